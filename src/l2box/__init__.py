@@ -1,0 +1,38 @@
+"""A trainable l2-box ADMM detector for massive MIMO uplinks.
+
+The names below load on first use, so that importing the package does not import torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from l2box.catalog import load
+    from l2box.detector import Detector
+    from l2box.evaluation.sweep import ber
+    from l2box.link.link import Link
+    from l2box.training.run import train
+
+__version__ = "0.1.0"
+__all__ = ["Detector", "Link", "ber", "load", "train"]
+
+_HOMES = {
+    "Detector": "l2box.detector",
+    "Link": "l2box.link.link",
+    "ber": "l2box.evaluation.sweep",
+    "load": "l2box.catalog",
+    "train": "l2box.training.run",
+}
+_MODULES = ("plots", "sionna")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    if name in _MODULES:
+        return import_module(f"l2box.{name}")
+    raise AttributeError(f"module 'l2box' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES, "__version__"]

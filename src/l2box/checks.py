@@ -1,0 +1,80 @@
+"""Size limits, and checks of scalar arguments that return plain Python values."""
+
+import difflib
+import math
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+MAX_ANTENNAS = 8192
+MAX_USERS = 2048
+MAX_LAYERS = 1000
+MAX_ITERATIONS = 100_000
+MAX_BRANCHES = 64
+MAX_ENTRIES = 2**29  # in any one array that l2box reads or draws: 4 GiB of complex64
+MAX_SEED = 2**63 - 1
+MAX_DB = 300.0
+
+
+def integer(name: str, value: Any, low: int = 1, high: int = 2**62) -> int:
+    """A whole number from `low` to `high`. 1e4 counts as one."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not _is_whole(value):
+        raise ValueError(f"{name} must be a whole number, got {value!r}")
+    whole = int(value)  # type: ignore[call-overload]
+    if whole < low:
+        raise ValueError(f"{name} must be at least {low}, got {value}")
+    if whole > high:
+        raise ValueError(f"{name} must be at most {high}, got {value}")
+    return whole
+
+
+def _is_whole(value: Real) -> bool:
+    return isinstance(value, Integral) or float(value).is_integer()
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """A finite number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not -1e300 < value < 1e300:  # type: ignore[operator]
+        raise ValueError(f"{name} must be a finite number, got {value!r}")
+    if not low <= float(value) <= high:
+        raise ValueError(f"{name} must be between {low:g} and {high:g}, got {value}")
+    return float(value)
+
+
+def positive(name: str, value: Any, high: float = 1e12) -> float:
+    """A number above zero, in a range that single precision can square."""
+    if number(name, value) <= 0:
+        raise ValueError(f"{name} must be positive, got {value}")
+    return number(name, value, 1e-12, high)
+
+
+def flag(name: str, value: Any) -> bool:
+    if (not isinstance(value, Real) and type(value).__name__ != "bool") or value not in (0, 1):
+        raise ValueError(f"{name} must be true or false, got {value!r}")
+    return bool(value)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}")
+    return value
+
+
+def known(kind: str, names: Iterable[Any], valid: Collection[str]) -> None:
+    """Refuse the first of `names` that is not `valid`, and suggest the nearest that is."""
+    for name in names:
+        if name not in valid:
+            near = difflib.get_close_matches(str(name), list(valid), n=1)
+            hint = f" (did you mean {near[0]!r}?)" if near else ""
+            raise ValueError(f"unknown {kind} {name!r}{hint}; known: {', '.join(valid) or 'none'}")
+
+
+def size(antennas: Any, users: Any) -> tuple[int, int]:
+    return integer("antennas", antennas, 1, MAX_ANTENNAS), integer("users", users, 1, MAX_USERS)
+
+
+def entries(name: str, shape: Iterable[int]) -> None:
+    """Refuse an array past the size limit, before it is allocated."""
+    count = math.prod(shape)
+    if count > MAX_ENTRIES:
+        raise ValueError(f"{name} would hold {count:,} entries; the limit is {MAX_ENTRIES:,}: work in parts")

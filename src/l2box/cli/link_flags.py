@@ -1,0 +1,38 @@
+"""The flags that describe a link, shared by the subcommands."""
+
+import argparse
+from typing import Any
+
+from l2box.syntax import parse_qam
+
+_NAMES = (
+    "antennas",
+    "users",
+    "qam",
+    "channel",
+    "vectors_per_channel",
+    "power_spread",
+    "power_control",
+    "estimation_error",
+)
+
+
+def add_link_flags(parser: argparse.ArgumentParser) -> None:
+    link = parser.add_argument_group("link")
+    link.add_argument("--antennas", type=int, metavar="B", help="receive antennas")
+    link.add_argument("--users", type=int, metavar="U", help="users, or streams")
+    link.add_argument("--qam", type=parse_qam, help="4, 16, 64 or 256")
+    link.add_argument(
+        "--channel", help="rayleigh (default), awgn, kronecker:rx=0.6:tx=0.3, rician:k=3, umi, uma or a file"
+    )
+    link.add_argument("--vectors-per-channel", type=int, metavar="M", help="vectors that share a channel")
+    link.add_argument("--power-spread", type=float, metavar="DB", help="range of the users' powers")
+    link.add_argument(
+        "--power-control", action=argparse.BooleanOptionalAction, help="give every column of h one energy"
+    )
+    link.add_argument("--estimation-error", type=float, metavar="DB", help="error power per entry of h")
+
+
+def link_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `Link` that the user gave."""
+    return {name: getattr(args, name) for name in _NAMES if getattr(args, name) is not None}

@@ -1,0 +1,1 @@
+"""Checkpoints, arrays and results on disk."""

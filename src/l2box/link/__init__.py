@@ -1,0 +1,1 @@
+"""Simulated links: channel models and the drawing of batches."""

@@ -1,0 +1,101 @@
+"""The small notations shared by flags and configs: SNR lists, QAM orders and `name:option=value`."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from l2box import checks
+
+MAX_SNR_POINTS = 1000
+_WORDS = {"true": True, "false": False, "none": None}
+
+
+def parse_snr(snr: Any) -> list[float]:
+    """SNRs in dB from a number, a sequence, or text such as `10,12,15`, `a:b` or `a:step:b`."""
+    if isinstance(snr, str):
+        values = [value for part in snr.strip().strip("[]").split(",") for value in _snr_range(part, snr)]
+    else:
+        snr = snr.tolist() if hasattr(snr, "tolist") else snr
+        values = list(snr) if isinstance(snr, Iterable) else [snr]
+    if not 1 <= len(values) <= MAX_SNR_POINTS:
+        raise ValueError(f"snr must hold 1 to {MAX_SNR_POINTS} values, got {len(values)}")
+    return [_decibels(value) for value in values]
+
+
+def parse_snr_ends(snr: Any) -> tuple[float, float]:
+    """The lowest and highest SNR named. The end of `a:b` counts even where unit steps would miss it."""
+    values = parse_snr(snr)
+    if isinstance(snr, str) and snr.count(":") == 1 and "," not in snr:
+        values += parse_snr(snr.replace(":", ","))
+    return min(values), max(values)
+
+
+def _decibels(value: Any) -> float:
+    return checks.number("snr", value, -checks.MAX_DB, checks.MAX_DB) + 0.0  # adding zero turns -0 into 0
+
+
+def _snr_range(part: str, whole: str) -> list[float]:
+    try:
+        fields = [float(field) for field in part.split(":")]
+    except ValueError:
+        fields = []
+    if not 1 <= len(fields) <= 3:
+        raise ValueError(f"cannot read snr {whole!r}: write 20, 10,12,15, 10:20 or 10:2:20")
+    start, *middle = map(_decibels, fields)
+    if not middle:
+        return [start]
+    step, stop = middle if len(middle) == 2 else (1.0, middle[0])
+    if step == 0 or (stop - start) / step < 0:
+        raise ValueError(f"the snr range {part!r} is empty: its form is start:step:end")
+    steps = (stop - start) / step + 1e-9
+    if steps >= MAX_SNR_POINTS:
+        raise ValueError(f"the snr range {part!r} has more than {MAX_SNR_POINTS} points")
+    return [round(start + index * step, 9) for index in range(math.floor(steps) + 1)]
+
+
+def parse_qam(qam: Any) -> Any:
+    """The order in `16`, `16QAM`, `16-QAM`, `qam16` or `QPSK`. Anything else is left for `Qam` to refuse."""
+    if not isinstance(qam, str):
+        return qam
+    text = qam.strip().lower()
+    match = re.fullmatch(r"(?:qam[-_ ]?)?([0-9]{1,6})(?:[-_ ]?qam)?", text)
+    return 4 if text == "qpsk" else int(match[1]) if match else qam
+
+
+def parse_spec(spec: str) -> tuple[str, dict[str, Any]]:
+    """Split `name:a=1:b=2,3`. The name keeps any colons before the first option, as a path may have them."""
+    parts = spec.split(":")
+    first = next((i for i, part in enumerate(parts) if i and "=" in part and "\\" not in part), len(parts))
+    options: dict[str, Any] = {}
+    for part in parts[first:]:
+        key, _, text = part.partition("=")
+        key = key.strip().replace("-", "_")
+        if not key or not text.strip():
+            raise ValueError(f"cannot read {part!r} in {spec!r}: options are written name=value")
+        if key in options:
+            raise ValueError(f"the option {key} is given twice in {spec!r}")
+        options[key] = parse_value(text)
+    return ":".join(parts[:first]), options
+
+
+def parse_value(text: str) -> Any:
+    """A number, true, false, none, a comma-separated list of those, or else the text itself."""
+    text = text.strip()
+    if "," in text:
+        return [parse_value(item) for item in text.strip("[]").split(",")]
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return _WORDS.get(text.lower(), text)
+
+
+def format_spec(name: str, options: Mapping[str, Any]) -> str:
+    """The inverse of `parse_spec`."""
+
+    def text(value: Any) -> str:
+        return ",".join(map(text, value)) if isinstance(value, list | tuple) else str(value).lower()
+
+    return ":".join([name, *(f"{key}={text(value)}" for key, value in options.items())])
