@@ -28,9 +28,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if array.dtype.kind not in "iufc":
         raise ValueError(f"{name} must hold numbers, got {type(value).__name__} of dtype {array.dtype}")
     if array.dtype not in (np.float32, np.float64, np.complex64, np.complex128):
-        single, double = (
-            (np.complex64, np.complex128) if array.dtype.kind == "c" else (np.float32, np.float64)
-        )
+        single, double = (np.complex64, np.complex128) if array.dtype.kind == "c" else (np.float32, np.float64)
         array = array.astype(single if array.dtype.char in "efF" else double)
     if not array.flags.writeable or any(stride < 0 or stride % array.itemsize for stride in array.strides):
         # torch takes neither; copy one slice of each broadcast axis, so that a shared channel stays shared
@@ -172,9 +170,7 @@ def _noise(n0: Tensor, shape: tuple[int, ...]) -> Tensor:
         raise ValueError(f"n0 is a variance and cannot be negative, got {n0.min().item():g}")
     if n0.numel() == 1:
         return n0.reshape(()).expand(shape)
-    if n0.ndim != len(shape) or any(
-        have not in (1, want) for have, want in zip(n0.shape, shape, strict=True)
-    ):
+    if n0.ndim != len(shape) or any(have not in (1, want) for have, want in zip(n0.shape, shape, strict=True)):
         raise ValueError(f"n0 must be a scalar or one value per vector, {shape}, got {tuple(n0.shape)}")
     return n0.expand(shape)
 
@@ -196,8 +192,6 @@ def _sums_to_finite(array: Tensor) -> bool:
 def _check_answer(part: Tensor, shape: tuple[int, ...]) -> None:
     if not isinstance(part, Tensor) or part.shape[:3] != shape:
         found = tuple(part.shape) if isinstance(part, Tensor) else type(part).__name__
-        raise ValueError(
-            f"the detector must return a tensor (channels, vectors, users) = {shape}, got {found}"
-        )
+        raise ValueError(f"the detector must return a tensor (channels, vectors, users) = {shape}, got {found}")
     if not _sums_to_finite(part):
         raise ValueError("the detector overflowed: check its options, and that y and h are in the same units")

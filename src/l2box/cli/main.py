@@ -22,9 +22,7 @@ def build_parser() -> argparse.ArgumentParser:
         module = import_module(f"l2box.cli.{name}")
         about = module.__doc__ or ""
         # Abbreviations are off: a flag added later would break a script that relied on one.
-        command = commands.add_parser(
-            name, help=about.partition("\n")[0], description=about, allow_abbrev=False
-        )
+        command = commands.add_parser(name, help=about.partition("\n")[0], description=about, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser

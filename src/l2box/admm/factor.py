@@ -1,0 +1,89 @@
+"""The normalised least-squares problem, in the eigenbasis of its Gram matrix.
+
+With g = ||H||_F^2 / U, the problem is G = H^H H / g and b = sqrt(Es) H^H y / g. Under equilibration it is
+D^-1/2 G D^-1/2 and D^-1/2 b with D = diag(G), and the unknown is D^1/2 x.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from l2box.qam import Qam
+
+MIN_COLUMN_ENERGY = 1e-12  # in units of g: lets equilibration divide by a silent user's energy
+
+
+class Factors(NamedTuple):
+    eigenvalues: Tensor  # (C, U)
+    eigenvectors: Tensor  # (C, U, U)
+
+
+@dataclass(frozen=True)
+class PreparedChannel:
+    """Channels with their factorisation, made by `prepare` and accepted in place of `h`."""
+
+    h: Tensor  # (..., antennas, users)
+    factors: Factors  # with the leading axes of h
+    equilibrated: bool
+
+
+class System(NamedTuple):
+    """Real tensors of shape (C, planes, branches, M, 2U), or broadcast to it; real and imaginary parts alternate."""
+
+    qam: Qam
+    basis: Tensor  # (C, U, U) complex, the eigenvectors
+    spectrum: Tensor  # the eigenvalues
+    target: Tensor  # b in the eigenbasis
+    bound: Tensor | None  # the box's half-widths sqrt(d) under equilibration; otherwise they are 1
+
+    def to_eigenbasis(self, x: Tensor) -> Tensor:
+        return _multiply(x, self.basis.conj())
+
+    def from_eigenbasis(self, x: Tensor) -> Tensor:
+        return _multiply(x, self.basis.mT)
+
+
+def factorise(h: Tensor, equilibrate: bool) -> Factors:
+    """Factorise (C, B, U) channels, outside the autograd graph: repeated eigenvalues have no gradient."""
+    h = h.detach()
+    weights = _column_weights(h, equilibrate)[0]
+    eigenvalues, eigenvectors = torch.linalg.eigh((h.mH @ h) * (weights[:, :, None] * weights[:, None, :]))
+    return Factors(eigenvalues.clamp_min(0), eigenvectors)
+
+
+def make_system(y: Tensor, h: Tensor, qam: Qam, equilibrate: bool, factors: Factors | None = None) -> System:
+    """The problem for y (C, M, B) and h (C, B, U)."""
+    if h.requires_grad and torch.is_grad_enabled():
+        raise ValueError("the l2-box detectors have gradients for y and their parameters, not h: pass h.detach()")
+    eigenvalues, eigenvectors = factorise(h, equilibrate) if factors is None else factors
+    weights, bound, gain = _column_weights(h, equilibrate)
+    b = (y.conj() @ h).conj() * (qam.scale * weights * gain.rsqrt())[:, None]
+    target = torch.view_as_real((b.conj() @ eigenvectors).conj().resolve_conj()).flatten(-2)
+    return System(
+        qam, eigenvectors, _paired(eigenvalues), target[:, None, None], _paired(bound) if equilibrate else None
+    )
+
+
+def column_energy(h: Tensor) -> Tensor:
+    """(C, U) the squared norms of the columns."""
+    return torch.view_as_real(h).square().sum(-3).sum(-1)
+
+
+def _column_weights(h: Tensor, equilibrate: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The factors (C, U) that normalise the columns of h, the box's half-widths (C, U), and g (C, 1)."""
+    energy = column_energy(h)
+    gain = energy.mean(-1, keepdim=True)
+    gain = gain.masked_fill(gain == 0, 1)
+    bound = (energy / gain).clamp_min(MIN_COLUMN_ENERGY).sqrt() if equilibrate else torch.ones_like(energy)
+    return gain.rsqrt() / bound, bound, gain
+
+
+def _paired(per_user: Tensor) -> Tensor:
+    return per_user.repeat_interleave(2, -1)[:, None, None, None]
+
+
+def _multiply(x: Tensor, matrix: Tensor) -> Tensor:
+    rows = torch.view_as_complex(x.reshape(x.shape[0], -1, matrix.shape[-1], 2))
+    return torch.view_as_real(torch.bmm(rows, matrix)).view(x.shape)

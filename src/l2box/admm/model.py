@@ -1,0 +1,190 @@
+"""The two l2-box detectors: constant penalties, and a learned schedule."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from l2box import checks
+from l2box.admm import kernel
+from l2box.admm.factor import Factors, PreparedChannel, factorise, make_system
+from l2box.admm.iteration import Layer, combine
+from l2box.admm.readout import Readout
+from l2box.admm.schedule import LEARNED, Schedule, penalties
+from l2box.admm.solver import as_complex, best_candidate, iterate
+from l2box.batching import as_tensor, check_channel, complex_type, require_finite, rescaling
+from l2box.detector import Array, Detector
+from l2box.qam import Qam
+
+Penalty = float | Sequence[float] | None
+
+
+class Trace(NamedTuple):
+    """The state after one layer. With several branches, each array has a first axis of branches."""
+
+    estimate: Array  # (..., users) on the unit-energy grid
+    x: Array  # (..., planes, users), as are the rest; a binary point has entries +-1 +-1j
+    z_box: Array
+    z_sphere: Array
+    dual_box: Array
+    dual_sphere: Array
+
+
+class AdmmDetector(Detector):
+    """What the analytical solver and the unfolded model share: everything but the source of their scalars."""
+
+    def __init__(
+        self,
+        qam: int | str | Qam,
+        layers: int,
+        learned: Sequence[str],
+        *,
+        rho_box: Penalty = None,
+        rho_sphere: Penalty = None,
+        tolerance: float | None = None,
+        equilibrate: bool = False,
+        branches: int = 1,
+        guard: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(qam)
+        self.layers = layers
+        self.branches = checks.integer("branches", branches, 1, checks.MAX_BRANCHES)
+        stops = tolerance is not None and checks.number("tolerance", tolerance, 0) > 0
+        self.tolerance = float(tolerance) if stops and tolerance else None
+        self.equilibrate = checks.flag("equilibrate", equilibrate)
+        self.guard = checks.flag("guard", guard)
+        self.backend = checks.choice("backend", backend, ("auto", "torch", "kernel"))
+        checks.entries("the schedule", (layers, len(Layer._fields), self.qam.planes, self.branches))
+        constants = penalties("rho_box", rho_box, self.qam), penalties("rho_sphere", rho_sphere, self.qam)
+        self.schedule = Schedule(*constants, layers, self.branches, learned)
+        self.readout = Readout(learned=learned == LEARNED["all"])
+
+    @property
+    def options(self) -> dict[str, Any]:
+        switches = ("tolerance", "equilibrate", "branches", "guard", "backend")
+        constants = {name: list(values) for name, values in self.schedule.constants.items()}
+        return super().options | constants | {name: getattr(self, name) for name in switches}
+
+    def solve(self, y: Tensor, h: Tensor, n0: Any, *prepared: Tensor) -> Tensor:
+        table = self.schedule(y)
+        factors = self._factors(h, prepared)
+        if self._takes_kernel(y, h, table):
+            return kernel.detect(
+                y, h, table, equilibrate=self.equilibrate, guard=self.guard, tolerance=self.tolerance, factors=factors
+            )
+        system = make_system(y, h, self.qam, self.equilibrate, factors)
+        (last,) = deque(iterate(system, table, self.tolerance), maxlen=1)
+        return best_candidate(system, last.x, self.guard)
+
+    def solve_llr(self, y: Tensor, h: Tensor, n0: Tensor, *prepared: Tensor) -> Tensor:
+        return self.readout(self.qam, self.solve(y, h, n0, *prepared), y, h, n0)
+
+    def prepare(self, h: Array) -> PreparedChannel:
+        """Factorise `h` once, for vectors that arrive later. The result is accepted in place of `h`."""
+        given = self._channel(h)[0].detach()
+        check_channel(given)
+        checks.entries("the factorisation", (*given.shape[:-2], given.shape[-1], given.shape[-1]))
+        require_finite("h", given)
+        own = given.to(complex_type(given)).resolve_conj().clone(memory_format=torch.contiguous_format)
+        flat = own.reshape(-1, *own.shape[-2:])
+        factor = rescaling(flat)[1]
+        factors = factorise(flat if factor is None else flat * factor[:, None, None], self.equilibrate)
+        shaped = (part.reshape(*own.shape[:-2], *part.shape[1:]) for part in factors)
+        return PreparedChannel(own, Factors(*shaped), self.equilibrate)
+
+    def trace(self, y: Array, h: Array, n0: Array = None) -> list[Trace]:
+        """The state after each layer. A vector that `tolerance` has stopped repeats its last state.
+
+        The states are those of the normalised problem, so the paper's duals are g times these.
+        """
+        planes = self.qam.planes
+        kept = self.layers * self.branches * (1 + 5 * planes)
+
+        def cost(antennas: int, users: int) -> tuple[int, int]:
+            checks.entries("the trace", (*as_tensor("y", y).shape[:-1], users, kept))
+            per_channel, per_vector = self._torch_cost(antennas, users)
+            return per_channel, per_vector + 2 * kept * users
+
+        packed = self._run(self._solve_trace, cost, y, h, n0)  # (..., users, layers, branches, 1 + 5 planes)
+        whole = as_tensor("the trace", packed).movedim((-3, -2), (0, 1)).mT
+        whole = whole[:, 0] if self.branches == 1 else whole
+        rows = whole if isinstance(packed, Tensor) else whole.numpy()
+        return [
+            Trace(row[..., 0, :], *(row[..., 1 + part * planes : 1 + (part + 1) * planes, :] for part in range(5)))
+            for row in rows
+        ]
+
+    def _solve_trace(self, y: Tensor, h: Tensor, n0: Any, *prepared: Tensor) -> Tensor:
+        system = make_system(y, h, self.qam, self.equilibrate, self._factors(h, prepared))
+        rows = [
+            torch.cat([combine(system, state.x) / self.qam.scale, *state[:5]], dim=1)
+            for state in iterate(system, self.schedule(y), self.tolerance)
+        ]
+        rows += rows[-1:] * (self.layers - len(rows))
+        return as_complex(torch.stack(rows)).permute(1, 4, 5, 0, 3, 2)
+
+    def _takes_kernel(self, y: Tensor, h: Tensor, table: Tensor) -> bool:
+        gradients = torch.is_grad_enabled() and any(part.requires_grad for part in (y, h, table))
+        able = y.device.type == "cpu" and not gradients
+        if self.backend == "kernel" and y.device.type != "cpu":
+            raise ValueError(f"backend='kernel' runs on the CPU, but the input is on {y.device}")
+        if self.backend == "kernel" and torch.is_grad_enabled() and (y.requires_grad or h.requires_grad):
+            raise ValueError("backend='kernel' has no gradients: detach y and h, or use backend='torch'")
+        if self.backend != "auto":
+            return self.backend == "kernel"
+        return able and kernel.pays(*y.shape[:2], *h.shape[1:], self.layers * self.branches, y.dtype)
+
+    def _channel(self, h: Array) -> tuple[Tensor, tuple[Tensor, ...]]:
+        if not isinstance(h, PreparedChannel):
+            return super()._channel(h)
+        if h.equilibrated != self.equilibrate:
+            raise ValueError(
+                f"h was prepared with equilibrate={h.equilibrated}, unlike this detector: prepare it again"
+            )
+        return h.h, h.factors
+
+    @staticmethod
+    def _factors(h: Tensor, prepared: tuple[Tensor, ...]) -> Factors | None:
+        """The prepared factors, unless `y` has asked for more precision than they hold."""
+        return Factors(*prepared) if prepared and prepared[1].dtype == h.dtype else None
+
+    def _cost(self, antennas: int, users: int) -> tuple[int, int]:
+        return kernel.cost(antennas, users) if self.backend == "kernel" else self._torch_cost(antennas, users)
+
+    def _torch_cost(self, antennas: int, users: int) -> tuple[int, int]:
+        return antennas * users + 4 * users * users, antennas + 24 * users * self.qam.planes * self.branches
+
+
+class Analytical(AdmmDetector):
+    """The paper's algorithm: constant penalties, for `iterations` rounds or until the residual is below `tolerance`."""
+
+    name = "l2box"
+
+    def __init__(self, qam: int | str | Qam = 16, *, iterations: int = 20, **options: Any) -> None:
+        super().__init__(qam, checks.integer("iterations", iterations, 1, checks.MAX_ITERATIONS), (), **options)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"iterations": self.layers} | super().options
+
+
+class Unfolded(AdmmDetector):
+    """The same iteration with its own scalars in each layer: the `penalties` alone, or `all` of them."""
+
+    name = "unfolded"
+    trained_on: dict[str, Any] | None = None  # the link and SNR range of a loaded checkpoint
+    checkpoint_hash: str | None = None  # the SHA-256 of its file
+
+    def __init__(
+        self, qam: int | str | Qam = 16, *, layers: int = 20, learn: str = "penalties", **options: Any
+    ) -> None:
+        learned = LEARNED[checks.choice("learn", learn, LEARNED)]
+        super().__init__(qam, checks.integer("layers", layers, 1, checks.MAX_LAYERS), learned, **options)
+        self.learn = learn
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"layers": self.layers, "learn": self.learn} | super().options

@@ -1,0 +1,39 @@
+"""Soft output from a final estimate."""
+
+import torch
+from torch import Tensor
+
+from l2box.admm.factor import column_energy
+from l2box.qam import Qam
+
+
+class Readout(torch.nn.Module):
+    """Views each user through a scalar Gaussian channel, with the others cancelled.
+
+    With x the estimate, e = x - slice(x) its doubt and d the column energies:
+
+        matched = H^H (y - H x) / d
+        leak    = H^H H e / d - e          what the others' doubt puts on each user
+        r       = x + a0 e + a1 matched + a2 leak
+        var     = (b0 n0 + b1 mean(d |leak|^2)) / d
+
+    Untrained, a = (0, 1, 1/2) and b = (1, 1): exact for orthogonal users, and cautious when the estimate is
+    far from the grid.
+    """
+
+    def __init__(self, learned: bool) -> None:
+        super().__init__()
+        self.offsets = torch.nn.Parameter(torch.zeros(5)) if learned else None
+
+    def forward(self, qam: Qam, x: Tensor, y: Tensor, h: Tensor, n0: Tensor) -> Tensor:
+        """(C, M, U, bits per symbol) LLRs, for x (C, M, U), y (C, M, B), h (C, B, U) and n0 (C, M)."""
+        c = n0.new_zeros(5) if self.offsets is None else self.offsets.to(n0)
+        energy = column_energy(h)[:, None]
+        divisor = energy.clamp_min(1e-20)
+        doubt = x - qam.slice(x.detach())
+        fitted, spread = (torch.cat([x, doubt], dim=1) @ h.mT).chunk(2, dim=1)
+        matched, leak = ((torch.cat([y - fitted, spread], dim=1).conj() @ h).conj() / divisor).chunk(2, dim=1)
+        leak = leak - doubt
+        r = x + c[0] * doubt + (1 + c[1]) * matched + (0.5 + c[2]) * leak
+        interference = (energy * (leak.real.square() + leak.imag.square())).mean(-1, keepdim=True)
+        return qam.demap(r, energy / (c[3].exp() * n0[..., None] + c[4].exp() * interference))

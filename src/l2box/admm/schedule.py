@@ -1,0 +1,58 @@
+"""The scalars of every layer, and which of them are learned."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from l2box import checks
+from l2box.admm.iteration import Layer
+from l2box.qam import Qam
+
+# By QAM order, least significant plane first. docs/algorithm.md says how they were found.
+DEFAULT_PENALTIES = {
+    4: {"rho_box": (0.3,), "rho_sphere": (0.3,)},
+    16: {"rho_box": (0.27, 0.39), "rho_sphere": (0.15, 0.08)},
+    64: {"rho_box": (0.1, 0.2, 0.3), "rho_sphere": (0.05, 0.03, 0.03)},
+    256: {"rho_box": (0.05, 0.1, 0.2, 0.3), "rho_sphere": (0.02, 0.02, 0.02, 0.02)},
+}
+LEARNED = {"penalties": Layer._fields[:2], "all": Layer._fields}
+ADDITIVE = ("relax_box", "relax_sphere", "carry", "look_ahead")  # the others are positive, and learned as logarithms
+
+
+def penalties(name: str, value: Any, qam: Qam) -> list[float]:
+    """One positive number for each bit plane, from None, one number for all, or a sequence."""
+    if value is None:
+        return list(DEFAULT_PENALTIES[qam.order][name])
+    value = value.tolist() if hasattr(value, "tolist") else value
+    values = value if isinstance(value, Sequence) and not isinstance(value, str) else [value] * qam.planes
+    if len(values) != qam.planes:
+        raise ValueError(f"{name} needs one value per bit plane, {qam.planes} for {qam.order}-QAM, got {len(values)}")
+    return [checks.positive(name, each) for each in values]
+
+
+class Schedule(torch.nn.Module):
+    """Learned offsets from the analytical algorithm: all zero until trained.
+
+    The constants stay Python floats, so that an untrained schedule is exact in any precision.
+    """
+
+    def __init__(
+        self, rho_box: list[float], rho_sphere: list[float], layers: int, branches: int, learned: Sequence[str]
+    ) -> None:
+        super().__init__()
+        self.constants = {"rho_box": rho_box, "rho_sphere": rho_sphere}
+        self.shape = (layers, len(rho_box), branches)
+        self.offsets = torch.nn.ParameterDict([(name, torch.nn.Parameter(torch.zeros(self.shape))) for name in learned])
+
+    def forward(self, like: Tensor) -> Tensor:
+        """(layers, fields of Layer, planes, branches), in the precision and on the device of `like`."""
+        zero = like.new_zeros(self.shape, dtype=like.dtype.to_real())
+        columns = []
+        for name in Layer._fields:
+            column = self.offsets[name].to(zero) if name in self.offsets else zero
+            if name not in ADDITIVE:
+                column = column.exp() * zero.new_tensor(self.constants.get(name, [1.0]))[:, None]
+            columns.append(column)
+        return torch.stack(columns, dim=1)

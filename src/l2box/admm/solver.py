@@ -1,0 +1,61 @@
+"""Run the layers in torch, and choose among the candidates."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from l2box.admm.factor import System
+from l2box.admm.iteration import Layer, State, combine, start, step
+
+GUARD_RIDGE = 16  # times the machine epsilon: just enough to outweigh the rounding of the eigenvalues
+
+
+def iterate(system: System, table: Tensor, tolerance: float | None = None) -> Iterator[State]:
+    """Yield the state after each layer of `table`, which is (layers, fields of Layer, planes, branches).
+
+    With a tolerance, each vector and branch keeps the first state whose `residual` is below it, and the
+    layers end once all have stopped.
+    """
+    state = start(system, table.shape[-1])
+    stopped = None
+    for row in table[..., None, None]:
+        after = step(system, state, Layer(*row))
+        if tolerance is not None:
+            if stopped is not None:
+                after = State(*(old.where(stopped, new) for old, new in zip(state, after, strict=True)))
+            stopped = residual(state.x, after.x) < tolerance
+        state = after
+        yield state
+        if stopped is not None and stopped.all():
+            return
+
+
+def residual(before: Tensor, after: Tensor) -> Tensor:
+    """The paper's sum_q ||xbar_q' - xbar_q||^2, where xbar_q stacks x_q twice."""
+    return 2 * (after - before).square().sum((1, -1), keepdim=True)
+
+
+def best_candidate(system: System, x: Tensor, guard: bool) -> Tensor:
+    """(C, M, U) the unit-energy estimate whose sliced value leaves the least ||y - Hs||. The earliest wins a tie."""
+    candidates = combine(system, x)
+    if guard:
+        candidates = torch.cat([candidates, _least_squares(system)], dim=2)
+    if candidates.shape[2] > 1:
+        sliced = system.qam.nearest_level(candidates.detach())
+        eigen = system.to_eigenbasis(sliced if system.bound is None else sliced * system.bound)
+        misfit = (eigen * (system.spectrum * eigen - 2 * system.target.detach())).sum(-1, keepdim=True)
+        # Equal decisions can differ in their rounded misfit, so ties are found by comparing the decisions.
+        winner = sliced.take_along_dim(misfit.argmin(2, keepdim=True), dim=2)
+        first = (sliced == winner).all(-1, keepdim=True).byte().argmax(2, keepdim=True)
+        candidates = candidates.take_along_dim(first, dim=2)
+    return as_complex(candidates[:, 0, 0] / system.qam.scale)
+
+
+def as_complex(x: Tensor) -> Tensor:
+    return torch.view_as_complex(x.unflatten(-1, (-1, 2)).contiguous())
+
+
+def _least_squares(system: System) -> Tensor:
+    ridge = GUARD_RIDGE * torch.finfo(system.spectrum.dtype).eps
+    return combine(system, system.from_eigenbasis(system.target / (system.spectrum + ridge)))

@@ -1,0 +1,92 @@
+"""Read checkpoints: ordinary Lightning files, with one more entry that describes the detector.
+
+checkpoint["l2box"] = {"format_version", "version", "config", "link", "detector", "validation"}
+"""
+
+import hashlib
+import io
+import os
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from l2box.files.shipped import checkpoint_path
+
+FORMAT_VERSION = 1
+KEY = "l2box"
+MAX_BYTES = 2**28  # several times the largest schedule with its optimiser state
+_PREFIX = "detector."
+
+
+class Checkpoint(NamedTuple):
+    path: Path
+    sha256: str
+    step: int
+    config: dict[str, Any]  # the whole training config
+    link: dict[str, Any]  # the keywords of Link, and `snr`
+    detector: dict[str, Any]  # the options of `unfolded`
+    validation: dict[str, Any]  # the scores at this step
+    weights: dict[str, Tensor]
+
+
+def read_checkpoint(source: str | os.PathLike[str]) -> Checkpoint:
+    """Read a shipped checkpoint by name, or a file, without running any code from it."""
+    path = checkpoint_path(os.fspath(source))
+    data = _read_bytes(path)
+    content = _unpack(path, data)
+    ours = content.get(KEY) if isinstance(content, dict) else None
+    if not isinstance(ours, dict) or type(ours.get("format_version")) is not int:
+        raise ValueError(f"{path} is a foreign file: torch wrote it, but it is not an l2box checkpoint")
+    if ours["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has the newer format version {ours['format_version']}; "
+            f"this l2box reads up to {FORMAT_VERSION}, so upgrade it"
+        )
+    parts = {name: ours.get(name) for name in ("config", "link", "detector", "validation")}
+    for name, part in (parts | {"state_dict": content.get("state_dict")}).items():
+        if not isinstance(part, dict) or not all(isinstance(key, str) for key in part):
+            raise ValueError(f"{path} is damaged: it has no readable {name}")
+    if ours["format_version"] < 1 or type(content.get("global_step")) is not int:
+        raise ValueError(f"{path} is damaged: its format version or step is invalid")
+    weights = {key.removeprefix(_PREFIX): value for key, value in content["state_dict"].items()}
+    for name, value in weights.items():
+        if not isinstance(value, Tensor) or not value.is_floating_point() or not value.isfinite().all():
+            raise ValueError(f"{path} is damaged: {name} is not an array of finite numbers")
+    digest = hashlib.sha256(data).hexdigest()
+    return Checkpoint(path, digest, content["global_step"], *(ours[name] for name in parts), weights)  # type: ignore[call-arg]
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder; name the checkpoint in it, such as {path / 'best.ckpt'}")
+        if not path.is_file():
+            raise ValueError(f"there is no checkpoint file {path}")
+        if path.stat().st_size > MAX_BYTES:
+            raise ValueError(f"{path} is a foreign file: it is too large to be an l2box checkpoint")
+        return path.read_bytes()
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from error
+
+
+def _unpack(path: Path, data: bytes) -> Any:
+    if not b"PK\x03\x04".startswith(data[:4]):
+        raise ValueError(f"{path} is a foreign file, not a checkpoint")
+    # A damaged archive or pickle can raise nearly anything, so both blocks catch everything.
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            # torch does not verify the checksums, and would load flipped bits as weights.
+            whole = sum(entry.file_size for entry in archive.infolist()) <= MAX_BYTES and archive.testzip() is None
+    except Exception:
+        whole = False
+    if not whole:
+        raise ValueError(f"{path} is truncated or damaged: copy it again")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise ValueError(f"{path} is a foreign file: it is not a checkpoint of plain tensors and values") from error
