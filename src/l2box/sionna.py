@@ -1,5 +1,6 @@
 """Our detectors behind Sionna's interface, and Sionna's behind ours."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -136,7 +137,10 @@ class Peer(Detector):
         if self.kind == "lmmse":  # the only one that broadcasts a shared channel
             return block(y, h, s)
         h = h.expand(channels, vectors, -1, -1)
-        return block(y.flatten(0, 1), h.flatten(0, 1), s).unflatten(0, (channels, vectors))
+        # K-best's soft output calls torch.compile, which would need a C++ compiler and many seconds a shape.
+        compiles = self.kind == "kbest" and output == "bit"
+        with torch.compiler.set_stance("force_eager") if compiles else nullcontext():
+            return block(y.flatten(0, 1), h.flatten(0, 1), s).unflatten(0, (channels, vectors))
 
     def _block(self, output: str, users: int, like: Tensor) -> Any:
         key = (output, users, like.dtype, like.device)
