@@ -108,7 +108,7 @@ class Peer(Detector):
 
     def solve_llr(self, y: Tensor, h: Tensor, n0: Tensor) -> Tensor:
         # Sionna gives NaN for a user who is not heard at all.
-        return self._call("bit", y, h, n0).to(n0.dtype).nan_to_num(0, MAX_LLR, -MAX_LLR)
+        return self._call("bit", y, h, n0).to(n0.dtype).nan_to_num(0).clamp(-MAX_LLR, MAX_LLR)
 
     def _check_size(self, antennas: int, users: int) -> None:
         if self.kind == "kbest" and users > antennas:
