@@ -18,6 +18,7 @@ from l2box.files.shipped import checkpoint_path
 
 FORMAT_VERSION = 1
 KEY = "l2box"
+BEST, LAST = "best.ckpt", "last.ckpt"  # in a run's folder
 MAX_BYTES = 2**28  # several times the largest schedule with its optimiser state
 _PREFIX = "detector."
 

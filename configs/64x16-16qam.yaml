@@ -1,0 +1,12 @@
+# Learns the penalties alone.
+antennas: 64
+users: 16
+qam: 16
+snr: [6, 13]
+layers: 10
+learn: penalties
+steps: 1000
+channels_per_step: 16
+validate_every: 200
+validation_channels: 256
+seed: 0

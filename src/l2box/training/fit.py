@@ -1,0 +1,109 @@
+"""Hand a checked run to Lightning."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from l2box.admm.model import Unfolded
+from l2box.files.checkpoints import BEST, LAST
+from l2box.training.board import Board
+from l2box.training.config import Config
+from l2box.training.data import LinkData
+from l2box.training.module import Diverged, ScheduleModule
+from l2box.training.progress import Progress
+from l2box.training.saving import AtomicIO, BestAndLast
+
+GRADIENT_CLIP = 1.0
+# These suit finite datasets and large models: drawing is cheap here, and a resume is exact.
+_NOISE = (
+    ".*does not have many workers",
+    ".*resuming from a checkpoint that ended before",
+    ".*is smaller than the logging interval",
+    ".*(LeafSpec|treespec)",
+    "GPU available but not used",
+)
+
+
+class _Cadence(Callback):
+    """Validates at every `validate_every`-th step and at the last, whatever step the run was resumed from."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        step = trainer.global_step
+        due = step % self.config.validate_every == 0 or step == self.config.steps
+        trainer.val_check_batch = 1 if due else self.config.steps + 1
+
+
+def fit(config: Config, folder: Path, start: Unfolded, first_step: int, claim: Callable[[], None], bar: bool) -> None:
+    """Train from `start`, or from the last checkpoint if `first_step` is past 0. `claim` runs once all is set up."""
+    module, data = ScheduleModule(config.plain()), LinkData(config, first_step)
+    module.detector.load_state_dict(start.state_dict())
+    _ = data.validation  # a link that cannot be drawn from must fail before the folder is claimed
+    saver = BestAndLast(folder)
+    board = Board(folder, data, saver)
+    with _contained():
+        trainer = _trainer(config, board, [_Cadence(config), board, *([Progress()] if bar else []), saver])
+        claim()
+        try:
+            trainer.fit(module, data, ckpt_path=folder / LAST if first_step else None, weights_only=True)
+        except Diverged as error:
+            kept = (
+                f"{folder / BEST} and {LAST} hold the last good state" if (folder / LAST).exists() else "none is saved"
+            )
+            raise Diverged(f"training diverged: {error}; {kept}. Try a smaller lr") from None
+        except SystemExit as error:
+            # Lightning turns Ctrl-C into exit(1), and SIGTERM into an exit that reports success.
+            raise KeyboardInterrupt from error
+        finally:
+            board.close()
+
+
+def _trainer(config: Config, board: Board, callbacks: list[Callback]) -> Trainer:
+    options = {"accelerator": "cpu", "devices": 1, "log_every_n_steps": min(10, config.steps)} | config.trainer
+    try:
+        return Trainer(
+            max_steps=config.steps,
+            val_check_interval=config.validate_every,
+            check_val_every_n_epoch=None,
+            num_sanity_val_steps=-1,  # the whole validation set, at the starting point
+            gradient_clip_val=GRADIENT_CLIP,
+            logger=board.logger,
+            callbacks=callbacks,
+            plugins=[AtomicIO()],
+            default_root_dir=board.folder,
+            use_distributed_sampler=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            **options,  # type: ignore[arg-type]
+        )
+    except (MisconfigurationException, ValueError, TypeError, ImportError, RuntimeError) as error:
+        raise ValueError(f"Lightning refuses the trainer options {config.trainer}: {error}") from error
+
+
+@contextmanager
+def _contained() -> Iterator[None]:
+    """Silence Lightning's advice, and undo its ignoring of Ctrl-C after the first."""
+    loggers = {log: log.level for log in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))}
+    handler = signal.getsignal(signal.SIGINT)
+    with warnings.catch_warnings():
+        for message in _NOISE:
+            warnings.filterwarnings("ignore", message)
+        for log in loggers:
+            log.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for log, level in loggers.items():
+                log.setLevel(level)
+            if handler is not None and threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGINT, handler)

@@ -1,0 +1,39 @@
+"""One progress bar for the whole run, on stderr."""
+
+import sys
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from tqdm import tqdm
+
+from l2box.training.module import ScheduleModule
+
+
+class Progress(Callback):
+    bar: Any = None
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self.bar = tqdm(
+            desc="training",
+            total=trainer.max_steps,
+            initial=trainer.global_step,
+            unit="step",
+            file=sys.stderr,
+            mininterval=0.2 if sys.stderr.isatty() else 20,
+            maxinterval=60,
+            disable=not trainer.is_global_zero,
+        )
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        assert isinstance(module, ScheduleModule)
+        text = f"loss {trainer.callback_metrics['train/loss']:.2f}"
+        if module.scores.counts.bits:
+            text += f", validation BER {module.scores.counts.ber:.2e}"
+        self.bar.set_postfix_str(text, refresh=False)
+        self.bar.update()
+
+    def on_train_end(self, *_: Any) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    on_exception = on_train_end
