@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from l2box.catalog import load
     from l2box.detector import Detector
+    from l2box.evaluation.results import Results
     from l2box.evaluation.sweep import ber
     from l2box.link.link import Link
     from l2box.training.run import train
 
 __version__ = "0.1.0"
-__all__ = ["Detector", "Link", "ber", "load", "train"]
+__all__ = ["Detector", "Link", "Results", "ber", "load", "train"]
 
 _HOMES = {
     "Detector": "l2box.detector",
     "Link": "l2box.link.link",
+    "Results": "l2box.evaluation.results",
     "ber": "l2box.evaluation.sweep",
     "load": "l2box.catalog",
     "train": "l2box.training.run",

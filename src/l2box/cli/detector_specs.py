@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from l2box.link.link import Link
 
 SPEC_HELP = "a name or checkpoint, with options as in l2box:iterations=20, or your own my_module:attribute"
+_SIZE = ("antennas", "users", "qam")
+_CHANNEL = ("channel", "power_spread", "power_control", "estimation_error")
 
 
 def load_detector(spec: str, qam: int | None = None) -> "Detector":
@@ -34,20 +36,31 @@ def load_detector(spec: str, qam: int | None = None) -> "Detector":
 
 
 def link_for(specs: Sequence[str], args: argparse.Namespace) -> "Link":
-    """The link of the flags. Antennas, users and qam default to the first checkpoint's, then to `Link`'s."""
+    """The link of the flags. What they leave out is the first checkpoint's own, and otherwise `Link`'s default.
+
+    With `--channel`, a checkpoint gives only its size and QAM order: the rest belonged to its own channel.
+    """
     from l2box.link.link import Link
 
     given = link_options(args)
-    defaults: dict[str, Any] = {}
-    for spec in specs:
-        if {"antennas", "users", "qam"} <= (defaults | given).keys():
-            break
-        defaults = _implied(spec) | defaults
-    return Link(**defaults | given)
+    inherited = _SIZE if "channel" in given else _SIZE + _CHANNEL
+    defaults = {key: value for key, value in implied_by(specs).items() if key in inherited}
+    try:
+        return Link(**defaults | given)
+    except ValueError as error:
+        if defaults.get("channel", "rayleigh") == "rayleigh":
+            raise
+        raise ValueError(f"{error} (the channel is the checkpoint's own: --channel chooses another)") from error
+
+
+def implied_by(specs: Sequence[str]) -> dict[str, Any]:
+    """What the first checkpoint among `specs` was trained on, with the first QAM order that any of them sets."""
+    found = [_implied(spec) for spec in specs]
+    order = next(({"qam": each["qam"]} for each in found if "qam" in each), {})
+    return next((each for each in found if "antennas" in each), {}) | order
 
 
 def _implied(spec: str) -> dict[str, Any]:
-    """What `spec` itself says about the link."""
     from l2box.detector import Detector
 
     name, options = parse_spec(spec)
@@ -59,12 +72,9 @@ def _implied(spec: str) -> dict[str, Any]:
     else:
         try:
             detector = load_detector(spec)
-        except ValueError:
-            return (
-                implied  # it may need the link's qam; any other fault is reported when it is loaded for use
-            )
-    trained_on = getattr(detector, "trained_on", None) or {}
-    return implied | {key: trained_on[key] for key in ("antennas", "users", "qam") if key in trained_on}
+        except ValueError:  # it may need the link's qam; any other fault is reported when it is loaded for use
+            return implied
+    return implied | (getattr(detector, "trained_on", None) or {})
 
 
 def _is_own(name: str) -> bool:
@@ -84,6 +94,8 @@ def _import(name: str) -> Any:
             f"cannot import {module_name!r} for {name!r}: {error}. Your own detector is written "
             "module:attribute, from the current directory, and an option is written name=value"
         ) from error
+    except Exception as error:
+        raise ValueError(f"importing {module_name!r} failed: {type(error).__name__}: {error}") from error
     finally:
         # It stays last on the path, for the module's later imports, where it can shadow no library.
         sys.path.remove(here)

@@ -35,15 +35,17 @@ class Counts:
 def wrong_bits(decisions: Tensor, batch: Batch, qam: int | Qam) -> Tensor:
     """(..., users, bits per symbol) true where the nearest point to a decision has the wrong bit."""
     if decisions.shape != batch.symbols.shape:
-        raise ValueError(
-            f"decisions must have shape {tuple(batch.symbols.shape)}, got {tuple(decisions.shape)}"
-        )
+        raise ValueError(f"decisions must have shape {tuple(batch.symbols.shape)}, got {tuple(decisions.shape)}")
     return Qam(qam).bits(decisions.detach()).to(batch.bits.device) != batch.bits
 
 
 def count_errors(decisions: Tensor, batch: Batch, qam: int | Qam) -> Counts:
     """Compare (..., users) unit-energy symbols, sliced or not, with what `batch` sent."""
-    bits = wrong_bits(decisions, batch, qam)
+    return tally(wrong_bits(decisions, batch, qam))
+
+
+def tally(bits: Tensor) -> Counts:
+    """The counts for (..., users, bits per symbol) flags of wrong bits."""
     symbols = bits.any(-1)
     vectors = symbols.any(-1)
     return Counts(*(n for wrong in (vectors, symbols, bits) for n in (wrong.numel(), int(wrong.sum()))))

@@ -1,1 +1,5 @@
 """Figures. Only this package and the training figures import matplotlib."""
+
+from l2box.plots.curves import ber_curves
+
+__all__ = ["ber_curves"]

@@ -1,0 +1,27 @@
+"""The one-user bound: the error rate that is left when all other users are known."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from l2box.qam import Qam
+
+
+def awgn_ber(snr: Tensor, qam: Qam) -> Tensor:
+    """The exact bit error rate of Gray-labelled QAM at each linear Es/N0."""
+    levels = qam.levels(snr)
+    labels = qam.bits(torch.complex(levels, levels) / qam.scale)[:, ::2]
+    wrong = (labels[:, None] != labels).sum(-1)  # (sent, decided) bits of one axis
+    # Noise that crosses the k-th threshold above a level, 2k + 1 away, changes the wrong bits by this much.
+    # Crossings downwards mirror those upwards.
+    change = torch.stack([wrong.diff().diagonal(k).sum() for k in range(qam.side - 1)]).to(snr)
+    distance = torch.arange(1, 2 * qam.side - 2, 2).to(snr)
+    return torch.erfc(distance * (snr[..., None] / qam.energy).sqrt()) @ change / (qam.side * qam.planes)
+
+
+def one_user_ber(h: Tensor, snr_db: float, qam: Qam) -> Tensor:
+    """(...) the mean over the users of (..., antennas, users) channels of the AWGN rate at ||h_u||^2 / n0."""
+    parts = torch.view_as_real(h.resolve_conj())
+    energy = parts.square().sum(-3).sum(-1).double()
+    return awgn_ber(energy * math.pow(10, snr_db / 10) / h.shape[-1], qam).mean(-1)
