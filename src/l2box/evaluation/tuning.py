@@ -1,0 +1,177 @@
+"""Find a detector's best constant parameters for a link."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from l2box import checks
+from l2box.admm.model import AdmmDetector
+from l2box.detector import Detector
+from l2box.evaluation.counts import Counts, count_errors
+from l2box.evaluation.functions import FunctionDetector
+from l2box.link.link import Batch, Link
+from l2box.link.seeds import generator_for
+
+PENALTY_RANGE = (1e-4, 1e3)
+DEFAULT_SYMBOLS = 2**15  # drawn when `vectors` is not given
+EVALUATIONS_PER_CONSTANT = 25
+BATCH_ENTRIES = 2**22
+KEPT_BATCHES = 8  # any later ones are drawn again for each evaluation, which bounds the memory
+FIRST_STEP = math.log(2)
+
+Progress = Callable[[int, int], object]
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """The outcome of `tune`. Its counts are from the draws that were searched, so they flatter `detector`."""
+
+    detector: Detector
+    options: dict[str, Any]  # the tuned constants alone, as `l2box.load` takes them
+    before: Counts
+    after: Counts
+
+
+def tune(
+    detector: Detector,
+    link: Link,
+    snr_db: float | tuple[float, float],
+    *,
+    seed: int = 0,
+    vectors: int | None = None,
+    evaluations: int | None = None,
+    progress: Progress | None = None,
+) -> Tuned:
+    """A copy of `detector` with the constants that make the fewest bit errors, searched from its own.
+
+    Every candidate sees the same `vectors` vectors of the "tune" stream, with SNRs uniform over a pair. The
+    result is never worse on them than the start. `evaluations` limits the candidates (by default 25 for each
+    constant), and `progress(done, limit)` is called after each.
+    """
+    search_ranges(detector)
+    trial = Trial(detector, link, snr_db, seed=seed, vectors=vectors)
+    counts: dict[Detector, Counts] = {}
+
+    def bit_errors(candidate: Detector) -> float:
+        counts[candidate] = trial.count(candidate)
+        return counts[candidate].bit_errors
+
+    best = search(detector, bit_errors, evaluations=evaluations, progress=progress)
+    return Tuned(best, {name: best.options[name] for name in search_ranges(best)}, counts[detector], counts[best])
+
+
+def search_ranges(detector: Detector) -> Mapping[str, tuple[float, float]]:
+    """The options that can be tuned, each with its lowest and highest value."""
+    if not isinstance(detector, Detector):
+        raise ValueError(f"tune takes a detector, as l2box.load returns it, got {detector!r}")
+    if isinstance(detector, AdmmDetector):
+        if any(offsets.any() for offsets in detector.parameters()):
+            raise ValueError("a trained detector has no constants to tune: tune l2box, or train it further")
+        return {"rho_box": PENALTY_RANGE, "rho_sphere": PENALTY_RANGE}
+    if isinstance(detector, FunctionDetector):
+        floats = {name: value for name, value in detector.keywords.items() if isinstance(value, float) and value > 0}
+        if not floats:
+            raise ValueError(f"give {detector.name} the options to tune, as positive decimals such as step=1.0")
+        return {name: (value / 1e3, value * 1e3) for name, value in floats.items()}
+    ranges = getattr(detector, "tunable", {})
+    if not ranges:
+        raise ValueError(f"{detector.name or type(detector).__name__} has no constants to tune")
+    checks.known("tunable option", ranges, detector.options)
+    return ranges
+
+
+def search(
+    detector: Detector,
+    cost: Callable[[Detector], float],
+    *,
+    evaluations: int | None = None,
+    progress: Progress | None = None,
+) -> Detector:
+    """Minimise `cost` by Nelder-Mead on the logarithms of the constants. `detector` itself wins any tie.
+
+    Error counts are a staircase, on which a simplex stalls, so it is restarted until the evaluations run out.
+    Candidates are rounded to three digits before they are tried: what is printed is what was measured.
+    """
+    from scipy.optimize import minimize  # a slow import, which inference need not pay for
+
+    ranges, given = search_ranges(detector), detector.options
+    names = [name for name in ranges for _ in np.atleast_1d(given[name])]
+    start = np.concatenate([np.atleast_1d(given[name]) for name in ranges]).astype(float)
+    bounds = np.log([ranges[name] for name in names])
+    default = EVALUATIONS_PER_CONSTANT * len(start)
+    limit = checks.integer("evaluations", default if evaluations is None else evaluations, 1, 10**5)
+    tried = {tuple(start): (cost(detector), detector)}
+
+    def objective(logarithms: np.ndarray) -> float:
+        values = tuple(float(f"{value:.3g}") for value in np.exp(logarithms))
+        if values not in tried and len(tried) < limit:
+            grouped = {name: [v for n, v in zip(names, values, strict=True) if n == name] for name in ranges}
+            changes = {name: each if np.ndim(given[name]) else each[0] for name, each in grouped.items()}
+            candidate = _with_options(detector, changes)
+            tried[values] = (1e300, detector) if candidate is None else (cost(candidate), candidate)
+            if progress:
+                progress(len(tried), limit)
+        return tried.get(values, (1e300,))[0]
+
+    for restart in range(8):
+        if len(tried) >= limit:
+            break
+        best = min(tried, key=lambda values: tried[values][0])
+        centre = np.log(np.maximum(best, 1e-300)).clip(*bounds.T)
+        step = FIRST_STEP * (1, -1, 0.5, -0.5, 2, -2, 0.25, -0.25)[restart]
+        steps = np.where((centre + step < bounds[:, 0]) | (centre + step > bounds[:, 1]), -step, step)
+        simplex = np.vstack([centre, centre + np.diag(steps)]).clip(*bounds.T)
+        settings = {"initial_simplex": simplex, "maxfev": limit - len(tried) + 1, "xatol": 0.04, "fatol": math.inf}
+        minimize(
+            objective, centre, method="Nelder-Mead", bounds=bounds, options=settings | {"adaptive": len(start) > 2}
+        )
+    return min(tried.values(), key=lambda entry: entry[0])[1]
+
+
+def _with_options(detector: Detector, changes: dict[str, Any]) -> Detector | None:
+    """A detector like this one, or None if it refuses the new values."""
+    options = detector.options | changes
+    if isinstance(detector, FunctionDetector):
+        return FunctionDetector(detector.function, **options)
+    try:
+        return type(detector)(**options)
+    except ValueError:
+        return None
+
+
+class Trial:
+    """Fixed draws from the "tune" stream, for detectors that differ from `detector` only in their constants."""
+
+    def __init__(
+        self, detector: Detector, link: Link, snr_db: float | tuple[float, float], *, seed: int, vectors: int | None
+    ) -> None:
+        if detector.qam.order != link.qam:
+            raise ValueError(f"the detector is for {detector.qam.order}-QAM, but the link's qam is {link.qam}")
+        wanted = DEFAULT_SYMBOLS // link.users if vectors is None else checks.integer("vectors", vectors, 1, 10**9)
+        each = link.vectors_per_channel
+        self.detector, self.link, self.snr_db, self.seed = detector, link, snr_db, seed
+        self.vectors = each * math.ceil(wanted / each)
+        entries = (link.antennas + 2 * link.users) * link.users + each * (link.antennas + 8 * link.users)
+        self.size = each * max(1, BATCH_ENTRIES // entries)
+        self.kept: list[tuple[Batch, Any]] = []
+
+    @torch.no_grad()
+    def count(self, candidate: Detector) -> Counts:
+        parts = (count_errors(candidate(batch.y, h, batch.n0), batch, candidate.qam) for batch, h in self._batches())
+        return sum(parts, Counts())
+
+    def _batches(self) -> Iterator[tuple[Batch, Any]]:
+        for index, first in enumerate(range(0, self.vectors, self.size)):
+            if index < len(self.kept):
+                yield self.kept[index]
+                continue
+            generator = generator_for(self.seed, "tune", index)
+            batch = self.link.draw(min(self.size, self.vectors - first), self.snr_db, generator, stream="tune")
+            if index < KEPT_BATCHES:
+                prepares = isinstance(self.detector, AdmmDetector)
+                self.kept.append((batch, self.detector.prepare(batch.h) if prepares else batch.h))
+            yield self.kept[index] if index < KEPT_BATCHES else (batch, batch.h)
