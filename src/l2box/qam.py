@@ -93,5 +93,5 @@ class Qam:
         index = torch.arange(self.side, device=device)
         half = self.side // 2
         ring = (2 * index + 1 - self.side).abs() // 2
-        gray = (ring ^ (ring >> 1)) + half * (index < half)
+        gray = (ring ^ (ring >> 1) ^ ((half - 1) >> 1)) + half * (index < half)  # the innermost ring is 0, 1, 1, ...
         return (gray[:, None] >> torch.arange(self.planes - 1, -1, -1, device=device)) & 1
