@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: demo test lint install
+
+demo: $(READY)
+	@set -e; n=1; while [ -e runs/demo-$$n ]; do n=$$((n + 1)); done; run=runs/demo-$$n; \
+	$(BIN)/l2box train demo --out $$run; \
+	$(BIN)/l2box ber $$run/best.ckpt unfolded:layers=12 mmse --snr 14:2:22 --max-vectors 5000 --plot $$run/ber.png; \
+	echo "The plot is $$run/ber.png. Open TensorBoard with: $(BIN)/tensorboard --logdir $$run"
+
+test: $(READY)
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "l2box needs Python 3.11 or later: set PYTHON")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
+	touch $@
+
+# Retrain a shipped checkpoint, as in `make -B checkpoints/64x32-16qam.ckpt`. One thread makes the result repeatable.
+checkpoints/%.ckpt: configs/%.yaml | $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/l2box train $< --out runs/$* --resume --no-compare
+	cp runs/$*/best.ckpt $@.partial && mv $@.partial $@
