@@ -1,11 +1,51 @@
-"""tune"""
+"""Find a detector's best constant parameters for a link.
+
+The search starts from the detector's own values and minimises the bit errors on fixed draws that `ber` never
+uses. It prints the tuned detector on stdout, in the form that `ber` takes.
+"""
 
 import argparse
+import sys
+
+from l2box.cli.detector_specs import SPEC_HELP, link_for, load_detector
+from l2box.cli.link_flags import add_link_flags
+from l2box.syntax import format_spec, parse_snr_ends, parse_spec
+
+FEW_ERRORS = 30  # vector errors: with fewer, the search fits the draws and not the link
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    pass
+    parser.add_argument("detector", metavar="DETECTOR", help=SPEC_HELP)
+    add_link_flags(parser)
+    parser.add_argument("--snr", required=True, help="in dB: a value, or a range such as 17:23 to draw from")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--vectors", type=int, metavar="N", help="vectors to tune on (default: 32,768 symbols' worth)")
+    parser.add_argument("--evaluations", type=int, metavar="N", help="most candidates to try (default: 25 a constant)")
 
 
 def run(args: argparse.Namespace) -> None:
-    raise NotImplementedError
+    from tqdm import tqdm
+
+    from l2box.evaluation.tuning import tune
+
+    snr_db = parse_snr_ends(args.snr)
+    link = link_for([args.detector], args)
+    detector = load_detector(args.detector, link.qam)
+    with tqdm(desc="tuning", unit=" candidates", leave=False, disable=None, delay=0.5) as bar:
+
+        def progress(done: int, limit: int) -> None:
+            bar.total = limit
+            bar.update(done - bar.n)
+
+        budget = {"vectors": args.vectors, "evaluations": args.evaluations}
+        tuned = tune(detector, link, snr_db, seed=args.seed, progress=progress, **budget)
+
+    print(f"{link.antennas}x{link.users}, {link.qam}-QAM, {tuned.after.vectors:,} tuning vectors:", file=sys.stderr)
+    for when, counts in (("before", tuned.before), ("after", tuned.after)):
+        rate = f", BER {counts.ber:.2e}" if counts.bit_errors else ""
+        print(f"  {when:6} {counts.bit_errors:,} bit errors in {counts.bits:,}{rate}", file=sys.stderr)
+    if tuned.after.vector_errors < FEW_ERRORS:
+        advice = "lower --snr or raise --vectors"
+        print(f"  {tuned.after.vector_errors} vector errors are too few to tune on: {advice}", file=sys.stderr)
+    name, given = parse_spec(args.detector)
+    print(format_spec(name, given | tuned.options))

@@ -15,8 +15,8 @@ from l2box.evaluation.counts import Counts, count_errors
 from l2box.evaluation.functions import FunctionDetector
 from l2box.link.link import Batch, Link
 from l2box.link.seeds import generator_for
+from l2box.rivals.base import PENALTY_RANGE
 
-PENALTY_RANGE = (1e-4, 1e3)
 DEFAULT_SYMBOLS = 2**15  # drawn when `vectors` is not given
 EVALUATIONS_PER_CONSTANT = 25
 BATCH_ENTRIES = 2**22

@@ -12,6 +12,7 @@ from l2box.detector import Detector
 from l2box.qam import Qam
 
 MAX_RECEIVED = 1e6  # a larger entry of y, on a channel of moderate power, overflows single precision
+PENALTY_RANGE = (1e-4, 1e3)  # in units of g, for `tune`
 
 
 class Rival(Detector):

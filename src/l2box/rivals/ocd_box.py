@@ -1,0 +1,41 @@
+"""OCD-BOX: coordinate descent on the box relaxation (Wu, Dick, Cavallaro and Studer, 2016)."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from l2box import checks
+from l2box.qam import Qam
+from l2box.rivals.base import Rival, clip, column_energy, iteration_count, outermost
+from l2box.rivals.ridge import divide
+
+
+class OcdBox(Rival):
+    """Sweeps over the users in order, with no factorisation.
+
+    `step` is 1 in the published method. Over-relaxing, towards 2, speeds it up on square channels.
+    """
+
+    name = "ocd-box"
+    tunable: ClassVar = {"step": (0.1, 1.99)}
+
+    def __init__(self, qam: int | str | Qam = 16, *, iterations: int = 10, step: float = 1.0) -> None:
+        super().__init__(qam)
+        self.iterations = iteration_count(iterations)
+        self.step = checks.positive("step", step, 2)
+
+    def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
+        by_user = h.permute(2, 0, 1).contiguous()[:, :, None]  # (U, C, 1, B)
+        filters = divide(self.step * by_user.conj(), column_energy(h).T[..., None, None])
+        pairs, limit = list(zip(by_user, filters, strict=True)), outermost(self.qam)
+        residual, z = y, [y.new_zeros(*y.shape[:2], 1)] * len(pairs)
+        for _ in range(self.iterations):
+            for user, (column, matched) in enumerate(pairs):
+                new = clip(z[user] + (residual * matched).sum(-1, keepdim=True), limit)
+                residual = residual.addcmul(column, z[user] - new)
+                z[user] = new
+        return torch.cat(z, -1)
+
+    def _cost(self, antennas: int, users: int) -> tuple[int, int]:
+        return 3 * antennas * users, 4 * antennas + 2 * users

@@ -1,0 +1,78 @@
+"""Penalty-sharing ADMM, after Zhang, Wang and Wang (2022).
+
+    minimise    1/2 ||y - H x0||^2 - sum_q alpha_q / 2 ||x_q||^2
+    subject to  x0 = sum_q w_q x_q,  with each x_q in the box and w_q = 2^(q-1)
+
+Derived from that objective, and not checked against its authors' code.
+"""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from l2box import checks
+from l2box.qam import Qam
+from l2box.rivals.base import PENALTY_RANGE, Rival, clip, iteration_count, mean_energy, normal_equations
+from l2box.rivals.ridge import ridge_solver
+
+# By QAM order: rho, and alpha for each bit plane.
+DEFAULTS = {
+    4: (0.5, (0.25,)),
+    16: (0.14, (0.063, 0.11)),
+    64: (0.06, (0.02, 0.03, 0.05)),
+    256: (0.03, (0.01, 0.015, 0.02, 0.03)),
+}
+
+
+class PsAdmm(Rival):
+    """`rho` and `alpha` are in units of g. The default `alpha` keeps its ratio to `rho`."""
+
+    name = "ps-admm"
+    tunable: ClassVar = {"rho": PENALTY_RANGE, "alpha": PENALTY_RANGE}
+
+    def __init__(
+        self,
+        qam: int | str | Qam = 16,
+        *,
+        iterations: int = 20,
+        rho: float | None = None,
+        alpha: float | Sequence[float] | None = None,
+    ) -> None:
+        super().__init__(qam)
+        usual_rho, usual_alpha = DEFAULTS[self.qam.order]
+        self.iterations = iteration_count(iterations)
+        self.rho = checks.positive("rho", usual_rho if rho is None else rho)
+        scaled = [float(f"{each * self.rho / usual_rho:.3g}") for each in usual_alpha]
+        self.alpha = _alphas(scaled if alpha is None else alpha, self.rho, self.qam)
+
+    def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
+        problem = normal_equations(y, h, self.rho * mean_energy(h))
+        solver, penalty = ridge_solver(problem), problem.ridge[..., None]
+        target = problem.target * self.qam.scale
+        x0 = total = dual = torch.zeros_like(target)  # the dual is divided by rho
+        planes = [x0] * self.qam.planes
+        for _ in range(self.iterations):
+            for q, alpha in enumerate(self.alpha):
+                others = total - 2**q * planes[q]
+                planes[q] = clip((x0 + dual - others) * (2**q / (4**q - alpha / self.rho)), 1)
+                total = others + 2**q * planes[q]
+            x0 = solver.solve(target + penalty * (total - dual))
+            dual = dual + x0 - total
+        return (x0 / self.qam.scale).to(y.dtype)
+
+
+def _alphas(alpha: Any, rho: float, qam: Qam) -> list[float]:
+    alpha = alpha.tolist() if hasattr(alpha, "tolist") else alpha
+    given = alpha if isinstance(alpha, list | tuple) else [alpha] * qam.planes
+    if len(given) != qam.planes:
+        raise ValueError(f"alpha needs one value per bit plane, {qam.planes} for {qam.order}-QAM, got {len(given)}")
+    values = [checks.number("alpha", each, 0) for each in given]
+    for q, value in enumerate(values):
+        if value / rho >= 4**q:
+            raise ValueError(
+                f"alpha of bit plane {q + 1} must be below {4**q} * rho = {4**q * rho:g}, "
+                f"or its subproblem is not convex; got {value:g}"
+            )
+    return values

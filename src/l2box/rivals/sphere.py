@@ -1,0 +1,59 @@
+"""The sphere decoder: exact maximum likelihood, for small systems."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from l2box import checks
+from l2box.qam import Qam
+from l2box.rivals.base import Rival, normal_equations, widest
+from l2box.rivals.ridge import Inverse
+
+MAX_USERS = 64
+
+
+class Sphere(Rival):
+    """Searches on the CPU in double precision, and refuses a vector that needs more than `max_nodes` nodes."""
+
+    name = "sphere"
+
+    def __init__(self, qam: int | str | Qam = 16, *, max_nodes: int = 10**8) -> None:
+        super().__init__(qam)
+        self.max_nodes = checks.integer("max_nodes", max_nodes, 1, 10**12)
+
+    @torch.no_grad()
+    def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
+        from l2box.rivals.tree_search import nearest_point  # Numba is slow to import
+
+        received, channel = widest(y.cpu()), widest(h.cpu())
+        # The order changes no result. With the best-separated users at the root, far fewer nodes are visited.
+        problem = normal_equations(received[:, :1], channel, torch.zeros(1, 1))
+        order = Inverse(problem).diagonals()[0].argsort(descending=True)  # (C, 1, U)
+        channel = channel.take_along_dim(order, -1)
+
+        real = torch.view_as_real(torch.stack([channel, 1j * channel], -1).flatten(-2)).mT.flatten(1, 2)
+        missing = max(0, real.shape[-1] - real.shape[-2])  # with more users than antennas, R needs rows of zeros
+        q, r = torch.linalg.qr(torch.nn.functional.pad(real, (0, 0, 0, missing)))
+        targets = (torch.view_as_real(received).flatten(-2) @ q[:, : real.shape[1]] * self.qam.scale).numpy()
+        found = np.empty_like(targets)
+        for triangle, rows, points in zip(r.contiguous().numpy(), targets, found, strict=True):
+            for row, point in zip(rows, points, strict=True):
+                if not nearest_point(triangle, row, self.qam.side, self.max_nodes, point):
+                    raise ValueError(
+                        f"sphere gave up on a {h.shape[1]}x{h.shape[2]} vector after max_nodes={self.max_nodes:,} "
+                        "nodes: raise max_nodes or the SNR, or use kbest"
+                    )
+        symbols = torch.view_as_complex(torch.from_numpy(found).unflatten(-1, (-1, 2)) / self.qam.scale)
+        return symbols.take_along_dim(order.argsort(), -1).to(y.dtype).to(y.device)
+
+    def _check_size(self, antennas: int, users: int) -> None:
+        if users > MAX_USERS:
+            raise ValueError(
+                f"sphere takes at most {MAX_USERS} users, got {antennas}x{users}: "
+                "its search grows exponentially with the users; use kbest or ep"
+            )
+
+    def _cost(self, antennas: int, users: int) -> tuple[int, int]:
+        return 20 * (antennas + users) * users, 2 * antennas + 8 * users
