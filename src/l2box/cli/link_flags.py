@@ -23,14 +23,16 @@ def add_link_flags(parser: argparse.ArgumentParser) -> None:
     link.add_argument("--users", type=int, metavar="U", help="users, or streams")
     link.add_argument("--qam", type=parse_qam, help="4, 16, 64 or 256")
     link.add_argument(
-        "--channel", help="rayleigh (default), awgn, kronecker:rx=0.6:tx=0.3, rician:k=3, umi, uma or a file"
+        "--channel",
+        help="rayleigh (default), awgn, kronecker:rx=0.6:tx=0.3, rician:k=3, umi, uma, or a file of matrices or "
+        "columns, with options as in FILE:name=H:axes=bun:split=false",
     )
     link.add_argument("--vectors-per-channel", type=int, metavar="M", help="vectors that share a channel")
     link.add_argument("--power-spread", type=float, metavar="DB", help="range of the users' powers")
     link.add_argument(
         "--power-control", action=argparse.BooleanOptionalAction, help="give every column of h one energy"
     )
-    link.add_argument("--estimation-error", type=float, metavar="DB", help="error power per entry of h")
+    link.add_argument("--estimation-error", type=float, metavar="DB", help="error power per entry of h, such as -20")
 
 
 def link_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -1,5 +1,7 @@
-"""Channel models, and their names."""
+"""The statistical channel models, and what all models share."""
 
+import math
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -8,9 +10,11 @@ from torch import Tensor
 from l2box import checks
 from l2box.link.seeds import Stream
 
+SECTOR = 2 * math.pi / 3
+
 
 class ChannelModel:
-    """Draws channels of mean entry power 1."""
+    """Draws channels of mean entry power 1. A subclass's keyword-only arguments are its options."""
 
     def __init__(self, antennas: int, users: int) -> None:
         self.antennas, self.users = antennas, users
@@ -32,12 +36,70 @@ class Rayleigh(ChannelModel):
 class Awgn(ChannelModel):
     """Orthogonal users, each with an antenna to itself and the column energy of the other models."""
 
+    def __init__(self, antennas: int, users: int) -> None:
+        super().__init__(antennas, users)
+        if users > antennas:
+            raise ValueError(f"awgn needs an antenna for each user, got {antennas}x{users}")
+
     def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
         h = torch.eye(self.antennas, self.users, dtype=torch.complex64) * self.antennas**0.5
         return h.repeat(count, 1, 1)
 
 
-def channel_model(spec: str, antennas: int, users: int) -> ChannelModel:
-    models = {"rayleigh": Rayleigh, "awgn": Awgn}
-    checks.known("channel", [spec], models)
-    return models[spec](antennas, users)
+class Kronecker(Rayleigh):
+    """Exponential correlation: E[h_au conj(h_bv)] = rx^|a - b| tx^|u - v|."""
+
+    def __init__(self, antennas: int, users: int, *, rx: float = 0.6, tx: float = 0.3) -> None:
+        super().__init__(antennas, users)
+        self.rx, self.tx = checks.number("rx", rx, 0, 1), checks.number("tx", tx, 0, 1)
+
+    def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
+        h = super().draw(count, generator, stream)
+        # A first-order autoregression along an axis applies the Cholesky factor of its correlation matrix.
+        for axis, rho in ((1, self.rx), (2, self.tx)):
+            slices = h.unbind(axis)
+            for previous, current in pairwise(slices):
+                current.mul_(math.sqrt(1 - rho**2)).add_(previous, alpha=rho)
+        return h
+
+
+class Rician(Rayleigh):
+    """A line of sight with `k` times the scattered power, from anywhere in a 120-degree sector.
+
+    The antennas stand in a line, half a wavelength apart.
+    """
+
+    def __init__(self, antennas: int, users: int, *, k: float = 3.0) -> None:
+        super().__init__(antennas, users)
+        self.k = checks.number("k (a power ratio, not dB)", k, 0, 1e12)
+
+    def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
+        scattered = super().draw(count, generator, stream)
+        bearing, offset = torch.rand(2, count, 1, self.users, generator=generator) - 0.5
+        phase = math.pi * (torch.arange(self.antennas)[:, None] * torch.sin(SECTOR * bearing) + 2 * offset)
+        return (math.sqrt(self.k) * phasor(phase) + scattered) / math.sqrt(self.k + 1)
+
+
+def phasor(phase: Tensor) -> Tensor:
+    """exp(j phase), several times faster than the complex exponential."""
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def unit_power(h: Tensor) -> Tensor:
+    """Scale each of (count, antennas, users) as a whole, to mean entry power 1."""
+    h = h / h.abs().amax((1, 2), keepdim=True).clamp_min(1e-37)  # so that the squares do not underflow
+    return h * torch.view_as_real(h).square().sum(-1).mean((1, 2), keepdim=True).clamp_min(1e-30).rsqrt()
+
+
+def pick(count: int, size: int, among: int, generator: torch.Generator) -> Tensor:
+    """(count, size) indices below `among`, all different within a row, at a cost that `among` does not set."""
+    chosen = torch.empty(count, size, dtype=torch.int64)
+    for filled, top in enumerate(range(among - size, among)):  # Floyd's algorithm
+        candidate = torch.randint(top + 1, (count, 1), generator=generator)
+        chosen[:, filled] = torch.where((chosen[:, :filled] == candidate).any(1), top, candidate[:, 0])
+    return chosen.gather(1, torch.rand(count, size, generator=generator).argsort(dim=1, stable=True))
+
+
+def from_columns(columns: Tensor, count: int, users: int, generator: torch.Generator) -> Tensor:
+    """(count, antennas, users) channels, each of different users from (positions, antennas)."""
+    return unit_power(columns[pick(count, users, len(columns), generator)].mT.contiguous())

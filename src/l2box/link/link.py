@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.link.channels import ChannelModel, channel_model
+from l2box.link.channels import ChannelModel
+from l2box.link.names import channel_model
 from l2box.link.seeds import STREAMS, Stream, generator_for
 from l2box.qam import Qam
 

@@ -1,0 +1,108 @@
+"""The urban micro- and macrocells of 3GPP TR 38.901, through Sionna."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from l2box import checks
+from l2box.link.channels import ChannelModel, from_columns, unit_power
+from l2box.link.seeds import Stream, generator_for
+from l2box.link.sionna_import import import_sionna
+
+LIGHT = 299_792_458.0
+USERS_AT_ONCE = 256  # bounds the memory of the rays; changing it changes the draws
+POOL_DROPS, POOL_USERS = 1024, 16
+
+
+class Site(NamedTuple):
+    scenario: str
+    rows: int
+    columns: int
+    polarisations: int
+    ghz: float
+    pathloss: bool
+
+
+class Urban(ChannelModel):
+    """One sector's uplink on one subcarrier, from users with one antenna to a cross-polarised planar array.
+
+    Every channel is a fresh drop, except in training, which puts together users from a fixed pool of drops.
+    """
+
+    def __init__(
+        self,
+        antennas: int,
+        users: int,
+        scenario: str,
+        *,
+        rows: int | None = None,
+        ghz: float = 3.5,
+        pathloss: bool = False,
+    ) -> None:
+        super().__init__(antennas, users)
+        polarisations = 1 if antennas % 2 else 2
+        places = antennas // polarisations
+        if rows is None:
+            rows = max(side for side in range(1, math.isqrt(places) + 1) if places % side == 0)
+        rows = checks.integer("rows", rows)
+        if places % rows:
+            raise ValueError(f"rows must divide the array's {places} positions, got {rows}")
+        ghz, pathloss = checks.number("ghz", ghz, 0.5, 100), checks.flag("pathloss", pathloss)
+        self.site = Site(scenario, rows, places // rows, polarisations, ghz, pathloss)
+        import_sionna(f"the {scenario} channel")
+
+    def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
+        if stream == "train":
+            return from_columns(_pool(self.site), count, self.users, generator)
+        return unit_power(drops(self.site, count, self.users, generator))
+
+    def describe(self) -> dict[str, Any]:
+        return {"channel_site": self.site._asdict()}
+
+
+@lru_cache(maxsize=2)
+def _pool(site: Site) -> Tensor:
+    """(positions, antennas). It is the same for every seed and process, so draws depend on their generator alone."""
+    return drops(site, POOL_DROPS, POOL_USERS, generator_for(0, "train", 0, "pool")).mT.flatten(0, 1)
+
+
+def drops(site: Site, count: int, users: int, generator: torch.Generator, *, fast: bool = True) -> Tensor:
+    """(count, antennas, users), not scaled. Without `fast`, Sionna adds up the rays too: the reference."""
+    from l2box.link.rays import RaySum
+
+    phy = import_sionna(f"the {site.scenario} channel")
+    models, hertz = phy.channel.tr38901, site.ghz * 1e9
+    where = {"precision": "single", "device": "cpu"}
+    slant = ("dual", "cross") if site.polarisations == 2 else ("single", "V")
+    station = models.AntennaArray(site.rows, site.columns, *slant, "38.901", hertz, **where)
+    terminal = models.AntennaArray(1, 1, "single", "V", "omni", hertz, **where)
+    scenario = models.UMi if site.scenario == "umi" else models.UMa
+    losses = {"enable_pathloss": site.pathloss, "enable_shadow_fading": site.pathloss}
+
+    h = torch.empty(count, station.num_ant, users, dtype=torch.complex64)
+    with _drawing_from(generator, phy.config.torch_rng("cpu")) as source:
+        for part in h.split(max(1, USERS_AT_ONCE // users)) if count else ():
+            model = scenario(hertz, "low", terminal, station, "uplink", **losses, **where)
+            if fast:  # were Sionna to rename the attribute, its own sum would run: slower, but as right
+                vars(model)["_cir_sampler"] = RaySum(station, terminal, LIGHT / hertz, source)
+            model.set_topology(*phy.channel.gen_single_sector_topology(len(part), users, site.scenario, **where))
+            paths, _ = model(1, 1.0)
+            part.copy_(paths[:, 0, :, :, 0, :, 0].sum(-1))
+    return h
+
+
+@contextmanager
+def _drawing_from(ours: torch.Generator, theirs: torch.Generator) -> Iterator[torch.Generator]:
+    """Let Sionna's generator continue our sequence for a while, and then give it its own state back."""
+    saved = theirs.get_state()
+    theirs.set_state(ours.get_state())
+    try:
+        yield theirs
+        ours.set_state(theirs.get_state())
+    finally:
+        theirs.set_state(saved)
