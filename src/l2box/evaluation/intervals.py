@@ -18,9 +18,9 @@ def rate_interval(errors: int, squares: int, trials: int, channels: int, failed:
     """
     size = trials / channels
     total, total_of_squares = errors / size, squares / size**2
-    # The added failure is the geometric mean of one lost channel and `failed` bursts like those seen. A whole
-    # lost channel, always, would hide every rate below 1 / channels however many errors had been counted.
-    burst = (total_of_squares / total) ** (failed / (failed + 1)) if errors else 1.0
+    # The added failure shrinks from a whole lost channel towards the bursts that were seen, as more are seen. Left
+    # whole, it would hide every rate below 1 / channels; shrinking as 1 / failed covered only 92% under fading.
+    burst = (total_of_squares / total) ** (1 - (failed + 1) ** -0.5) if errors else 1.0
     low = _quantile(total, total_of_squares, channels + 1, TAIL)
     high = _quantile(total + burst, total_of_squares + burst**2, channels + 1, 1 - TAIL)
     return min(low, errors / trials), max(high, errors / trials)

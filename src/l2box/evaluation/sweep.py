@@ -84,6 +84,10 @@ def ber(
         raise ValueError(f"max_vectors must be at least vectors_per_channel ({link.vectors_per_channel})")
     if soft and not any(detector.has_llr for detector in named.values()):
         raise ValueError(f"soft needs a detector with LLRs, and there are none from {', '.join(named)}")
+    if not isinstance(out, str | os.PathLike | None):
+        raise ValueError(f"out must be a file's path, got {out!r}")
+    if progress is not None and not callable(progress):
+        raise ValueError(f"progress must be a function of a list of points, got {progress!r}")
     if resume and (out is None or overwrite):
         raise ValueError("resume continues the file given as out: it needs out, and excludes overwrite")
     scorer = Scorer(named, link, settings["seed"], settings["soft"])

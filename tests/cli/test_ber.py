@@ -1,0 +1,179 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+
+import l2box
+from l2box.cli.main import main
+
+SMALL = "--antennas 7 --users 3 --max-vectors 100"
+OWN = """
+import os, signal, torch, l2box
+
+def zf(y, h, n0, gain=1.0):
+    return gain * torch.linalg.solve(h.mH @ h, h.mH @ y[..., None])[..., 0]
+
+class Own(l2box.Detector):
+    def solve(self, y, h, n0):
+        return zf(y, h[:, None], n0)
+
+built = Own(4)
+calls = 0
+
+def signalled(y, h, n0):
+    global calls
+    calls += 1
+    if calls == 4 and "SEND" in os.environ:
+        signal.raise_signal(int(os.environ["SEND"]))
+    return zf(y, h, n0)
+
+def marked(y, h, n0):
+    with open("calls" + os.environ.get("RANK", ""), "a") as file:
+        file.write("x")
+    return zf(y, h, n0)
+
+def broken(y, h, n0):
+    return 1 / 0
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "own_detectors.py").write_text(OWN)
+    (tmp_path / "own_faulty.py").write_text("undefined")
+    yield
+    sys.modules.pop("own_detectors", None)
+
+
+def ber(words):
+    return main(["ber", *words.split()])
+
+
+def counts(path):
+    with open(path) as file:
+        return [{key: value for key, value in p.items() if "seconds" not in key} for p in json.load(file)["points"]]
+
+
+def test_table_file_and_plot(capsys, tmp_path):
+    assert ber(f"mmse l2box:iterations=3 {SMALL} --snr -4:8:4 --min-errors 1e2 --soft --out r.csv --plot r.pdf") == 0
+    out, err = capsys.readouterr()
+    results = l2box.Results.load("r.csv")
+    assert out == f"{results}\n"
+    assert "info/bit" in out
+    assert "vectors" in err
+    assert [(p.detector, p.snr_db) for p in results] == [
+        (d, s) for d in ("mmse", "l2box:iterations=3") for s in (-4, 4)
+    ]
+    assert results.settings["detectors"]["l2box:iterations=3"]["options"]["iterations"] == 3
+    assert (tmp_path / "r.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_own_functions_classes_and_objects():
+    specs = "zf own_detectors:zf own_detectors:Own own_detectors:built own_detectors:zf:gain=-1"
+    assert ber(f"{specs} {SMALL} --snr 3 --out r.json") == 0
+    results = l2box.Results.load("r.json")
+    assert results.settings["link"]["qam"] == 4  # as the built object has it
+    *same, negated = results
+    assert len({point.bit_errors for point in same}) == 1
+    assert 0 < same[0].bit_errors == negated.bits - negated.bit_errors
+
+
+def test_overwrite(capsys):
+    assert ber(f"mmse {SMALL} --snr 5 --out r.json") == 0
+    assert ber(f"zf {SMALL} --snr 5 --out r.json") == 1
+    assert "--resume, or replace it with --overwrite" in capsys.readouterr().err
+    assert ber(f"zf {SMALL} --snr 5 --out r.json --overwrite --quiet") == 0
+    assert capsys.readouterr().err == ""
+    assert [point["detector"] for point in counts("r.json")] == ["zf"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_keeps_the_counts_and_resume_finishes_them(capsys, monkeypatch, request, number):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    words = "own_detectors:signalled --antennas 7 --users 3 --snr 18,20 --max-vectors 7000 --min-errors 0"
+    monkeypatch.setenv("SEND", str(int(number)))
+    assert ber(f"{words} --out cut.json") == 130
+    out, err = capsys.readouterr()
+    assert "interrupted" in out
+    assert "--resume" in err
+    assert [(point["snr_db"], point["vectors"]) for point in counts("cut.json")] == [(18, 4000)]
+    assert ber(f"{words} --out cut.json --resume") == ber(f"{words} --out whole.json") == 0
+    assert counts("cut.json") == counts("whole.json")
+
+
+def test_a_checkpoint_brings_its_own_link_and_snrs(monkeypatch):
+    trained = {"antennas": 6, "users": 2, "qam": 4, "channel": "rician:k=3", "power_spread": 6.0, "snr": [3.0, 5.0]}
+    load = l2box.load
+
+    def load_trained(name, qam=None):
+        detector = load("unfolded", qam=4, layers=2)
+        detector.trained_on, detector.checkpoint_hash = trained, "abc"
+        return detector if name == "trained" else load(name, qam=qam)
+
+    def settings(flags):
+        assert ber(f"mmse trained --max-vectors 10 --out r.json --overwrite {flags}") == 0
+        return l2box.Results.load("r.json").settings
+
+    monkeypatch.setattr(l2box, "load", load_trained)
+    own = settings("")
+    assert own["link"] == l2box.Link(6, 2, 4, "rician:k=3", power_spread=6).describe()
+    assert (own["snr_db"], own["detectors"]["trained"]["checkpoint_sha256"]) == ([3, 4, 5], "abc")
+    assert settings("--users 3 --channel rayleigh")["link"] == l2box.Link(6, 3, 4).describe()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("mmes", "did you mean 'mmse'"),
+        ("mmse mmse", "twice"),
+        ("mmse --snr 5:x", "cannot read snr"),
+        ("mmse --max-vectors many", "max_vectors must be a whole number"),
+        ("mmse --resume", "needs --out"),
+        ("mmse --out r.json --resume --overwrite", "excludes --overwrite"),
+        ("mmse --out r.json --plot r.gif", ".png or .pdf"),
+        ("mmse --out r.json --plot own_faulty.py/r.png", "cannot write"),
+        ("mmse:qam=4 --qam 16", "detects 4-QAM"),
+        ("own_detectors:marked sphere --antennas 128 --users 128", "sphere"),
+        ("own_detectors:marked taser --qam 16", "QPSK"),
+        ("own_detectors:broken", "ZeroDivisionError"),
+        ("own_detectors:absent", "no attribute"),
+        ("own_detectors:zf:gian=2", "gian"),
+        ("own_faulty:f", "NameError"),
+        ("own_absent:f", "cannot import"),
+    ],
+)
+def test_a_mistake_is_one_line_and_costs_no_work(capsys, tmp_path, words, message):
+    assert ber(words) == 1
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+    assert not (tmp_path / "r.json").exists()
+    assert not (tmp_path / "calls").exists()
+
+
+def test_two_processes_continue_to_the_counts_of_one(tmp_path):
+    words = "own_detectors:marked mmse l2box:backend=torch --antennas 7 --users 3 --vectors-per-channel 2 --soft"
+    words += " --snr 10,17,20,30,40 --min-errors 100 --target-ber 1e-5"
+    for name in ("one", "two"):
+        assert ber(f"{words} --max-vectors 500 --out {name}.json") == 0
+    words += " --max-vectors 13000 --resume"
+    assert ber(f"{words} --out one.json") == 0
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launch = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port} -m l2box ber"
+    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, *f"{launch} {words} --out two.json".split()]
+    done = subprocess.run(command, env=os.environ | loopback, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert counts("two.json") == counts("one.json")
+    assert {point["stop"] for point in counts("two.json")} == {"min_errors", "max_vectors"}
+    assert done.stdout == f"{l2box.Results.load('two.json')}\n"
+    first, second = ((tmp_path / f"calls{rank}").stat().st_size for rank in (0, 1))
+    assert min(first, second) > 0.35 * (first + second)

@@ -1,0 +1,51 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import l2box
+from l2box.plots import ber_curves
+
+FIXTURE = Path(__file__).parents[1] / "data" / "results_v1.json"
+
+
+@pytest.mark.parametrize("rate", ["ber", "ser"])
+def test_rates_intervals_and_limits_are_where_the_counts_put_them(rate):
+    low, high, clean = l2box.Results.load(FIXTURE).curve("mmse")
+    (axes,) = ber_curves(FIXTURE, rate=rate, labels={"mmse": "MMSE"}).axes
+    curve, limit, *bound = axes.lines
+    assert curve.get_label() == "MMSE"
+    np.testing.assert_array_equal(
+        curve.get_xydata(), [[8, getattr(low, rate)], [14, getattr(high, rate)], [40, np.nan]]
+    )
+    assert limit.get_xydata().tolist() == [[40, getattr(clean, f"{rate}_interval")[1]]]
+    bars = [tuple(segment[:, 1]) for segment in axes.collections[0].get_segments()]
+    assert bars == [getattr(point, f"{rate}_interval") for point in (low, high)]
+    assert [line.get_ydata()[0] for line in bound] == ([low.one_user_ber] if rate == "ber" else [])
+
+
+def test_files(tmp_path):
+    for name in ("a.png", "a.pdf"):
+        ber_curves(FIXTURE, tmp_path / name)
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    pdf = (tmp_path / "a.pdf").read_bytes()
+    assert pdf.startswith(b"%PDF")
+    assert b"/Type3" not in pdf
+    with pytest.raises(ValueError, match="already exists"):
+        ber_curves(FIXTURE, tmp_path / "a.png")
+
+
+def test_one_point_without_errors_and_a_bound_of_zero(tmp_path):
+    results = l2box.ber({"mmse": l2box.load("mmse")}, l2box.Link(2, 2, 16, "awgn"), 80, max_vectors=10)
+    (axes,) = ber_curves(results, tmp_path / "a.png").axes
+    bottom, top = axes.get_ylim()
+    assert 0 < bottom < results.points[0].ber_interval[1] < top
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"rate": "fer"}, "rate must be"), ({"labels": {"mmes": "x"}}, "did you mean 'mmse'"), ({"path": "a.gif"}, "png")],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        ber_curves(FIXTURE, **options)
