@@ -13,6 +13,8 @@ from torch import Tensor
 
 from l2box.link.channels import phasor
 
+LIGHT = 299_792_458.0
+
 
 class RaySum:
     """Called as Sionna's `ChannelCoefficientsGenerator` is, on an uplink from single antennas to one station.
@@ -20,10 +22,10 @@ class RaySum:
     It returns one path, the sum of those that Sionna would return.
     """
 
-    def __init__(self, station: Any, terminal: Any, wavelength: float, generator: torch.Generator) -> None:
+    def __init__(self, station: Any, terminal: Any, hertz: float, generator: torch.Generator) -> None:
         self.station, self.terminal, self.generator = station, terminal, generator
-        self.wavenumber = 2 * math.pi / wavelength
-        self.wavelength = torch.tensor(wavelength, dtype=torch.float32)  # to round the long path's phase as Sionna does
+        self.wavenumber = 2 * math.pi * hertz / LIGHT
+        self.wavelength = LIGHT / torch.tensor(hertz)  # rounded as in Sionna, which shows over 10^4 wavelengths
 
     def __call__(
         self, samples: int, rate: float, k_factor: Tensor, rays: Any, topology: Any, cluster_spread: Any = None

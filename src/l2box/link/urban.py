@@ -14,7 +14,6 @@ from l2box.link.channels import ChannelModel, from_columns, unit_power
 from l2box.link.seeds import Stream, generator_for
 from l2box.link.sionna_import import import_sionna
 
-LIGHT = 299_792_458.0
 USERS_AT_ONCE = 256  # bounds the memory of the rays; changing it changes the draws
 POOL_DROPS, POOL_USERS = 1024, 16
 
@@ -89,7 +88,7 @@ def drops(site: Site, count: int, users: int, generator: torch.Generator, *, fas
         for part in h.split(max(1, USERS_AT_ONCE // users)) if count else ():
             model = scenario(hertz, "low", terminal, station, "uplink", **losses, **where)
             if fast:  # were Sionna to rename the attribute, its own sum would run: slower, but as right
-                vars(model)["_cir_sampler"] = RaySum(station, terminal, LIGHT / hertz, source)
+                vars(model)["_cir_sampler"] = RaySum(station, terminal, hertz, source)
             model.set_topology(*phy.channel.gen_single_sector_topology(len(part), users, site.scenario, **where))
             paths, _ = model(1, 1.0)
             part.copy_(paths[:, 0, :, :, 0, :, 0].sum(-1))
