@@ -110,8 +110,8 @@ def run_in_chunks(
     if all_h.dtype != dtype or not all_h.is_contiguous() or all_h.is_conj():
         per_channel += antennas * users
     budget = CHUNK_BYTES // dtype.itemsize
-    rows = max(1, budget // (per_channel + vectors * per_vector))
-    columns = max(1, budget // per_vector)
+    rows = _whole_groups(budget // (per_channel + vectors * per_vector))
+    columns = _whole_groups(budget // per_vector)
 
     result = None
     for first in range(0, channels, rows):
@@ -141,6 +141,11 @@ def run_in_chunks(
     assert result is not None
     result = result.reshape(*(shape[axis] for axis in order), *result.shape[2:])
     return result.movedim(tuple(range(len(order))), tuple(order)).contiguous()
+
+
+def _whole_groups(count: int) -> int:
+    """At least 1, and where possible a number that fills vector registers and divides among threads."""
+    return count - count % 64 or max(1, count)
 
 
 def _batch_shape(y: Tensor, h: Tensor) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from l2box.admm.iteration import Layer, combine
 from l2box.admm.readout import Readout
 from l2box.admm.schedule import LEARNED, Schedule, penalties
 from l2box.admm.solver import as_complex, best_candidate, iterate
-from l2box.batching import as_tensor, check_channel, complex_type, require_finite, rescaling
+from l2box.batching import as_tensor, check_channel, complex_type, require_finite, rescaling, run_in_chunks
 from l2box.detector import Array, Detector
 from l2box.qam import Qam
 
@@ -70,12 +71,17 @@ class AdmmDetector(Detector):
 
     def solve(self, y: Tensor, h: Tensor, n0: Any, *prepared: Tensor) -> Tensor:
         table = self.schedule(y)
-        factors = self._factors(h, prepared)
         if self._takes_kernel(y, h, table):
+            factors = self._factors(h, prepared)
             return kernel.detect(
                 y, h, table, equilibrate=self.equilibrate, guard=self.guard, tolerance=self.tolerance, factors=factors
             )
-        system = make_system(y, h, self.qam, self.equilibrate, factors)
+        # This chunk was cut for the kernel, and the torch path holds much more for each vector.
+        extras = [part[:, None] for part in prepared]
+        return run_in_chunks(partial(self._solve_torch, table), self._torch_cost, y, h[:, None], None, extras)
+
+    def _solve_torch(self, table: Tensor, y: Tensor, h: Tensor, n0: None, *prepared: Tensor) -> Tensor:
+        system = make_system(y, h, self.qam, self.equilibrate, self._factors(h, prepared))
         (last,) = deque(iterate(system, table, self.tolerance), maxlen=1)
         return best_candidate(system, last.x, self.guard)
 
@@ -152,7 +158,7 @@ class AdmmDetector(Detector):
         return Factors(*prepared) if prepared and prepared[1].dtype == h.dtype else None
 
     def _cost(self, antennas: int, users: int) -> tuple[int, int]:
-        return kernel.cost(antennas, users) if self.backend == "kernel" else self._torch_cost(antennas, users)
+        return kernel.cost(antennas, users)
 
     def _torch_cost(self, antennas: int, users: int) -> tuple[int, int]:
         return antennas * users + 4 * users * users, antennas + 24 * users * self.qam.planes * self.branches

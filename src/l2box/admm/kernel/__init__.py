@@ -1,5 +1,72 @@
-"""Placeholder until the kernel lands: overwrite freely."""
+"""The fused CPU kernel: the same iteration as the torch path, compiled by Numba, with one problem in each lane.
+
+Numba is imported only once the kernel is worth its loading time.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch
+from torch import Tensor
+
+from l2box.admm.factor import Factors
+from l2box.admm.kernel import effort
+
+# Calls stay on the torch path until the kernel would have saved them this many seconds.
+PATIENCE_CACHED = 0.05
+PATIENCE_UNCOMPILED = 1.0
+REPEATABLE_SAVING = 0.02  # the least that a call must save under `repeatable`
+MAX_WORKSPACE = 2**28  # bytes for each thread
+
+_forgone: Counter[tuple[torch.dtype, bool]] = Counter()  # microseconds, for each separately compiled variant
+_repeatable = ContextVar("repeatable", default=False)
 
 
-def pays(*args: object) -> bool:
-    return False
+def detect(
+    y: Tensor,
+    h: Tensor,
+    table: Tensor,
+    *,
+    equilibrate: bool,
+    guard: bool,
+    tolerance: float | None,
+    factors: Factors | None = None,
+) -> Tensor:
+    """(C, M, U) unit-energy estimates, for y (C, M, B), h (C, B, U) and a schedule's table."""
+    from l2box.admm.kernel.launch import launch
+
+    return launch(y, h, table, equilibrate, guard, tolerance or 0.0, factors)
+
+
+def pays(channels: int, vectors: int, antennas: int, users: int, passes: int, dtype: torch.dtype) -> bool:
+    """Whether to use the kernel for `vectors` on each of `channels`, through `passes` layers in all."""
+    shape, lanes = (channels, vectors, antennas, users, passes), effort.nominal_lanes(dtype)
+    saving = effort.torch_seconds(*shape) - effort.kernel_seconds(*shape, lanes)
+    if saving <= 0 or (antennas + users) * users * lanes * dtype.itemsize > MAX_WORKSPACE:
+        return False
+    if _repeatable.get():
+        return saving > REPEATABLE_SAVING
+    variant = dtype, effort.shares(channels, vectors, lanes)
+    _forgone[variant] += round(1e6 * saving)
+    if _forgone[variant] < 1e6 * PATIENCE_CACHED:
+        return False
+    from l2box.admm.kernel.launch import is_compiled
+
+    return _forgone[variant] > 1e6 * PATIENCE_UNCOMPILED or is_compiled(*variant)
+
+
+@contextmanager
+def repeatable() -> Iterator[None]:
+    """Make `pays` depend on its arguments alone, so that earlier calls cannot change how a result is rounded."""
+    token = _repeatable.set(True)
+    try:
+        yield
+    finally:
+        _repeatable.reset(token)
+
+
+def cost(antennas: int, users: int) -> tuple[int, int]:
+    """The complex numbers held for each channel and for each vector, beside each thread's fixed workspace."""
+    return users * (users + 2) + antennas * users // 2, antennas + 2 * users

@@ -1,0 +1,165 @@
+"""Detect one group of vectors, one in each lane."""
+
+from typing import Any, NamedTuple
+
+from numpy import bool_, intp
+
+from l2box.admm.factor import MIN_COLUMN_ENERGY
+from l2box.admm.kernel.jit import Array, compiled
+from l2box.admm.kernel.layers import (
+    BOUND,
+    ENERGY,
+    PLANE_ROWS,
+    RHO_BOX,
+    RHO_SPHERE,
+    TARGET,
+    WEIGHT,
+    X,
+    clear,
+    project,
+    update,
+)
+from l2box.admm.kernel.packs import all_zero, at_least, clip, dot, if_less, nearest_odd, real, sqrt, zero_like
+from l2box.admm.kernel.products import gram, multiply, multiply_adjoint
+from l2box.admm.kernel.sheets import load, store
+from l2box.admm.kernel.tridiagonal import DIAGONAL, reflect, solve_shifted, tridiagonalise
+
+
+class Settings(NamedTuple):
+    antennas: int
+    users: int
+    table: Array  # (branches, layers, planes, fields)
+    scale: float  # from the unit-energy grid to the odd integers
+    tolerance: float  # 0 for none
+    epsilon: float  # of the precision in use
+    ridge: float  # the guard's shift
+    equilibrate: bool
+    guard: bool
+    dense: bool  # the basis is a matrix, not reflectors
+
+
+class Workspace(NamedTuple):
+    """One thread's sheets."""
+
+    h: Array
+    basis: Array
+    band: Array
+    scales: Array
+    state: Array
+    y: Array
+    right: Array  # right-hand sides, and their solutions
+    turned: Array  # the same in the other basis, when that is dense
+    candidates: Array  # on the odd-integer grid; the winner ends in row 0, with unit energy
+    sliced: Array
+    fitted: Array  # H times the sliced candidates
+
+
+@compiled
+def measure(h: Array, antennas: int, users: int, equilibrate: bool, scales: Array) -> None:
+    """The column energies, the box's half-widths, and the weights 1 / (g bound) that take H^H y to b."""
+    total = zero_like(load(scales, 0, 0))
+    for u in range(users):
+        store(scales, ENERGY, u, total)
+    for k in range(antennas):
+        for u in range(users):
+            store(scales, ENERGY, u, load(scales, ENERGY, u) + dot(load(h, k, u), load(h, k, u)))
+    for u in range(users):
+        total = total + load(scales, ENERGY, u)
+    inverse_gain = if_less(0, total, users / total, 1)
+    for u in range(users):
+        bound = zero_like(total) + 1
+        if equilibrate:
+            bound = sqrt(at_least(load(scales, ENERGY, u) * inverse_gain, MIN_COLUMN_ENERGY))
+        store(scales, BOUND, u, bound)
+        store(scales, WEIGHT, u, inverse_gain / bound)
+
+
+@compiled
+def factorise(settings: Settings, h: Array, scales: Array, basis: Array, band: Array) -> None:
+    """Reflectors and band of the normalised Gram matrix, for channels that `measure` has seen."""
+    gram(h, settings.antennas, settings.users, basis)
+    for j in range(settings.users):
+        inverse_bound = 1 / load(scales, BOUND, j)
+        for i in range(j, settings.users):
+            store(basis, j, i, load(basis, j, i) * (load(scales, WEIGHT, i) * inverse_bound))
+    tridiagonalise(basis, settings.users, band, settings.epsilon)
+
+
+@compiled
+def detect_group(settings: Settings, h: Array, basis: Array, work: Workspace) -> None:
+    """From `work.y` to row 0 of `work.candidates`, given the scales and the band."""
+    users, state, scales, right, candidates = settings.users, work.state, work.scales, work.right, work.candidates
+    branches, layers, planes, _ = settings.table.shape
+    multiply_adjoint(h, users, settings.antennas, work.y, state, intp(1))
+    for u in range(users):
+        store(state, TARGET, u, load(state, TARGET, u) * (settings.scale * load(scales, WEIGHT, u)))
+
+    # Below this, the rounding of T could outweigh a shift.
+    floor = zero = zero_like(load(scales, 0, 0))
+    for u in range(users):
+        floor = at_least(floor, settings.ridge * real(load(work.band, DIAGONAL, u)))
+
+    for branch in range(branches):
+        clear(state, users, planes)
+        running = zero + 1
+        for depth in range(layers):
+            layer = settings.table[branch, depth]
+            project(layer, users, state, scales, right)
+            _solve(settings, layer, floor, basis, work.band, right, work.turned)
+            running = if_less(update(layer, users, state, right, running), settings.tolerance, 0, running)
+            if all_zero(running):
+                break
+        for u in range(users):
+            total = load(state, X, u)
+            for q in range(1, planes):
+                total = total + (1 << q) * load(state, X + PLANE_ROWS * q, u)
+            store(candidates, branch, u, total / load(scales, BOUND, u))
+
+    if settings.guard:
+        for u in range(users):
+            store(right, 0, u, load(state, TARGET, u))
+        _solve(settings, settings.table[0, 0, :0], zero + settings.ridge, basis, work.band, right, work.turned)
+        for u in range(users):
+            store(candidates, branches, u, load(right, 0, u) / load(scales, BOUND, u))
+    if branches + settings.guard > 1:
+        _choose(settings, h, work, branches + settings.guard)
+    for u in range(users):
+        store(candidates, 0, u, load(candidates, 0, u) * (1 / settings.scale))
+
+
+@compiled
+def _solve(
+    settings: Settings, layer: Array, floor: Any, basis: Array, band: Array, right: Array, turned: Array
+) -> None:
+    """The t_q of a layer, in place of their right-hand sides. A layer with no planes stands for least squares."""
+    users, count = settings.users, max(len(layer), 1)
+    if settings.dense:
+        multiply_adjoint(basis, users, users, right, turned, count)
+    else:
+        reflect(basis, users, right, count, bool_(True))
+    for q in range(count):
+        shift = (layer[q, RHO_BOX] + layer[q, RHO_SPHERE]) / (1 << 2 * q) if len(layer) else 0.0
+        solve_shifted(band, users, at_least(floor, shift), turned if settings.dense else right, q)
+    if settings.dense:
+        multiply(basis, users, users, turned, right, count)
+    else:
+        reflect(basis, users, right, count, bool_(False))
+
+
+@compiled
+def _choose(settings: Settings, h: Array, work: Workspace, count: int) -> None:
+    """Move to row 0 the earliest candidate whose sliced value leaves the least ||y - Hs||."""
+    users, candidates, top = settings.users, work.candidates, (1 << settings.table.shape[2]) - 1
+    for row in range(count):
+        for u in range(users):
+            store(work.sliced, row, u, clip(nearest_odd(load(candidates, row, u)), top) * (1 / settings.scale))
+    multiply(h, settings.antennas, users, work.sliced, work.fitted, count)
+    least = zero = real(zero_like(load(candidates, 0, 0)))
+    for row in range(count):
+        misfit = zero
+        for k in range(settings.antennas):
+            error = load(work.y, 0, k) - load(work.fitted, row, k)
+            misfit = misfit + dot(error, error)
+        for u in range(users):
+            store(candidates, 0, u, if_less(misfit, least, load(candidates, row, u), load(candidates, 0, u)))
+        least = if_less(misfit, least, misfit, least) if row else misfit

@@ -1,0 +1,72 @@
+"""Matrix products on sheets, tiled so that the sums stay in registers."""
+
+from typing import Any
+
+from l2box.admm.kernel.jit import Array, compiled
+from l2box.admm.kernel.packs import WIDE, plus_inner, plus_product, zero_like
+from l2box.admm.kernel.sheets import load, store
+
+TILE = 4 if WIDE else 2  # outputs at a time, for each of two vectors
+GRAM_DEPTH = 32  # antennas at a time, so that they stay in the cache
+
+
+def _product(adjoint: bool) -> Any:
+    add = plus_inner if adjoint else plus_product
+
+    @compiled
+    def product(a: Array, outputs: int, inputs: int, x: Array, out: Array, count: int) -> None:
+        zero = zero_like(load(x, 0, 0))
+        for first in range(0, count, 2):
+            second = min(first + 1, count - 1)  # past an edge, a tile repeats its last row or column
+            for i0 in range(0, outputs, TILE):
+                i1, i2, i3 = min(i0 + 1, outputs - 1), min(i0 + 2, outputs - 1), min(i0 + 3, outputs - 1)
+                s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero
+                for k in range(inputs):
+                    p, q = load(x, first, k), load(x, second, k)
+                    entry = load(a, k, i0) if adjoint else load(a, i0, k)
+                    s0, t0 = add(s0, entry, p), add(t0, entry, q)
+                    entry = load(a, k, i1) if adjoint else load(a, i1, k)
+                    s1, t1 = add(s1, entry, p), add(t1, entry, q)
+                    if TILE == 4:
+                        entry = load(a, k, i2) if adjoint else load(a, i2, k)
+                        s2, t2 = add(s2, entry, p), add(t2, entry, q)
+                        entry = load(a, k, i3) if adjoint else load(a, i3, k)
+                        s3, t3 = add(s3, entry, p), add(t3, entry, q)
+                store(out, first, i0, s0)
+                store(out, first, i1, s1)
+                store(out, second, i0, t0)
+                store(out, second, i1, t1)
+                if TILE == 4:
+                    store(out, first, i2, s2)
+                    store(out, first, i3, s3)
+                    store(out, second, i2, t2)
+                    store(out, second, i3, t3)
+
+    product.py_func.__qualname__ += f"_{adjoint}"
+    return product
+
+
+# out[r] = A x[r], and out[r] = A^H x[r], for each row r below `count`.
+multiply, multiply_adjoint = _product(False), _product(True)
+
+
+@compiled
+def gram(h: Array, antennas: int, users: int, out: Array) -> None:
+    """out[j, i] = (H^H H)[i, j] for i >= j: half the matrix, with each column as a row."""
+    zero = zero_like(load(h, 0, 0))
+    for start in range(0, antennas, GRAM_DEPTH):
+        for j0 in range(0, users, 2):
+            j1 = min(j0 + 1, users - 1)
+            for i0 in range(j0, users, 2):
+                i1 = min(i0 + 1, users - 1)
+                s0 = s1 = t0 = t1 = zero
+                if start:
+                    s0, s1, t0, t1 = load(out, j0, i0), load(out, j0, i1), load(out, j1, i0), load(out, j1, i1)
+                for k in range(start, min(start + GRAM_DEPTH, antennas)):
+                    p, q, left, right = load(h, k, j0), load(h, k, j1), load(h, k, i0), load(h, k, i1)
+                    s0, t0 = plus_inner(s0, left, p), plus_inner(t0, left, q)
+                    s1, t1 = plus_inner(s1, right, p), plus_inner(t1, right, q)
+                store(out, j0, i0, s0)
+                store(out, j0, i1, s1)
+                store(out, j1, i0, t0)
+                store(out, j1, i1, t1)
