@@ -18,7 +18,7 @@ from l2box.syntax import format_spec, parse_spec
 SIZES = ((64, 64), (16, 16), (64, 32), (64, 16), (64, 32))
 # One SNR for each size, on the slope of its curve. The last is high, so that an error floor costs something.
 SNR_DB = {4: (10, 12, 6, 3, 30), 16: (20, 22, 14, 10, 40), 64: (29, 30, 20, 16, 40), 256: (36, 38, 26, 22, 50)}
-SYMBOLS = 2**14
+SYMBOLS = 2**13
 VECTORS_PER_CHANNEL = 4
 
 
@@ -40,7 +40,7 @@ def main() -> None:
     best = search(start, cost, evaluations=args.evaluations)
     print(format_spec(parse_spec(args.detector)[0], {name: best.options[name] for name in search_ranges(best)}))
     for link, snr_db in settings:
-        batch = link.draw(4 * SYMBOLS // link.users, snr_db)
+        batch = link.draw(8 * SYMBOLS // link.users, snr_db)
         detectors = {"start": start, "tuned": best, "mmse": l2box.load("mmse", args.qam)}
         errors = {name: count_errors(d(batch.y, batch.h, batch.n0), batch, args.qam) for name, d in detectors.items()}
         counts = ", ".join(f"{name} {each.bit_errors}" for name, each in errors.items())
