@@ -32,9 +32,14 @@ def _is_whole(value: Real) -> bool:
     return isinstance(value, Integral) or float(value).is_integer()
 
 
+def _is_moderate(value: Real) -> bool:
+    # A huge int would overflow as a float, and the limit would as a NumPy float32.
+    return abs(int(value) if isinstance(value, Integral) else float(value)) < 1e300
+
+
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """A finite number from `low` to `high`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not -1e300 < value < 1e300:  # type: ignore[operator]
+    if isinstance(value, bool) or not isinstance(value, Real) or not _is_moderate(value):
         raise ValueError(f"{name} must be a finite number, got {value!r}")
     if not low <= float(value) <= high:
         raise ValueError(f"{name} must be between {low:g} and {high:g}, got {value}")

@@ -24,7 +24,7 @@ def compare_run(saved: Checkpoint) -> Comparison:
     link, snr = config.link(), (config.snr[0], config.snr[1])
     fixed = {"iterations": config.layers} | {name: True for name in ("equilibrate", "guard") if getattr(config, name)}
     constants = load("l2box", config.qam, rho_box=config.rho_box, rho_sphere=config.rho_sphere, **fixed)
-    tuned = tune(constants, link, snr, seed=config.seed)
+    tuned = tune(constants, link, snr, seed=config.seed, vectors=config.validation_channels * link.vectors_per_channel)
     detectors = {
         "trained": restore(saved),
         "untrained": config.detector().requires_grad_(False),

@@ -1,0 +1,72 @@
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+import torch
+
+import l2box
+from l2box.catalog import DETECTORS
+from l2box.cli.main import main
+from l2box.files.checkpoints import read_checkpoint
+from l2box.files.shipped import checkpoint_names
+from l2box.training.config import merge, read_config
+
+
+def python(*arguments, **keywords):
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=300, **keywords)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_help_does_not_import_torch():
+    done = python("-X", "importtime", "-m", "l2box", "--help")
+    assert "train" in done.stdout and " torch" not in done.stderr
+
+
+def test_the_wheel_detects_without_the_checkout_lightning_or_matplotlib(tmp_path):
+    python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, Path(__file__).parents[1])
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    script = """
+import sys, torch, l2box
+from l2box.files.shipped import config_path
+state = torch.get_rng_state()
+batch = l2box.Link(64, 32).draw(4, 30)
+assert torch.equal(l2box.load("64x32-16qam").bits(batch.y, batch.h), batch.bits)
+assert torch.equal(state, torch.get_rng_state())
+assert not {"lightning", "matplotlib"} & set(sys.modules)
+print(config_path("64x32-16qam"))
+"""
+    done = python("-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
+    assert Path(done.stdout.strip()) == tmp_path.resolve() / "site/l2box/shipped/configs/64x32-16qam.yaml"
+
+
+@pytest.mark.parametrize("name", checkpoint_names())
+def test_a_shipped_checkpoint_holds_its_config_and_beats_the_untrained_model(name):
+    config = merge(read_config(name))
+    assert merge(read_checkpoint(name).config) == config
+    batch = config.link().draw(256, sum(config.snr) / 2)
+    trained, untrained = (each.bits(batch.y, batch.h) != batch.bits for each in (l2box.load(name), config.detector()))
+    assert trained.sum() < untrained.sum()
+
+
+@pytest.mark.parametrize("name", [name for name in checkpoint_names() if name.endswith("plus")])
+def test_a_plus_checkpoint_has_no_error_floor_and_calibrated_llrs(name):
+    detector, config = l2box.load(name), merge(read_config(name))
+    clean, noisy = config.link().draw(256, 80), config.link().draw(256, config.snr[0])
+    assert torch.equal(detector.bits(clean.y, clean.h), clean.bits)
+    llr = detector.llr(noisy.y, noisy.h, noisy.n0)
+    assert (-llr.abs()).sigmoid().sum() == pytest.approx(((llr > 0) != noisy.bits).sum(), rel=0.35)
+
+
+def test_list_and_show(capsys):
+    assert main(["list"]) == 0
+    assert {*DETECTORS, *checkpoint_names(), "demo"} <= set(capsys.readouterr().out.split())
+    assert main(["show", "128x128-16qam"]) == 0
+    shown = capsys.readouterr().out
+    last = l2box.load("128x128-16qam").schedule(torch.empty(0))[-1, :2].flatten().tolist()
+    assert "antennas=128" in shown
+    assert [float(cell) for cell in shown.splitlines()[-1].split()] == pytest.approx([20, *last], rel=0.01)

@@ -1,0 +1,45 @@
+import itertools
+import math
+
+import pytest
+import torch
+
+from l2box.qam import ORDERS, Qam
+
+
+def labels(qam):
+    return torch.tensor(list(itertools.product((0, 1), repeat=qam.bits_per_symbol)))
+
+
+def test_16qam_follows_the_standard():
+    qam = Qam(16)
+    s = (1 - 2 * labels(qam)).double().T
+    expected = torch.complex(s[0] * (2 - s[2]), s[1] * (2 - s[3])) / math.sqrt(10)
+    torch.testing.assert_close(qam.modulate(labels(qam), torch.complex128), expected)
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_points_have_unit_energy_and_neighbours_differ_in_one_bit(order):
+    qam = Qam(order)
+    bits = labels(qam)
+    points = qam.modulate(bits)
+    assert points.abs().square().mean() == pytest.approx(1)
+    assert torch.equal(qam.bits(points + 0.9 * (1 - 1j) / qam.scale), bits)
+    neighbours = ((points[:, None] - points).abs() * qam.scale - 2).abs() < 1e-3
+    assert neighbours.sum() == 4 * qam.side * (qam.side - 1)
+    assert ((bits[:, None] != bits).sum(-1)[neighbours] == 1).all()
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_demapping_equals_the_sum_over_all_points(order):
+    qam = Qam(order)
+    bits = labels(qam).double()
+    seen = torch.randn(9, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    likelihood = (-3 * (seen[:, None] - qam.modulate(bits, torch.complex128)).abs().square()).exp()
+    expected = (likelihood @ bits / (likelihood @ (1 - bits))).log()
+    torch.testing.assert_close(qam.demap(seen, torch.full((9,), 3.0, dtype=torch.float64)), expected)
+
+
+def test_another_order_is_refused():
+    with pytest.raises(ValueError, match="got 32"):
+        Qam(32)
