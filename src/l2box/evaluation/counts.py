@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, fields
 
+import torch
 from torch import Tensor
 
 from l2box.link.link import Batch
@@ -36,7 +37,11 @@ def wrong_bits(decisions: Tensor, batch: Batch, qam: int | Qam) -> Tensor:
     """(..., users, bits per symbol) true where the nearest point to a decision has the wrong bit."""
     if decisions.shape != batch.symbols.shape:
         raise ValueError(f"decisions must have shape {tuple(batch.symbols.shape)}, got {tuple(decisions.shape)}")
-    return Qam(qam).bits(decisions.detach()).to(batch.bits.device) != batch.bits
+    decisions = decisions.detach().to(batch.bits.device)
+    suspect = (decisions != batch.symbols).nonzero(as_tuple=True)  # labelling is slow, and most decisions are right
+    wrong = torch.zeros_like(batch.bits, dtype=torch.bool)
+    wrong[suspect] = Qam(qam).bits(decisions[suspect]) != batch.bits[suspect]
+    return wrong
 
 
 def count_errors(decisions: Tensor, batch: Batch, qam: int | Qam) -> Counts:

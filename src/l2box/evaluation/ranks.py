@@ -35,6 +35,8 @@ class Ranks:
         try:
             dist.all_gather_object(answers, answer, group=self.group)
         except RuntimeError as error:
+            if isinstance(answer, KeyboardInterrupt):  # the same Ctrl-C has already ended another process
+                raise answer from None
             raise ConnectionError(f"lost another process of the sweep: {error}") from error
         for found in answers:
             if isinstance(found, BaseException):

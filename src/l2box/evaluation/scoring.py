@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from l2box.admm import kernel
 from l2box.detector import Detector
 from l2box.evaluation.bound import one_user_ber
 from l2box.evaluation.counts import tally, wrong_bits
@@ -47,7 +48,7 @@ class Scorer:
         self.detectors, self.link, self.seed, self.soft = detectors, link, seed, soft
         self.qam = Qam(link.qam)
         self.size = batch_vectors(link)
-        self._warm: set[str] = set()
+        self._warm: set[tuple[str, int]] = set()
 
     def score(self, snr_db: float, index: int, counted: Mapping[str, int], cap: int) -> Outcome:
         """What batch `index` adds for each detector, past the vectors it has `counted` and up to `cap`.
@@ -73,9 +74,9 @@ class Scorer:
 
     def _count(self, name: str, batch: Batch) -> dict[str, Any]:
         detector = self.detectors[name]
-        if name not in self._warm:  # a first call may compile, and only a batch of the real size is sure to
+        if (name, len(batch.y)) not in self._warm:  # the first call with each shape may compile
             _timed(detector, detector, batch)
-            self._warm.add(name)
+            self._warm.add((name, len(batch.y)))
         answer, seconds = _timed(detector, detector, batch)
         decisions = checked_answer("the output", answer, tuple(batch.symbols.shape))
         wrong = wrong_bits(decisions.to(batch.symbols), batch, self.qam)
@@ -97,7 +98,7 @@ def _timed(detector: Detector, call: Callable[..., Any], batch: Batch) -> tuple[
     inputs = [batch.y, batch.h, batch.n0]
     if isinstance(detector, FunctionDetector) or not type(detector).__module__.startswith("l2box."):
         inputs = [part.clone() for part in inputs]  # a user's code may work in place, on the others' draws
-    with torch.no_grad():
+    with torch.no_grad(), kernel.repeatable():
         began = time.perf_counter()
         answer = call(*inputs)
         answer = answer.cpu() if isinstance(answer, Tensor) else answer  # waits for another device

@@ -8,6 +8,7 @@ from itertools import cycle
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -25,7 +26,7 @@ SUFFIXES = (".png", ".pdf")
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#5d3a9b", "#7f5a2a", "#777777")
 MARKERS = ("o", "s", "^", "D", "P", "X", "<", ">", "p", "h", "*")
 LEGEND_ROWS_INSIDE = 5
-LONG_LABEL = 28
+LONG_LABEL, KEY_WIDTH, LEGEND_WIDTH = 28, 8, 90  # in characters
 
 
 def ber_curves(
@@ -130,10 +131,11 @@ def _draw_bound(axes: Axes, points: list[Point]) -> list[Line2D]:
 
 def _add_legend(figure: Figure, axes: Axes, handles: list[Line2D]) -> None:
     """Inside while it is small, and below where it could hide a curve."""
-    longest = max(len(str(handle.get_label())) for handle in handles)
-    if len(handles) <= LEGEND_ROWS_INSIDE and longest <= LONG_LABEL:
+    lengths = [len(str(handle.get_label())) for handle in handles]
+    if len(handles) <= LEGEND_ROWS_INSIDE and max(lengths) <= LONG_LABEL:
         axes.legend(handles=handles, fontsize=8, framealpha=0.9)
         return
-    columns = max(1, min(4, 84 // (longest + 7)))
+    widths = {n: sum(part.max(initial=0) + KEY_WIDTH for part in np.array_split(lengths, n)) for n in (2, 3, 4)}
+    columns = max((n for n, width in widths.items() if width <= LEGEND_WIDTH), default=1)
     figure.set_figheight(figure.get_figheight() + 0.18 * math.ceil(len(handles) / columns))
     figure.legend(handles=handles, loc="outside lower center", ncols=columns, fontsize=8, frameon=False)
