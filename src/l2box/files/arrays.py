@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from l2box import checks
-from l2box.files.atomic import atomic_path
+from l2box.files.atomic import atomic_path, refuse_existing
 from l2box.files.formats import FormatError, as_numbers, reader_for
 
 OUTPUT_SUFFIXES = (".npz", ".mat")
@@ -48,7 +48,9 @@ class ArrayFile:
         return found[0] if found else None
 
     def missing(self, what: str, flag: str) -> ValueError:
-        return ValueError(f"cannot find {what} in {self.path}, which holds {self.listing()}: pick it with {flag}")
+        struct = any(each.other == "a struct" for each in self.variables.values())
+        hint = "; a struct's fields are read if it is saved with -struct or -v7.3" if struct else ""
+        return ValueError(f"cannot find {what} in {self.path}, which holds {self.listing()}: pick it with {flag}{hint}")
 
     def listing(self, names: Sequence[str] | None = None) -> str:
         names = list(self.variables) if names is None else names
@@ -61,14 +63,18 @@ class ArrayFile:
     def title(self, name: str) -> str:
         return f"{name} in {self.path}" if name else str(self.path)
 
-    def read(self, name: str) -> np.ndarray:
-        """Finite numbers in single or double precision."""
+    def require_numbers(self, name: str) -> None:
+        """Refuse a variable of another type, or past the size limit, without reading it."""
         variable = self.variables[name]
         if variable.other:
             raise ValueError(f"{self.title(name)} holds {variable.other}, not an array of numbers")
         checks.entries(self.title(name), variable.shape)
+
+    def read(self, name: str) -> np.ndarray:
+        """Finite numbers in single or double precision."""
+        self.require_numbers(name)
         with self._reading():
-            array = as_numbers(variable.load())
+            array = as_numbers(self.variables[name].load())
         finite = np.isfinite(array)
         if not finite.all():
             index = tuple(map(int, np.unravel_index(finite.argmin(), array.shape)))
@@ -92,23 +98,28 @@ class ArrayFile:
             raise ValueError(f"{self.path} is truncated or damaged: {cause}") from error
 
 
-def check_output(path: str | os.PathLike[str]) -> None:
+def check_output(path: str | os.PathLike[str], overwrite: bool = True) -> None:
     if Path(path).suffix.lower() not in OUTPUT_SUFFIXES:
         raise ValueError(f"the output must end in .npz or .mat, got {os.fspath(path)!r}")
+    if not overwrite:
+        refuse_existing(path)
 
 
 def write_arrays(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
-    """Write .npz, or .mat: v5, which Octave and SciPy read too, unless a variable is too large for it."""
+    """Write .npz, or MATLAB v5, which Octave and SciPy read too."""
     check_output(path)
-    with atomic_path(path) as scratch:
+    with atomic_path(path) as scratch, scratch.open("wb") as stream:
         if scratch.suffix.lower() == ".npz":
-            with scratch.open("wb") as stream:
-                np.savez(stream, **arrays)
-            return
-        import matio
+            np.savez(stream, **arrays)
+        else:
+            from scipy.io import savemat
 
-        # MATLAB's integers round in arithmetic with doubles, and refuse it with complex numbers.
-        values = {name: np.asarray(value) for name, value in arrays.items()}
-        values = {name: value.astype(float) if value.dtype.kind in "iu" else value for name, value in values.items()}
-        large = any(value.nbytes > MATLAB5_BYTES for value in values.values())
-        matio.save_to_mat(scratch, values, version="v7.3" if large else "v7", do_compression=False)
+            savemat(stream, {name: _for_matlab(name, value) for name, value in arrays.items()}, oned_as="column")
+
+
+def _for_matlab(name: str, value: Any) -> np.ndarray:
+    array = np.asarray(value)
+    whole = array.dtype.kind in "iu"  # MATLAB's integers round in arithmetic, and refuse complex numbers
+    if array.size * (8 if whole else array.itemsize) > MATLAB5_BYTES:
+        raise ValueError(f"{name} is over the 2 GiB that a variable in a .mat file can hold: write .npz instead")
+    return array.astype(float) if whole else array

@@ -9,6 +9,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from l2box.files import matlab5
+
 MATLAB_NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 MAX_NESTING = 8
@@ -73,6 +75,9 @@ def read_zip(path: Path) -> dict[str, Variable]:
     variables = {}
     with zipfile.ZipFile(path) as archive:
         if any(member.endswith("/data.pkl") for member in archive.namelist()):
+            # torch does not compare the checksums, and can be told to leave them zero.
+            if all(each.CRC or not each.file_size for each in archive.infolist()) and (bad := archive.testzip()):
+                raise ValueError(f"{bad} fails its checksum")
             return read_torch(path, mmap=True)
         for member in archive.namelist():
             if member.endswith(".npy"):
@@ -85,8 +90,8 @@ def read_torch(path: Path, mmap: bool = False) -> dict[str, Variable]:
     import torch
 
     def load(tensor: torch.Tensor) -> np.ndarray:
-        dtype = torch.promote_types(tensor.dtype, torch.float32 if tensor.is_floating_point() else tensor.dtype)
-        dtype = torch.complex64 if dtype == torch.complex32 else dtype
+        wider = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}  # NumPy has neither
+        dtype = wider.get(tensor.dtype, tensor.dtype)
         return tensor.to_dense().to(dtype).numpy(force=True).copy()
 
     def walk(name: str, value: Any, depth: int) -> Iterator[tuple[str, Variable]]:
@@ -103,8 +108,7 @@ def read_torch(path: Path, mmap: bool = False) -> dict[str, Variable]:
 
     seen: set[int] = set()
     try:
-        with path.open("rb") as stream:  # torch.load picks another reader for some suffixes of a path
-            content = torch.load(path if mmap else stream, map_location="cpu", weights_only=True, mmap=mmap)
+        content = torch.load(path, map_location="cpu", weights_only=True, mmap=mmap)
     except pickle.UnpicklingError as error:
         raise FormatError(
             "is damaged, or holds objects other than tensors and numbers, which are never unpickled: "
@@ -134,7 +138,7 @@ def read_hdf5(path: Path) -> dict[str, Variable]:
             if item.shape is None or "MATLAB_empty" in item.attrs:
                 other = "nothing"
             elif matlab and matlab not in MATLAB_NUMBERS:
-                other = f"a {matlab}"
+                other = {"char": "text", "logical": "booleans"}.get(matlab, f"a {matlab}")
             variables[name] = Variable(shape[::-1] if matlab else shape, other, partial(load, name, bool(matlab)))
 
     variables: dict[str, Variable] = {}
@@ -144,17 +148,19 @@ def read_hdf5(path: Path) -> dict[str, Variable]:
 
 
 def read_matlab5(path: Path) -> dict[str, Variable]:
-    import matio
+    from scipy.io import loadmat
 
-    def load(name: str) -> np.ndarray:
-        return matio.load_from_mat(path, variable_names=[name], raw_data=True)[name]
+    def load(entry: matlab5.Entry) -> np.ndarray:
+        matlab5.check(path, entry)
+        with path.open("rb") as stream:
+            return loadmat(stream, variable_names=[entry.name])[entry.name]
 
-    return {
-        name: Variable(
-            shape, "" if kind.removeprefix("complex ") in MATLAB_NUMBERS else f"a {kind}", partial(load, name)
-        )
-        for name, (shape, kind) in matio.whosmat(path).items()
-    }
+    variables = {}
+    for entry in matlab5.contents(path):
+        if entry.name in variables:
+            raise FormatError(f"holds two variables named {entry.name}")
+        variables[entry.name] = Variable(entry.shape, entry.other, partial(load, entry))
+    return variables
 
 
 def reader_for(path: Path) -> Callable[[Path], dict[str, Variable]]:
