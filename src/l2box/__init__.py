@@ -11,11 +11,12 @@ if TYPE_CHECKING:
     from l2box.detector import Detector
     from l2box.evaluation.results import Results
     from l2box.evaluation.sweep import ber
+    from l2box.evaluation.tuning import tune
     from l2box.link.link import Link
     from l2box.training.run import train
 
 __version__ = "0.1.0"
-__all__ = ["Detector", "Link", "Results", "ber", "load", "train"]
+__all__ = ["Detector", "Link", "Results", "ber", "load", "train", "tune"]
 
 _HOMES = {
     "Detector": "l2box.detector",
@@ -24,6 +25,7 @@ _HOMES = {
     "ber": "l2box.evaluation.sweep",
     "load": "l2box.catalog",
     "train": "l2box.training.run",
+    "tune": "l2box.evaluation.tuning",
 }
 _MODULES = ("plots", "sionna")
 
