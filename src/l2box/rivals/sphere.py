@@ -28,9 +28,7 @@ class Sphere(Rival):
         from l2box.rivals.tree_search import nearest_point  # Numba is slow to import
 
         received, channel = widest(y.cpu()), widest(h.cpu())
-        # The order changes no result. With the best-separated users at the root, far fewer nodes are visited.
-        problem = normal_equations(received[:, :1], channel, torch.zeros(1, 1))
-        order = Inverse(problem).diagonals()[0].argsort(descending=True)  # (C, 1, U)
+        order = _search_order(channel)
         channel = channel.take_along_dim(order, -1)
 
         real = torch.view_as_real(torch.stack([channel, 1j * channel], -1).flatten(-2)).mT.flatten(1, 2)
@@ -57,3 +55,22 @@ class Sphere(Rival):
 
     def _cost(self, antennas: int, users: int) -> tuple[int, int]:
         return 20 * (antennas + users) * users, 2 * antennas + 8 * users
+
+
+def _search_order(h: Tensor) -> Tensor:
+    """(C, 1, U) the users from the leaves to the root, each the best separated of those still left (V-BLAST).
+
+    The order changes no result, but this one visits far fewer nodes.
+    """
+    inverse = Inverse(normal_equations(h.new_zeros(len(h), 1, h.shape[1]), h, torch.zeros(1, 1))).matrix
+    taken = torch.zeros(len(h), h.shape[-1], dtype=torch.bool)
+    order: list[Tensor] = []
+    for _ in range(h.shape[-1]):
+        noise, user = (
+            inverse.diagonal(dim1=-2, dim2=-1).real.nan_to_num(0, 0, 0).masked_fill(taken, torch.inf).min(-1, True)
+        )
+        column = inverse.take_along_dim(user[..., None], -1)
+        inverse = inverse - column @ column.mH / noise[..., None]
+        taken.scatter_(-1, user, True)
+        order.insert(0, user)
+    return torch.stack(order, -1)

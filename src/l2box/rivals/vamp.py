@@ -74,10 +74,14 @@ class Vamp(MessagePassing):
             # The floor must stay below the message's own variance, or the update breaks down without noise.
             floor = (1e-3 / precision).clamp_max(LEAST_VARIANCE)
             variance = (variances.mean(-1) @ users.mT).maximum(floor)
-            fitted = (1 / variance - precision).clamp_min(LEAST_PRECISION)
+            fitted = 1 / variance - precision
+            # As in EP, a message with next to no precision is dropped. Flooring it instead gives a huge mean,
+            # after which the decisions depend on rounding.
+            step = self.damping * (fitted > LEAST_PRECISION).to(fitted)
+            fitted = fitted.clamp_min(LEAST_PRECISION)
             fitted_mean = (centre / variance[..., None] - precision[..., None] * mean) / fitted[..., None]
-            prior_mean = torch.lerp(prior_mean, fitted_mean.clamp(-1e8, 1e8), self.damping)
-            prior_variance = torch.lerp(prior_variance, 1 / fitted, self.damping)
+            prior_mean = torch.lerp(prior_mean, fitted_mean, step[..., None])
+            prior_variance = torch.lerp(prior_variance, 1 / fitted, step)
         return last
 
     def _cost(self, antennas: int, users: int) -> tuple[int, int]:
