@@ -13,7 +13,7 @@ from l2box.training.data import LinkData
 from l2box.training.figures import layer_figure, schedule_figure, snr_figure
 from l2box.training.module import ScheduleModule
 from l2box.training.saving import BestAndLast
-from l2box.training.scores import Scores, layer_estimates
+from l2box.training.scores import Scores, run_layers
 
 METRIC = "validation/best_ber"
 
@@ -34,13 +34,14 @@ class Board(Callback):
         if not trainer.is_global_zero:
             return
         step, writer = trainer.global_step, self.logger.experiment
-        best = min(self.saver.best_ber, module.scores.counts.ber)
+        best = module.scores.counts.ber if self.saver.improves(module.scores) else self.saver.best_ber
         if not self.writers:
             self._begin(module.detector)
             settings = {name: _flat(value) for name, value in module.config.plain().items()}
             self.logger.log_hyperparams(settings, {METRIC: best}, step)
         else:
             writer.add_scalar(METRIC, best, step)
+        writer.add_scalar("validation/loss", module.scores.loss, step)
         scores = {"trained": module.scores} | self.baselines
         for name, each in scores.items():
             self.writers[name].add_scalar("validation/ber", each.counts.ber, step)
@@ -63,7 +64,7 @@ class Board(Callback):
         untrained, mmse = config.detector(), load("mmse", config.qam)
         self.baselines = {"untrained": Scores(config.snr), "mmse": Scores(config.snr)}
         for batch in self.data.validation:
-            self.baselines["untrained"].add(layer_estimates(untrained, batch), batch, detector.qam)
+            self.baselines["untrained"].add_layers(*run_layers(untrained, batch), config.guard, batch)
             self.baselines["mmse"].add([mmse(batch.y, batch.h, batch.n0)], batch, detector.qam)
         self.writers = {name: SummaryWriter(str(self.folder / name), purge_step=self.purge) for name in self.baselines}
         self.writers["trained"] = self.logger.experiment

@@ -1,7 +1,6 @@
 """The LightningModule."""
 
 import math
-from collections import deque
 from dataclasses import asdict
 from typing import Any
 
@@ -11,14 +10,14 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
 from l2box import __version__
-from l2box.admm.factor import make_system
+from l2box.admm.factor import System
 from l2box.admm.iteration import combine
-from l2box.admm.solver import best_candidate, iterate
+from l2box.admm.solver import best_candidate
 from l2box.files.checkpoints import FORMAT_VERSION, KEY
 from l2box.link.link import Batch
 from l2box.training.config import Config
 from l2box.training.losses import bit_loss, symbol_loss
-from l2box.training.scores import Scores, layer_estimates
+from l2box.training.scores import Scores, run_layers
 from l2box.training.start import climb_staircase, separate_branches
 
 WARM_UP = 0.15
@@ -49,19 +48,20 @@ class ScheduleModule(LightningModule):
             separate_branches(self.detector, self.config.seed)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        detector, h = self.detector, batch.h[:, 0]
-        system = make_system(batch.y, h, detector.qam, detector.equilibrate)
-        (last,) = deque(iterate(system, detector.schedule(batch.y)), maxlen=1)
-        loss = symbol_loss(detector.qam, combine(system, last.x)[:, 0], batch.symbols, self.config.loss_floor)
-        self.log("train/loss", loss, prog_bar=True)
-        if detector.learn == "all":
-            x = best_candidate(system, last.x, detector.guard)
-            # The read-out gets the whole gradient of its loss, and the layers `llr_weight` times theirs.
-            x = x.detach() + self.config.llr_weight * (x - x.detach())
-            soft = bit_loss(detector.readout(detector.qam, x, batch.y, h, batch.n0), batch.bits)
-            self.log("train/information_per_bit", 1 - soft)
-            loss = loss + soft
+        system, planes = run_layers(self.detector, batch)
+        loss = self._loss(system, planes[-1], batch)
+        self.log("train/loss", loss)
         return loss
+
+    def _loss(self, system: System, planes: Tensor, batch: Batch) -> Tensor:
+        detector = self.detector
+        loss = symbol_loss(detector.qam, combine(system, planes)[:, 0], batch.symbols, self.config.loss_floor)
+        if detector.learn != "all":
+            return loss
+        x = best_candidate(system, planes, detector.guard)
+        # The read-out gets the whole gradient of its loss, and the layers `llr_weight` times theirs.
+        x = x.detach() + self.config.llr_weight * (x - x.detach())
+        return loss + bit_loss(detector.readout(detector.qam, x, batch.y, batch.h[:, 0], batch.n0), batch.bits)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # Gradients are already shared here, so all ranks stop together.
@@ -74,10 +74,12 @@ class ScheduleModule(LightningModule):
         self.scores = Scores(self.config.snr)
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        estimates = layer_estimates(self.detector, batch)
-        if not estimates[-1].isfinite().all() or not self.detector.schedule(batch.y).isfinite().all():
+        system, planes = run_layers(self.detector, batch)
+        loss = self._loss(system, planes[-1], batch)
+        if not loss.isfinite() or not self.detector.schedule(batch.y).isfinite().all():
             raise Diverged(f"the estimates after step {self.global_step} are not finite")
-        self.scores.add(estimates, batch, self.detector.qam)
+        self.scores.add_layers(system, planes, self.detector.guard, batch)
+        self.scores.loss += loss.item() * len(batch.y) / self.config.validation_channels
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         groups = [
@@ -97,7 +99,7 @@ class ScheduleModule(LightningModule):
             "config": self.config.plain(),
             "link": self.config.trained_on(),
             "detector": self.detector.options,
-            "validation": asdict(counts) | {"ber": counts.ber, "ser": counts.ser},
+            "validation": asdict(counts) | {"ber": counts.ber, "ser": counts.ser, "loss": self.scores.loss},
         }
 
 

@@ -12,29 +12,37 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from l2box.files.atomic import atomic_path
 from l2box.files.checkpoints import BEST, LAST
 from l2box.training.module import ScheduleModule
+from l2box.training.scores import Scores
+
+_STATE = ("start_ber", "best_ber", "best_loss")
 
 
 class BestAndLast(Checkpoint):
-    """Saves at each validation, the one of the starting point included. The later of equal scores is the best."""
+    """Saves at each validation, the one of the starting point included."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.best_ber = math.inf
+        self.start_ber = self.best_ber = self.best_loss = math.inf
+
+    def improves(self, scores: Scores) -> bool:
+        """The loss decides, since the BER of a range is nearly all from its lowest SNR. But the BER has a veto."""
+        return scores.loss < self.best_loss and scores.counts.ber <= self.start_ber
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, ScheduleModule)
-        ber = trainer.strategy.broadcast(module.scores.counts.ber)
+        if trainer.global_step == 0:
+            self.start_ber = module.scores.counts.ber
         # The best goes first: a run killed between the two repeats the stretch, and finds the same best.
-        if ber <= self.best_ber:
-            self.best_ber = ber
+        if trainer.strategy.broadcast(self.improves(module.scores)):
+            self.best_ber, self.best_loss = module.scores.counts.ber, module.scores.loss
             trainer.save_checkpoint(self.folder / BEST)
         trainer.save_checkpoint(self.folder / LAST)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best_ber": self.best_ber}
+        return {name: getattr(self, name) for name in _STATE}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.best_ber = state_dict["best_ber"]
+        vars(self).update({name: state_dict[name] for name in _STATE})
 
 
 class AtomicIO(TorchCheckpointIO):

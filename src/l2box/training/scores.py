@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from l2box.admm.factor import make_system
+from l2box.admm.factor import System, make_system
 from l2box.admm.model import Unfolded
 from l2box.admm.solver import best_candidate, iterate
 from l2box.evaluation.counts import Counts, count_errors, wrong_bits
@@ -19,6 +19,7 @@ SNR_BINS = 6
 @dataclass
 class Scores:
     snr: list[float]  # the lowest and highest, in dB
+    loss: float = 0.0
     counts: Counts = field(default_factory=Counts)
     layer_errors: Tensor = field(default_factory=lambda: torch.zeros(1))  # bit errors after each layer
     snr_errors: Tensor = field(default_factory=lambda: torch.zeros(SNR_BINS))
@@ -39,6 +40,10 @@ class Scores:
         self.snr_errors.index_add_(0, bins, wrong.sum((-2, -1)).flatten().to(self.snr_errors))
         self.snr_bits += bins.bincount(minlength=SNR_BINS) * wrong[0, 0].numel()
 
+    def add_layers(self, system: System, planes: list[Tensor], guard: bool, batch: Batch) -> None:
+        """Count what the detector would return if it stopped after each layer."""
+        self.add((best_candidate(system, x, guard) for x in planes), batch, system.qam)
+
     def ber_by_layer(self) -> list[float]:
         return (self.layer_errors / self.counts.bits).tolist()
 
@@ -49,7 +54,7 @@ class Scores:
         return centres.tolist(), (self.snr_errors / self.snr_bits).tolist()
 
 
-def layer_estimates(detector: Unfolded, batch: Batch) -> list[Tensor]:
-    """What the detector would return if it stopped after each layer."""
+def run_layers(detector: Unfolded, batch: Batch) -> tuple[System, list[Tensor]]:
+    """The problem, and its bit planes after each layer."""
     system = make_system(batch.y, batch.h[:, 0], detector.qam, detector.equilibrate)
-    return [best_candidate(system, state.x, detector.guard) for state in iterate(system, detector.schedule(batch.y))]
+    return system, [state.x for state in iterate(system, detector.schedule(batch.y))]
