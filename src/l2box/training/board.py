@@ -1,5 +1,6 @@
 """What TensorBoard is told at each validation."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import torch
@@ -18,6 +19,12 @@ from l2box.training.scores import Scores, run_layers
 METRIC = "validation/best_ber"
 
 
+class _Logger(TensorBoardLogger):
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        # An endless stream has no epochs.
+        super().log_metrics({name: value for name, value in metrics.items() if name != "epoch"}, step)
+
+
 class Board(Callback):
     """Each baseline is a run of its own with the same tags, so that TensorBoard draws it in the same chart."""
 
@@ -25,7 +32,7 @@ class Board(Callback):
         self.folder, self.data, self.saver = folder, data, saver
         # After a resume, TensorBoard drops what the killed run logged past its last checkpoint.
         self.purge = data.first_step + 1 if data.first_step else None
-        self.logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False, purge_step=self.purge)
+        self.logger = _Logger(folder, name="", version="", default_hp_metric=False, purge_step=self.purge)
         self.baselines: dict[str, Scores] = {}
         self.writers: dict[str, SummaryWriter] = {}
 
