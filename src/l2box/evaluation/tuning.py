@@ -21,7 +21,8 @@ DEFAULT_SYMBOLS = 2**15  # drawn when `vectors` is not given
 EVALUATIONS_PER_CONSTANT = 25
 BATCH_ENTRIES = 2**22
 KEPT_BATCHES = 8  # any later ones are drawn again for each evaluation, which bounds the memory
-FIRST_STEP = math.log(2)
+SCALES = (1 / 3, 3, 1 / 10, 10, 1 / 30, 30)  # tried on all the constants at once, to leave a poor valley
+SIMPLEX_STEPS = (2, 1 / 2, 2**0.5, 2**-0.5, 4, 1 / 4, 2**0.25, 2**-0.25)  # a factor for each restart
 
 Progress = Callable[[int, int], object]
 
@@ -117,12 +118,13 @@ def search(
                 progress(len(tried), limit)
         return tried.get(values, (1e300,))[0]
 
-    for restart in range(8):
+    for scale in SCALES[: limit // 4]:
+        objective(np.log(np.maximum(start * scale, 1e-300)).clip(*bounds.T))
+    for step in np.log(SIMPLEX_STEPS):
         if len(tried) >= limit:
             break
         best = min(tried, key=lambda values: tried[values][0])
         centre = np.log(np.maximum(best, 1e-300)).clip(*bounds.T)
-        step = FIRST_STEP * (1, -1, 0.5, -0.5, 2, -2, 0.25, -0.25)[restart]
         steps = np.where((centre + step < bounds[:, 0]) | (centre + step > bounds[:, 1]), -step, step)
         simplex = np.vstack([centre, centre + np.diag(steps)]).clip(*bounds.T)
         settings = {"initial_simplex": simplex, "maxfev": limit - len(tried) + 1, "xatol": 0.04, "fatol": math.inf}

@@ -17,12 +17,12 @@ from l2box.qam import Qam
 from l2box.rivals.base import PENALTY_RANGE, Rival, clip, iteration_count, mean_energy, normal_equations
 from l2box.rivals.ridge import ridge_solver
 
-# By QAM order: rho, and alpha for each bit plane.
+# By QAM order: rho, and alpha for each bit plane. docs/rivals.md says how they were found.
 DEFAULTS = {
-    4: (0.5, (0.25,)),
+    4: (0.636, (0.357,)),
     16: (0.14, (0.063, 0.11)),
-    64: (0.06, (0.02, 0.03, 0.05)),
-    256: (0.03, (0.01, 0.015, 0.02, 0.03)),
+    64: (0.0365, (0.0199, 0.0334, 0.0598)),
+    256: (0.00544, (0.00398, 0.0127, 0.083, 0.0429)),
 }
 
 
