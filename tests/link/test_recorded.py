@@ -3,13 +3,10 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from array_files import WRITERS, gaussian, write
 
 from l2box import Link
 from l2box.link.seeds import STREAMS
-
-
-def gaussian(*shape):
-    return np.random.default_rng(0).standard_normal((*shape, 2)).view(complex)[..., 0]
 
 
 @pytest.fixture
@@ -77,6 +74,14 @@ def test_several_axes_of_draws_are_cut_along_the_outermost(saved):
     clean = Link(7, 3, channel=saved(h=h.reshape(40, 1, 7, 3, 1))).draw(9, 10).h
     assert torch.equal(Link(7, 3, channel=saved(h=h) + ":axes=nnbu").draw(9, 10).h, clean)
     assert torch.equal(Link(7, 3, channel=saved(h=h.transpose(2, 3, 1, 0)) + ":axes=bunn").draw(9, 10).h, clean)
+
+
+def test_every_format_gives_the_same_draws(tmp_path):
+    h = gaussian(7, 3, 20)
+    np.save(tmp_path / "h.npy", h)
+    first, *others = [tmp_path / "h.npy", *(write(tmp_path, kind, H=h, location=h.real, note="x") for kind in WRITERS)]
+    for path in others:
+        assert torch.equal(Link(7, 3, channel=path).draw(9, 10).h, Link(7, 3, channel=first).draw(9, 10).h)
 
 
 def test_square_pages_are_antennas_by_users(saved):

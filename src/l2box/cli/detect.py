@@ -47,7 +47,7 @@ def _number_or_name(text: str) -> float | str:
 
 def run(args: argparse.Namespace) -> None:
     from l2box.files.arrays import check_output
-    from l2box.files.grids import check_grid
+    from l2box.files.grids import check_grid, check_not_transposed
     from l2box.files.signals import read_signals, write_signals
 
     for source in filter(None, (args.input, args.h_file)):
@@ -64,6 +64,8 @@ def run(args: argparse.Namespace) -> None:
             f"{args.detector} needs n0, the noise variance, and {args.input} holds {signals.file.listing()}: "
             "give its value or its variable with --n0"
         )
+    if args.batch_axis is None and signals.layout.batch_axis == "last":
+        check_not_transposed(signals.y, signals.h, qam)
     doubts = check_grid(signals.y, signals.h, signals.n0, qam, args.grid)
     if signals.qam not in (None, qam.order):
         doubts.append(f"{args.input} states {signals.qam}-QAM, but --qam is {qam.order}")

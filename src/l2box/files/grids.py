@@ -1,4 +1,4 @@
-"""Tell from the received power which grid the symbols were sent on."""
+"""What the received power gives away: the symbols' grid, a wrong n0, or a transposed channel."""
 
 import math
 from typing import NamedTuple
@@ -19,6 +19,8 @@ class Reading(NamedTuple):
     energy: float
     variance: tuple[float, float, float]  # the coefficients of 1, Es and Es^2
     noise_ratio: float | None  # the noise outside the range of h, over n0, where that can be measured
+    unexplained: float  # the share of y's power that is noise, or 1 where that cannot be measured
+    spare: int  # the dimensions outside the range of h, in all the sampled vectors
 
     def error(self, energy: float) -> float:
         """The standard error, if the true mean energy is `energy`."""
@@ -34,7 +36,7 @@ def measure(y: np.ndarray, h: np.ndarray, n0: np.ndarray | None, qam: Qam) -> Re
     *batch, antennas = y.shape
     users = h.shape[-1]
     total = math.prod(batch)
-    count = min(total, MAX_VECTORS, max(1, MAX_WORK // (antennas * users * users)))
+    count = min(total, MAX_VECTORS, max(1, MAX_WORK // (antennas * users * max(users, 32))))
     chosen = np.random.default_rng(0).choice(total, count, replace=False)
     index = (np.zeros_like(chosen), *(np.unravel_index(chosen, batch) if batch else ()))
     h = np.broadcast_to(h, (1, *batch, antennas, users))[index].astype(complex)
@@ -54,7 +56,7 @@ def measure(y: np.ndarray, h: np.ndarray, n0: np.ndarray | None, qam: Qam) -> Re
     if spare > 0:  # what lies outside the range of h is noise, whatever n0 claims
         inside = np.linalg.norm(y[:, None].conj() @ np.linalg.qr(h).Q, axis=(1, 2)) ** 2
         noise = np.maximum(power - inside, 0) / spare
-        if given is not None and spare * len(y) >= 64:
+        if given is not None and spare * len(y) >= 32:
             rounding = 1e-10 * power + 1e-300
             ratio = float(np.mean((noise + rounding) / (given + rounding)))
     # Weak channels count for less. Their own noise estimates would bias the weights, so all share one.
@@ -67,7 +69,23 @@ def measure(y: np.ndarray, h: np.ndarray, n0: np.ndarray | None, qam: Qam) -> Re
     from_symbols = gram.sum((1, 2)) - (1 - unevenness) * np.trace(gram, axis1=1, axis2=2)
     from_noise = noise**2 * (users * antennas / spare if spare > 0 else antennas)
     constant, linear, square = (float(weight**2 @ np.abs(part)) for part in (from_noise, 2 * noise, from_symbols))
-    return Reading(float(weight @ (power - antennas * noise)), (constant, linear, square), ratio)
+    energy = float(weight @ (power - antennas * noise))
+    unexplained = float(np.mean((antennas * noise + 1e-300) / (power + 1e-300))) if spare > 0 else 1.0
+    return Reading(energy, (constant, linear, square), ratio, unexplained, max(spare, 0) * len(y))
+
+
+def check_not_transposed(y: np.ndarray, h: np.ndarray, qam: Qam) -> None:
+    """For a file read as BxUxN and BxN. NxUxB with NxB always has that shape too, so the values must tell."""
+    if h.ndim != 3 or h.shape[:2] != y.shape or len(y) <= h.shape[-1]:
+        return
+    with np.errstate(all="ignore"):
+        read, other = measure(y, h, None, qam), measure(y.T, h.swapaxes(0, 1), None, qam)
+    # By chance a wrong reading leaves about all of the power unexplained, give or take 1 / sqrt(spare).
+    if read and other and other.unexplained < min(read.unexplained, 1) / 2 * other.spare / (other.spare + 40):
+        raise ValueError(
+            "y fits h far better with h taken as NxUxB than as BxUxN: swap h's last two axes (HDF5 reverses "
+            "MATLAB's axes), or pass --batch-axis last if it is BxUxN"
+        )
 
 
 def check_grid(y: np.ndarray, h: np.ndarray, n0: np.ndarray | None, qam: Qam, grid: str | None) -> list[str]:

@@ -1,0 +1,147 @@
+import io
+import os
+import struct
+import zipfile
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+import torch
+from array_files import WRITERS, gaussian, matio, write
+
+from l2box.files import arrays
+from l2box.files.arrays import ArrayFile, write_arrays
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128, np.float32, np.int16])
+def test_every_format_keeps_values_precision_and_axes(tmp_path, kind, dtype):
+    if (kind, dtype) == ("v73.mat", np.complex64):
+        dtype = np.complex128  # mat-io writes no complex singles
+    h = 100 * gaussian(5, 1, 3)
+    h = (h if np.dtype(dtype).kind == "c" else h.real).astype(dtype)
+    file = ArrayFile(write(tmp_path, kind, note="uplink", H=h, flags=np.array([True, False])))
+    assert file.variables["H"].shape == (5, 1, 3)
+    np.testing.assert_array_equal(file.read("H"), h.astype(float) if dtype is np.int16 else h, strict=True)
+    with pytest.raises(ValueError, match=r"note in .* not an array of numbers"):
+        file.read("note")
+    with pytest.raises(ValueError, match="booleans"):
+        file.read("flags")
+
+
+def test_the_content_decides_the_format_and_not_the_suffix(tmp_path):
+    for kind in WRITERS:
+        path = write(tmp_path, kind, h=gaussian(3, 2)).rename(tmp_path / "data.bin")
+        np.testing.assert_array_equal(ArrayFile(path).read("h"), gaussian(3, 2))
+
+
+def test_npy_in_any_byte_and_memory_order(tmp_path):
+    np.save(tmp_path / "h.npy", np.asfortranarray(gaussian(3, 2).astype(">c16")))
+    np.testing.assert_array_equal(ArrayFile(tmp_path / "h.npy").read(""), gaussian(3, 2), strict=True)
+
+
+def test_big_endian_matlab_with_doubles_stored_as_bytes(tmp_path):
+    variable = struct.pack(">4I 4I 2H4s 2H4B", 6, 8, 6, 0, 5, 8, 2, 2, 1, 1, b"H", 4, 2, 1, 2, 3, 4)
+    (tmp_path / "h.mat").write_bytes(b"MATLAB 5.0".ljust(124) + b"\x01\x00MI" + struct.pack(">2I", 14, 48) + variable)
+    np.testing.assert_array_equal(ArrayFile(tmp_path / "h.mat").read("H"), [[1.0, 3.0], [2.0, 4.0]], strict=True)
+
+
+@pytest.mark.parametrize("version", ["v7", "v7.3"])
+def test_other_matlab_types_are_listed_and_do_no_harm(tmp_path, version):
+    h = gaussian(300, 200)  # many blocks long
+    others = {
+        "label": np.array(["uplink"], dtype=np.dtypes.StringDType()),
+        "cells": np.array([[np.ones(2), np.ones(3)]], dtype=object),
+        "mask": scipy.sparse.csc_array(np.eye(3)),
+    }
+    matio.save_to_mat(tmp_path / "h.mat", others | {"H": h}, version=version)
+    file = ArrayFile(tmp_path / "h.mat")
+    assert {name for name, each in file.variables.items() if each.other} == set(others)
+    np.testing.assert_array_equal(file.read("H"), h)
+
+
+def test_a_v5_struct_is_refused_with_the_way_out(tmp_path):
+    file = ArrayFile(write(tmp_path, "v5.mat", data={"H": gaussian(3, 2)}))
+    assert "data (a struct)" in str(file.missing("h", "--h-name"))
+    assert "-struct" in str(file.missing("h", "--h-name"))
+
+
+@pytest.mark.parametrize("fields", [("real", "imag"), ("Im", "Re"), ("i", "r")])
+def test_compound_numbers_in_hdf5_groups(tmp_path, fields):
+    with h5py.File(tmp_path / "h.h5", "w") as file:
+        file["run/H"] = np.array([(1, 2)], dtype=[(name, "i2") for name in fields])
+    file = ArrayFile(tmp_path / "h.h5")
+    assert file.read(file.find("h", ["h"], None, "--h-name")) == [1 + 2j if fields[0] == "real" else 2 + 1j]
+
+
+def test_tensors_as_torch_users_leave_them(tmp_path):
+    h = torch.tensor(gaussian(3, 2), requires_grad=True)
+    content = {"run": {"h": h.mH, "w": torch.ones(2, dtype=torch.bfloat16)}, "n0": 0.5}
+    content["loop"] = content
+    torch.save(content, tmp_path / "a.pt")
+    file = ArrayFile(tmp_path / "a.pt")
+    np.testing.assert_array_equal(file.read("run/h"), gaussian(3, 2).conj().T)
+    assert (file.read("run/w").tolist(), file.read("n0")) == ([1, 1], 0.5)
+
+
+class Marker:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return os.mkdir, (str(self.path),)
+
+
+def test_nothing_is_unpickled(tmp_path):
+    marker = Marker(tmp_path / "unpickled")
+    torch.save({"h": marker}, tmp_path / "a.pt")
+    np.savez(tmp_path / "a.npz", h=np.array(marker))
+    for name in ("a.pt", "a.npz"):
+        with pytest.raises(ValueError, match="objects"):
+            ArrayFile(tmp_path / name).read("h")
+    assert not marker.path.exists()
+
+
+def test_the_size_limit_comes_before_any_allocation(tmp_path):
+    shape = (2**20, 2**10, 2**10)
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<c16", "fortran_order": False, "shape": shape})
+    with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
+        archive.writestr("h.npy", header.getvalue())
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("h", shape, complex, chunks=True)
+    torch.save({"h": torch.ones(1).expand(shape)}, tmp_path / "a.pt")
+    small = write(tmp_path, "v5.mat", h=gaussian(3, 5, 7)).read_bytes()
+    (tmp_path / "a.mat").write_bytes(small.replace(struct.pack("3i", 3, 5, 7), struct.pack("3i", *shape)))
+    for suffix in ("npz", "h5", "pt", "mat"):
+        with pytest.raises(ValueError, match="1,099,511,627,776 entries; the limit"):
+            ArrayFile(tmp_path / f"a.{suffix}").read("h")
+
+
+def test_a_matlab_tag_that_would_crash_scipy(tmp_path):
+    path = write(tmp_path, "v5.mat", h=gaussian(3, 2))
+    path.write_bytes(path.read_bytes().replace(struct.pack("2I", 9, 48), struct.pack("2I", 200, 48)))
+    with pytest.raises(ValueError, match="damaged: the values of h do not match"):
+        ArrayFile(path).read("h")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(b"", "is empty"), (b"1,2\n3,4\n", "is not a .npz"), (b"# Created by Octave 9.2.0", "save -v7")],
+)
+def test_foreign_files(tmp_path, content, message):
+    (tmp_path / "a.mat").write_bytes(content)
+    with pytest.raises(ValueError, match=message):
+        ArrayFile(tmp_path / "a.mat")
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "out.mat"
+    write_arrays(path, {"bits": np.ones((2, 3), np.int8)})
+    monkeypatch.setattr(arrays, "MATLAB5_BYTES", 100)
+    with pytest.raises(ValueError, match=r"llr is over .* write \.npz"):
+        write_arrays(path, {"llr": np.ones(20)})
+    assert list(tmp_path.iterdir()) == [path]
+    np.testing.assert_array_equal(scipy.io.loadmat(path)["bits"], np.ones((2, 3)), strict=True)
