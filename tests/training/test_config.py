@@ -28,6 +28,7 @@ def read(tmp_path, data):
         TEXT.replace("\n", "\r\n"),
         TEXT.replace("\n", "\r"),
         TEXT.rstrip(),
+        TEXT.replace(": ", ":\xa0"),
         f"---\n{TEXT}...\n",
         TEXT.replace("  ", "\t"),
         TEXT.replace("0.001", "1e-3"),

@@ -11,7 +11,7 @@ from l2box.admm.iteration import Layer
 from l2box.qam import Qam
 
 # By QAM order, least significant plane first. docs/rivals.md says how they were found.
-DEFAULT_PENALTIES = {
+DEFAULT_PENALTIES: dict[int, dict[str, tuple[float, ...]]] = {
     4: {"rho_box": (0.487,), "rho_sphere": (0.445,)},
     16: {"rho_box": (0.27, 0.39), "rho_sphere": (0.15, 0.08)},
     64: {"rho_box": (5.94, 3.2, 1.9), "rho_sphere": (1.28, 0.256, 0.0404)},

@@ -43,8 +43,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 def _text(data: bytes) -> str:
     text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    # PyYAML refuses tabs, and DOS ends a file with Ctrl-Z.
-    return text.rstrip("\x1a").expandtabs(4)
+    # DOS ends a file with Ctrl-Z, web pages paste as no-break spaces, and PyYAML refuses tabs.
+    return text.rstrip("\x1a").replace("\xa0", " ").expandtabs(4)
 
 
 def _plain(node: yaml.Node, depth: int) -> Any:

@@ -116,7 +116,8 @@ def merge(*layers: Mapping[str, Any]) -> Config:
         checks.known("setting", layer, KEYS)
         settings |= layer
         trainer |= _trainer_options(layer.get("trainer"))
-    return Config(**settings | {"trainer": trainer})
+    settings["trainer"] = trainer
+    return Config(**settings)
 
 
 def _frozen(names: Any, learn: str) -> list[str]:
