@@ -66,9 +66,10 @@ class Recorded(ChannelModel):
             )
         fitting = [axes for axes in LAYOUTS[len(shape)] if self._fits(axes, shape)]
         if not fitting:
+            unusual = f"; for an unusual order add, say, :axes=bnu to the channel, {AXES_HELP}"
             raise ValueError(
-                f"{self._misfit(shape)}: set --antennas to the file's, and --users to at most its own; "
-                f"for an unusual order add, say, :axes=bnu to the channel, {AXES_HELP}"
+                f"{self._misfit(shape)}: set --antennas to the file's, and --users to at most its own"
+                + (unusual if len(shape) == 3 else "")
             )
         # An axis longer than both the antennas and the users asked for is taken for draws, if it can be.
         most = max(self.antennas, self.users)
