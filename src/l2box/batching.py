@@ -131,7 +131,7 @@ def run_in_chunks(
                 chunk_y = chunk_y * factor[:, None, None]
             chunk_n0 = None if all_n0 is None else _rescaled_noise(all_n0[where], power, factor)
             part = solve(chunk_y, chunk_h, chunk_n0, *(extra[these] for extra in all_extras))
-            _check_answer(part, (*chunk_y.shape[:2], users))
+            check_answer(part, (*chunk_y.shape[:2], users))
             if part.shape[:2] == (channels, vectors):
                 result = part
                 continue
@@ -194,7 +194,7 @@ def _sums_to_finite(array: Tensor) -> bool:
     return math.isfinite((torch.view_as_real(array.resolve_conj()) if array.is_complex() else array).sum())
 
 
-def _check_answer(part: Tensor, shape: tuple[int, ...]) -> None:
+def check_answer(part: Tensor, shape: tuple[int, ...]) -> None:
     if not isinstance(part, Tensor) or part.shape[:3] != shape:
         found = tuple(part.shape) if isinstance(part, Tensor) else type(part).__name__
         raise ValueError(f"the detector must return a tensor (channels, vectors, users) = {shape}, got {found}")

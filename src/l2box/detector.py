@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from l2box.batching import Cost, as_tensor, run_in_chunks
+from l2box.batching import Cost, as_tensor, check_answer, run_in_chunks
 from l2box.qam import Qam
 
 Array = Any  # a tensor, or anything that NumPy takes as an array
@@ -35,8 +35,7 @@ class Detector(torch.nn.Module):
 
     def estimate(self, y: Array, h: Array, n0: Array = None) -> Array:
         """(..., users) the symbols before slicing."""
-        if n0 is None and self.needs_n0:
-            raise ValueError(f"{self._title()} needs n0, the noise variance, as its third argument")
+        self._require_n0(n0)
         return self._run(self.solve, self._cost, y, h, n0)
 
     def bits(self, y: Array, h: Array, n0: Array = None) -> Array:
@@ -84,6 +83,10 @@ class Detector(torch.nn.Module):
     def _title(self) -> str:
         return self.name or type(self).__name__
 
+    def _require_n0(self, n0: Array) -> None:
+        if n0 is None and self.needs_n0:
+            raise ValueError(f"{self._title()} needs n0, the noise variance, as its third argument")
+
     def _check_size(self, antennas: int, users: int) -> None:
         """Raise ValueError for a size that this detector cannot do."""
 
@@ -96,7 +99,15 @@ class Detector(torch.nn.Module):
         return as_tensor("h", h), ()
 
     def _decide(self, rule: Callable[[Tensor], Tensor], y: Array, h: Array, n0: Array) -> Array:
+        def decide_chunk(received: Tensor, channel: Tensor, *rest: Any) -> Tensor:
+            estimate = self.solve(received, channel, *rest)
+            check_answer(estimate, (*received.shape[:2], channel.shape[-1]))
+            return rule(estimate)
+
         with torch.no_grad():
+            if type(self).estimate is Detector.estimate:  # chunk by chunk, so that the memory stays bounded
+                self._require_n0(n0)
+                return self._run(decide_chunk, self._cost, y, h, n0)
             estimate = self.estimate(y, h, n0)
             decided = rule(as_tensor("the estimate", estimate))
         return decided if isinstance(estimate, Tensor) else decided.numpy()

@@ -70,23 +70,10 @@ class AdmmDetector(Detector):
         return super().options | constants | {name: getattr(self, name) for name in switches}
 
     def solve(self, y: Tensor, h: Tensor, n0: Any, *prepared: Tensor) -> Tensor:
-        table = self.schedule(y)
-        if self._takes_kernel(y, h, table):
-            factors = self._factors(h, prepared)
-            return kernel.detect(
-                y, h, table, equilibrate=self.equilibrate, guard=self.guard, tolerance=self.tolerance, factors=factors
-            )
-        # This chunk was cut for the kernel, and the torch path holds much more for each vector.
-        extras = [part[:, None] for part in prepared]
-        return run_in_chunks(partial(self._solve_torch, table), self._torch_cost, y, h[:, None], None, extras)
-
-    def _solve_torch(self, table: Tensor, y: Tensor, h: Tensor, n0: None, *prepared: Tensor) -> Tensor:
-        system = make_system(y, h, self.qam, self.equilibrate, self._factors(h, prepared))
-        (last,) = deque(iterate(system, table, self.tolerance), maxlen=1)
-        return best_candidate(system, last.x, self.guard)
+        return self._dispatch(y, h, prepared, None)
 
     def solve_llr(self, y: Tensor, h: Tensor, n0: Tensor, *prepared: Tensor) -> Tensor:
-        return self.readout(self.qam, self.solve(y, h, n0, *prepared), y, h, n0)
+        return self._dispatch(y, h, prepared, (n0, self.readout.coefficients(n0)))
 
     def prepare(self, h: Array) -> PreparedChannel:
         """Factorise `h` once, for vectors that arrive later. The result is accepted in place of `h`."""
@@ -132,8 +119,26 @@ class AdmmDetector(Detector):
         rows += rows[-1:] * (self.layers - len(rows))
         return as_complex(torch.stack(rows)).permute(1, 4, 5, 0, 3, 2)
 
-    def _takes_kernel(self, y: Tensor, h: Tensor, table: Tensor) -> bool:
-        gradients = torch.is_grad_enabled() and any(part.requires_grad for part in (y, h, table))
+    def _dispatch(
+        self, y: Tensor, h: Tensor, prepared: tuple[Tensor, ...], soft: tuple[Tensor, Tensor] | None
+    ) -> Tensor:
+        """Estimates, or LLRs if `soft` holds n0 and the read-out's coefficients."""
+        table = self.schedule(y)
+        if self._takes_kernel(y, h, table, *(soft or ())):
+            options: dict[str, Any] = {name: getattr(self, name) for name in ("equilibrate", "guard", "tolerance")}
+            return kernel.detect(y, h, table, factors=self._factors(h, prepared), soft=soft, **options)
+        # This chunk was cut for the kernel, and the torch path holds much more for each vector.
+        extras = [part[:, None] for part in prepared]
+        x = run_in_chunks(partial(self._solve_torch, table), self._torch_cost, y, h[:, None], None, extras)
+        return x if soft is None else self.readout(self.qam, x, y, h, soft[0])
+
+    def _solve_torch(self, table: Tensor, y: Tensor, h: Tensor, n0: None, *prepared: Tensor) -> Tensor:
+        system = make_system(y, h, self.qam, self.equilibrate, self._factors(h, prepared))
+        (last,) = deque(iterate(system, table, self.tolerance), maxlen=1)
+        return best_candidate(system, last.x, self.guard)
+
+    def _takes_kernel(self, y: Tensor, h: Tensor, *others: Tensor) -> bool:
+        gradients = torch.is_grad_enabled() and any(part.requires_grad for part in (y, h, *others))
         able = y.device.type == "cpu" and not gradients
         if self.backend == "kernel" and y.device.type != "cpu":
             raise ValueError(f"backend='kernel' runs on the CPU, but the input is on {y.device}")
@@ -141,7 +146,8 @@ class AdmmDetector(Detector):
             raise ValueError("backend='kernel' has no gradients: detach y and h, or use backend='torch'")
         if self.backend != "auto":
             return self.backend == "kernel"
-        return able and kernel.pays(*y.shape[:2], *h.shape[1:], self.layers * self.branches, y.dtype)
+        (channels, vectors, antennas), users = y.shape, h.shape[-1]
+        return able and kernel.pays(channels, vectors, antennas, users, self.layers * self.branches, y.dtype)
 
     def _channel(self, h: Array) -> tuple[Tensor, tuple[Tensor, ...]]:
         if not isinstance(h, PreparedChannel):

@@ -25,15 +25,20 @@ class Readout(torch.nn.Module):
         super().__init__()
         self.offsets = torch.nn.Parameter(torch.zeros(5)) if learned else None
 
+    def coefficients(self, like: Tensor) -> Tensor:
+        """a0, a1, a2, b0 and b1. `kernel/soft.py` repeats `forward` with them."""
+        c = like.new_zeros(5) if self.offsets is None else self.offsets.to(like)
+        return torch.stack([c[0], 1 + c[1], 0.5 + c[2], c[3].exp(), c[4].exp()])
+
     def forward(self, qam: Qam, x: Tensor, y: Tensor, h: Tensor, n0: Tensor) -> Tensor:
         """(C, M, U, bits per symbol) LLRs, for x (C, M, U), y (C, M, B), h (C, B, U) and n0 (C, M)."""
-        c = n0.new_zeros(5) if self.offsets is None else self.offsets.to(n0)
+        a0, a1, a2, b0, b1 = self.coefficients(n0)
         energy = column_energy(h)[:, None]
         divisor = energy.clamp_min(1e-20)
         doubt = x - qam.slice(x.detach())
         fitted, spread = (torch.cat([x, doubt], dim=1) @ h.mT).chunk(2, dim=1)
         matched, leak = ((torch.cat([y - fitted, spread], dim=1).conj() @ h).conj() / divisor).chunk(2, dim=1)
         leak = leak - doubt
-        r = x + c[0] * doubt + (1 + c[1]) * matched + (0.5 + c[2]) * leak
+        r = x + a0 * doubt + a1 * matched + a2 * leak
         interference = (energy * (leak.real.square() + leak.imag.square())).mean(-1, keepdim=True)
-        return qam.demap(r, energy / (c[3].exp() * n0[..., None] + c[4].exp() * interference))
+        return qam.demap(r, energy / (b0 * n0[..., None] + b1 * interference))

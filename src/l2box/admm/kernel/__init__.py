@@ -33,11 +33,15 @@ def detect(
     guard: bool,
     tolerance: float | None,
     factors: Factors | None = None,
+    soft: tuple[Tensor, Tensor] | None = None,
 ) -> Tensor:
-    """(C, M, U) unit-energy estimates, for y (C, M, B), h (C, B, U) and a schedule's table."""
+    """(C, M, U) unit-energy estimates, for y (C, M, B), h (C, B, U) and a schedule's table.
+
+    With `soft`, which is n0 (C, M) and the read-out's coefficients, the result is (C, M, U, bits per symbol) LLRs.
+    """
     from l2box.admm.kernel.launch import launch
 
-    return launch(y, h, table, equilibrate, guard, tolerance or 0.0, factors)
+    return launch(y, h, table, equilibrate, guard, tolerance or 0.0, factors, soft)
 
 
 def pays(channels: int, vectors: int, antennas: int, users: int, passes: int, dtype: torch.dtype) -> bool:
@@ -69,4 +73,4 @@ def repeatable() -> Iterator[None]:
 
 def cost(antennas: int, users: int) -> tuple[int, int]:
     """The complex numbers held for each channel and for each vector, beside each thread's fixed workspace."""
-    return users * (users + 2) + antennas * users // 2, antennas + 2 * users
+    return users * (users + 2) + antennas * users // 2, antennas + 8 * users

@@ -1,6 +1,6 @@
 """Detect one group of vectors, one in each lane."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from numpy import bool_, intp
 
@@ -21,37 +21,9 @@ from l2box.admm.kernel.layers import (
 )
 from l2box.admm.kernel.packs import all_zero, at_least, clip, dot, if_less, nearest_odd, real, sqrt, zero_like
 from l2box.admm.kernel.products import gram, multiply, multiply_adjoint
+from l2box.admm.kernel.records import Settings, Workspace
 from l2box.admm.kernel.sheets import load, store
 from l2box.admm.kernel.tridiagonal import DIAGONAL, reflect, solve_shifted, tridiagonalise
-
-
-class Settings(NamedTuple):
-    antennas: int
-    users: int
-    table: Array  # (branches, layers, planes, fields)
-    scale: float  # from the unit-energy grid to the odd integers
-    tolerance: float  # 0 for none
-    epsilon: float  # of the precision in use
-    ridge: float  # the guard's shift
-    equilibrate: bool
-    guard: bool
-    dense: bool  # the basis is a matrix, not reflectors
-
-
-class Workspace(NamedTuple):
-    """One thread's sheets."""
-
-    h: Array
-    basis: Array
-    band: Array
-    scales: Array
-    state: Array
-    y: Array
-    right: Array  # right-hand sides, and their solutions
-    turned: Array  # the same in the other basis, when that is dense
-    candidates: Array  # on the odd-integer grid; the winner ends in row 0, with unit energy
-    sliced: Array
-    fitted: Array  # H times the sliced candidates
 
 
 @compiled

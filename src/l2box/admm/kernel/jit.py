@@ -10,11 +10,15 @@ from typing import Any
 from numba import njit
 from numpy.typing import NDArray
 
+from l2box.admm.factor import MIN_COLUMN_ENERGY
+from l2box.qam import MAX_LLR
+
 Array = NDArray[Any]
 
 # Python owns every array, so compiled code needs no reference counts.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+_SOURCES.update(repr((MIN_COLUMN_ENERGY, MAX_LLR)).encode())  # the constants that are compiled in from elsewhere
 
 compiled = njit(no_cpython_wrapper=True, **_OPTIONS)  # for functions that only compiled code calls
 inlined = njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)

@@ -141,6 +141,8 @@ plus_inner = _function(lambda builder, total, a, b: _accumulate(builder, total, 
 minus_inner = _function(lambda builder, total, a, b: _accumulate(builder, total, a, b, "---+"))  # total - conj(a) b
 
 real = _real_function(lambda _, a: a[:1])
+imag = _real_function(lambda _, a: a[1:])
+pair = _function(lambda _, a, b: [*a, *b], 2)
 as_complex = _function(lambda _, a: [a[0], ir.Constant(a[0].type, None)], 2)
 zero_like = _function(lambda _, a: [ir.Constant(part.type, None) for part in a])
 sqrt = _function(lambda builder, a: [_call(builder, "sqrt", *a)])

@@ -38,8 +38,9 @@ def _cell_type(sheet: Any) -> Pack:
     return Pack(sheet.dtype.underlying_float, 2) if sheet.ndim == 2 else Pack(sheet.dtype, sheet.ndim - 2)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any, cell: Any) -> Any:
-    """A pointer to array[row, column], given the LLVM type of one cell."""
+def _address(context: Any, builder: Any, kind: Any, place: Any, cell: Any) -> Any:
+    """A pointer to the cell at `place`, which is an array, a row and a column. `cell` is its LLVM type."""
+    array, row, column = place
     fields = context.make_array(kind)(context, builder, array)
     index = builder.add(builder.mul(row, builder.extract_value(fields.shape, 1)), column)
     return builder.gep(builder.bitcast(fields.data, cell.as_pointer()), [index], inbounds=True)
@@ -51,10 +52,10 @@ def load(_: Any, sheet: Any, row: Any, column: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if sheet.ndim == 2:
-            number = builder.load(_address(context, builder, sheet, *values, context.get_data_type(sheet.dtype)))
+            number = builder.load(_address(context, builder, sheet, values, context.get_data_type(sheet.dtype)))
             parts = [spread(builder, pack, part) for part in cgutils.unpack_tuple(builder, number, 2)]
         else:
-            cell = _address(context, builder, sheet, *values, context.get_value_type(pack))
+            cell = _address(context, builder, sheet, values, context.get_value_type(pack))
             parts = [builder.load(cgutils.gep_inbounds(builder, cell, 0, part)) for part in range(pack.parts)]
         return cgutils.pack_array(builder, parts)
 
@@ -64,7 +65,7 @@ def load(_: Any, sheet: Any, row: Any, column: Any) -> Any:
 @intrinsic
 def store(_: Any, sheet: Any, row: Any, column: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        cell = _address(context, builder, sheet, *values[:3], context.get_value_type(value))
+        cell = _address(context, builder, sheet, values[:3], context.get_value_type(value))
         for index, part in enumerate(cgutils.unpack_tuple(builder, values[3], value.parts)):
             builder.store(part, cgutils.gep_inbounds(builder, cell, 0, index))
 
@@ -85,11 +86,13 @@ def _square_mover(inwards: bool) -> Any:
             table_value, rows_value, sheet_value, row_value, start_value = values
             first, step, count = cgutils.unpack_tuple(builder, rows_value, 3)
             number = first.type
-            origin = _address(context, builder, sheet, sheet_value, row_value, number(0), context.get_value_type(pack))
+            origin = _address(
+                context, builder, sheet, (sheet_value, row_value, number(0)), context.get_value_type(pack)
+            )
             origin = builder.bitcast(origin, pack.vector.as_pointer())
             outside, inside, table_row = [], [], first
             for lane in range(pack.lanes):
-                entry = _address(context, builder, table, table_value, table_row, start_value, pack.vector.element)
+                entry = _address(context, builder, table, (table_value, table_row, start_value), pack.vector.element)
                 outside.append(builder.bitcast(entry, pack.vector.as_pointer()))
                 inside.append(builder.gep(origin, [builder.add(start_value, number(lane))]))
                 more = builder.icmp_signed("<", number(lane + 1), count)

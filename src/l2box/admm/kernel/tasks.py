@@ -6,10 +6,12 @@ Constants are passed as NumPy scalars, since Numba would compile the callee agai
 
 from numpy import bool_, intp
 
-from l2box.admm.kernel.group import Settings, Workspace, detect_group, factorise, measure
+from l2box.admm.kernel.group import detect_group, factorise, measure
 from l2box.admm.kernel.jit import Array, EntryPoint, compiled
-from l2box.admm.kernel.packs import as_complex, real, zero_like
+from l2box.admm.kernel.packs import as_complex, imag, pair, real, zero_like
+from l2box.admm.kernel.records import Settings, Vectors, Workspace
 from l2box.admm.kernel.sheets import Rows, collect, deal, load, store
+from l2box.admm.kernel.soft import read_out
 from l2box.admm.kernel.tridiagonal import BELOW, DIAGONAL, reflect
 
 
@@ -30,26 +32,21 @@ def _take_channels(settings: Settings, h: Array, task: int, work: Workspace) -> 
 
 
 @compiled
-def _detect_rows(settings: Settings, y: Array, rows: Rows, h: Array, basis: Array, work: Workspace, out: Array) -> None:
-    deal(y, rows, work.y, intp(0))
+def _detect_rows(settings: Settings, data: Vectors, rows: Rows, h: Array, basis: Array, work: Workspace) -> None:
+    deal(data.y, rows, work.y, intp(0))
     detect_group(settings, h, basis, work)
-    collect(out, rows, work.candidates, intp(0))
+    if settings.soft:
+        deal(data.n0, rows, work.noise, intp(0))
+        read_out(settings, h, work)
+    collect(data.out, rows, work.llr if settings.soft else work.candidates, intp(0))
 
 
 @EntryPoint
 def across_channels(
-    start: int,
-    stop: int,
-    work: Workspace,
-    settings: Settings,
-    y: Array,
-    h: Array,
-    basis: Array,
-    band: Array,
-    out: Array,
+    start: int, stop: int, work: Workspace, settings: Settings, data: Vectors, h: Array, basis: Array, band: Array
 ) -> None:
     """A task is one channel for each lane, with all their vectors. `basis` and `band` are read only if dense."""
-    vectors = len(y) // (len(h) // settings.antennas)
+    vectors = len(data.y) // (len(h) // settings.antennas)
     for task in range(start, stop):
         first, count = _take_channels(settings, h, task, work)
         if settings.dense:
@@ -58,23 +55,15 @@ def across_channels(
         else:
             factorise(settings, work.h, work.scales, work.basis, work.band)
         for vector in range(vectors):
-            _detect_rows(settings, y, (first * vectors + vector, vectors, count), work.h, work.basis, work, out)
+            _detect_rows(settings, data, (first * vectors + vector, vectors, count), work.h, work.basis, work)
 
 
 @EntryPoint
 def across_vectors(
-    start: int,
-    stop: int,
-    work: Workspace,
-    settings: Settings,
-    y: Array,
-    h: Array,
-    basis: Array,
-    band: Array,
-    out: Array,
+    start: int, stop: int, work: Workspace, settings: Settings, data: Vectors, h: Array, basis: Array, band: Array
 ) -> None:
     """A task is one vector for each lane, all on one channel. `h`, `basis` and `band` are complex, (C, ., U)."""
-    lanes, vectors = work.y.shape[3], len(y) // len(h)
+    lanes, vectors = work.y.shape[3], len(data.y) // len(h)
     groups = (vectors + lanes - 1) // lanes
     for task in range(start, stop):
         channel, first = task // groups, task % groups * lanes
@@ -84,7 +73,7 @@ def across_vectors(
                 store(work.band, DIAGONAL, u, load(band[channel], DIAGONAL, u))
                 store(work.band, BELOW, u, load(band[channel], BELOW, u))
         rows = (channel * vectors + first, intp(1), min(lanes, vectors - first))
-        _detect_rows(settings, y, rows, h[channel], basis[channel], work, out)
+        _detect_rows(settings, data, rows, h[channel], basis[channel], work)
 
 
 @EntryPoint
@@ -99,13 +88,13 @@ def dense_factors(
         for row in range(2):
             collect(band, (2 * first + row, intp(2), count), work.band, row)
         for top in range(0, users, 2):
-            pair = min(2, users - top)
+            height = min(2, users - top)
             for row in range(2):
                 for u in range(users):
                     store(work.right, row, u, as_complex(real(zero) + (1 if u == top + row else 0)))
-            reflect(work.basis, users, work.right, pair, bool_(True))
-            for row in range(pair):  # P^H e_i is the conjugate of row i of P
+            reflect(work.basis, users, work.right, height, bool_(True))
+            for row in range(height):  # P^H e_i is the conjugate of row i of P
                 for u in range(users):
                     entry = load(work.right, row, u)
-                    store(work.right, row, u, as_complex(2 * real(entry)) - entry)
+                    store(work.right, row, u, pair(real(entry), 0 - imag(entry)))
                 collect(basis, (first * users + top + row, users, count), work.right, row)
