@@ -1,0 +1,52 @@
+"""Error rate against time per vector."""
+
+import math
+import os
+import textwrap
+from collections.abc import Sequence
+from itertools import cycle
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from l2box.evaluation.timing import BASELINE, Comparison
+from l2box.evaluation.timing_table import comparison_title
+from l2box.plots.curves import COLOURS, save_figure
+
+PANELS_ACROSS = 3
+# The yardsticks look the same in every panel, and leave the colours to the detectors under test.
+YARDSTICKS = {BASELINE: "X", "sionna-lmmse": "P", "sionna-ep": "s", "sionna-kbest": "D"}
+
+
+def error_against_time(comparisons: Sequence[Comparison], path: str | os.PathLike[str] | None = None) -> Figure:
+    """One panel for each link, where lower left is better.
+
+    A detector that made no errors is an open marker, at the rate that one bit error would have given it.
+    """
+    across = min(len(comparisons), PANELS_ACROSS)
+    down = math.ceil(len(comparisons) / across)
+    figure = Figure(figsize=(4 * across, 3.9 * down), layout="constrained")
+    for number, comparison in enumerate(comparisons, 1):
+        axes = figure.add_subplot(down, across, number, xscale="log", yscale="log")
+        axes.set(xlabel="Time per vector (µs)", ylabel="Bit error rate")
+        axes.set_title(textwrap.fill(comparison_title(comparison), 48), fontsize=9)
+        colours = cycle(COLOURS)
+        for timing in comparison.timings:
+            name, errors = timing.detector, timing.counts.bit_errors
+            colour = "0.3" if name in YARDSTICKS else next(colours)
+            axes.plot(
+                1e6 * timing.seconds_per_vector,
+                max(errors, 1) / timing.counts.bits,
+                ls="",
+                marker=YARDSTICKS.get(name, "o"),
+                color=colour,
+                mfc=colour if errors else "none",
+                label=name if errors else f"{name} (no errors)",
+            )
+        axes.margins(0.15)
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.grid(color="0.88", linewidth=0.6)
+        axes.legend(fontsize=7, ncols=2, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2))
+    if path is not None:
+        save_figure(figure, path)
+    return figure

@@ -1,0 +1,62 @@
+import pytest
+
+from l2box.cli.main import main
+from l2box.evaluation import meters
+
+QUICK = ["--seconds", "0", "--vectors", "8"]
+
+
+def tables(capsys, *words):
+    """For each title, the rows by detector."""
+    assert main(["bench", *QUICK, *words]) == 0
+    _, *blocks = capsys.readouterr().out.strip().split("\n\n")
+    split = [block.splitlines() for block in blocks]
+    return [(title, {row.split()[0]: row.split()[1:] for row in rows}) for title, *rows in split]
+
+
+def test_each_checkpoint_runs_on_its_own_link_and_other_detectors_on_all(capsys):
+    found = tables(capsys, "64x32-16qam", "64x16-16qam", "zf", "--peers", "none")
+    assert [title.split(",")[0] for title, _ in found] == ["64x32", "64x16"]
+    assert list(found[1][1]) == ["detector", "64x16-16qam", "zf", "plain-mmse"]
+    assert found[1][1]["plain-mmse"][1] == "1.00"
+
+
+def test_sizes_sharing_and_vectors_multiply(capsys, monkeypatch, tmp_path):
+    monkeypatch.setattr(meters, "PRODUCT_SIZE", 16)
+    plot = tmp_path / "speed.png"
+    flags = ["--sizes", "4x2,6x3", "--sharing", "1,4", "--vectors", "4,8", "--peers", "none", "--plot", str(plot)]
+    found = tables(capsys, "l2box:iterations=1", *flags)
+    assert len(found) == 8
+    assert [("share" in rows["detector"]) for _, rows in found[:4]] == [False, False, True, True]
+    assert plot.read_bytes().startswith(b"\x89PNG")
+    assert main(["bench", "zf", *flags]) == 1
+    assert "already exists" in capsys.readouterr().err
+
+
+def test_the_peers_run_by_default_where_they_can(capsys):
+    (_, tall), (_, wide) = tables(capsys, "mmse", "--sizes", "4x2,2x3", "--llr")
+    assert list(tall)[2:-1] == ["sionna-lmmse", "sionna-ep", "sionna-kbest"]
+    assert tall["sionna-ep"][2] == "1.0"
+    assert "sionna-kbest" not in wide
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--sizes", "64"], "antennas x users"),
+        (["--sizes", "0x4"], "antennas must be at least 1"),
+        (["--sizes", "4x2", "--users", "2"], "not both"),
+        (["--sharing", "2", "--vectors-per-channel", "2"], "not both"),
+        (["--sharing", "3"], "multiple of vectors_per_channel"),
+        (["--vectors", "many"], "--vectors must be a whole number"),
+        (["--peers", "zf"], "unknown peer 'zf'"),
+        (["--seconds", "-1"], "seconds must be"),
+        (["--plot", "speed.txt"], "must end in"),
+    ],
+)
+def test_a_mistake_is_named(capsys, monkeypatch, words, message):
+    monkeypatch.setattr(meters, "PRODUCT_SIZE", 16)
+    assert main(["bench", "zf", "--peers", "none", *QUICK, *words]) == 1
+    captured = capsys.readouterr()
+    assert message in captured.err
+    assert not captured.out
