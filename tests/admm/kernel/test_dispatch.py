@@ -106,7 +106,7 @@ def test_a_prepared_channel_is_not_factorised_again():
 @pytest.mark.parametrize("each", [1, 64])
 @pytest.mark.parametrize("backend", ["kernel", "torch"])
 def test_ten_times_the_vectors_need_no_more_memory(monkeypatch, each, backend):
-    monkeypatch.setattr(batching, "CHUNK_BYTES", 2**19)
+    monkeypatch.setattr(batching, "CHUNK_BYTES", 2**18)
     detector = l2box.load("l2box", iterations=1, backend=backend)
 
     def need(vectors):
