@@ -51,5 +51,6 @@ def test_errors_are_counted_alike_from_symbols_llrs_and_prepared_channels():
     )
     assert hard[0].counts == soft[0].counts
     assert hard[1].counts == prepared[1].counts
-    assert hard[1].counts.bit_errors > 0
+    assert 0 < hard[1].ber_interval[0] < hard[1].counts.ber < hard[1].ber_interval[1]
+    assert len(hard[1].bursts) == 15
     assert [row.flops for row in hard] == [None, 8 * (6 * 3 + 5 * 2 * 3 * 3), None]

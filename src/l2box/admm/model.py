@@ -85,7 +85,7 @@ class AdmmDetector(Detector):
         flat = own.reshape(-1, *own.shape[-2:])
         factor = rescaling(flat)[1]
         factors = factorise(flat if factor is None else flat * factor[:, None, None], self.equilibrate)
-        shaped = (part.reshape(*own.shape[:-2], *part.shape[1:]) for part in factors)
+        shaped = (part.reshape(*own.shape[:-2], *part.shape[1:]).contiguous() for part in factors)
         return PreparedChannel(own, Factors(*shaped), self.equilibrate)
 
     def trace(self, y: Array, h: Array, n0: Array = None) -> list[Trace]:

@@ -14,7 +14,8 @@ from l2box import checks
 from l2box.admm import kernel
 from l2box.admm.model import AdmmDetector
 from l2box.detector import Detector
-from l2box.evaluation.counts import Counts, count_errors, tally
+from l2box.evaluation.counts import Counts, tally, wrong_bits
+from l2box.evaluation.intervals import rate_interval
 from l2box.evaluation.meters import working_bytes
 from l2box.link.link import Batch, Link
 from l2box.link.seeds import generator_for
@@ -35,10 +36,16 @@ class Timing:
     flops: int | None  # in the matrix products for one vector, where those are most of the work
     calls: list[float] = field(default_factory=list)  # seconds
     counts: Counts = field(default_factory=Counts)
+    bursts: list[int] = field(default_factory=list)  # the bit errors on each channel
 
     @property
     def seconds_per_vector(self) -> float:
         return statistics.median(self.calls) / self.vectors
+
+    @property
+    def ber_interval(self) -> tuple[float, float]:
+        squares, failed = sum(burst**2 for burst in self.bursts), sum(burst > 0 for burst in self.bursts)
+        return rate_interval(self.counts.bit_errors, squares, self.counts.bits, len(self.bursts), failed)
 
 
 @dataclass(frozen=True)
@@ -104,7 +111,9 @@ def compare(
                 answer, taken = _timed(bind(timing.detector, part))
                 timing.calls.append(taken)
                 soft = answer.shape == part.bits.shape
-                timing.counts += tally((answer > 0) != part.bits) if soft else count_errors(answer, part, link.qam)
+                wrong = (answer > 0) != part.bits if soft else wrong_bits(answer, part, link.qam)
+                timing.counts += tally(wrong)
+                timing.bursts += wrong.flatten(1).sum(1).tolist()
     return Comparison(link, snr_db, timings)
 
 

@@ -19,9 +19,9 @@ YARDSTICKS = {BASELINE: "X", "sionna-lmmse": "P", "sionna-ep": "s", "sionna-kbes
 
 
 def error_against_time(comparisons: Sequence[Comparison], path: str | os.PathLike[str] | None = None) -> Figure:
-    """One panel for each link, where lower left is better.
+    """One panel for each link, with 95% intervals. Lower left is better.
 
-    A detector that made no errors is an open marker, at the rate that one bit error would have given it.
+    A detector that made no errors is an open marker, at its upper limit.
     """
     across = min(len(comparisons), PANELS_ACROSS)
     down = math.ceil(len(comparisons) / across)
@@ -34,15 +34,18 @@ def error_against_time(comparisons: Sequence[Comparison], path: str | os.PathLik
         for timing in comparison.timings:
             name, errors = timing.detector, timing.counts.bit_errors
             colour = "0.3" if name in YARDSTICKS else next(colours)
+            microseconds, (low, high) = 1e6 * timing.seconds_per_vector, timing.ber_interval
             axes.plot(
-                1e6 * timing.seconds_per_vector,
-                max(errors, 1) / timing.counts.bits,
+                microseconds,
+                timing.counts.ber or high,
                 ls="",
                 marker=YARDSTICKS.get(name, "o"),
                 color=colour,
                 mfc=colour if errors else "none",
-                label=name if errors else f"{name} (no errors)",
+                label=name if errors else f"{name} (upper limit)",
             )
+            if errors:
+                axes.vlines(microseconds, max(low, timing.counts.ber / 30), high, color=colour, linewidth=0.9)
         axes.margins(0.15)
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(color="0.88", linewidth=0.6)

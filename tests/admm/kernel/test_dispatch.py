@@ -114,7 +114,8 @@ def test_ten_times_the_vectors_need_no_more_memory(monkeypatch, each, backend):
         detector(batch.y, batch.h)
         return working_bytes(lambda: detector(batch.y, batch.h))
 
-    assert need(5120) < 1.25 * need(512)
+    # One more copy of the result would add 295 kB, and the free lists of Python add up to 50.
+    assert need(5120) - need(512) < 100_000
 
 
 @pytest.mark.parametrize("team", [True, False])
