@@ -3,7 +3,7 @@ antennas: 64
 users: 32
 qam: 16
 snr: [7, 16]
-layers: 14
+layers: 16
 learn: all
 guard: true
 steps: 2500
