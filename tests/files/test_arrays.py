@@ -76,6 +76,15 @@ def test_compound_numbers_in_hdf5_groups(tmp_path, fields):
     assert file.read(file.find("h", ["h"], None, "--h-name")) == [1 + 2j if fields[0] == "real" else 2 + 1j]
 
 
+def test_hdf5_links_and_loops_are_not_followed(tmp_path):
+    with h5py.File(tmp_path / "h.h5", "w") as file:
+        file["run/h"] = np.ones(2)
+        file["run/loop"] = file["run"]
+        file["dangling"] = h5py.SoftLink("/nowhere")
+        file["elsewhere"] = h5py.ExternalLink(tmp_path / "absent.h5", "/h")
+    assert list(ArrayFile(tmp_path / "h.h5").variables) == ["run/h"]
+
+
 def test_tensors_as_torch_users_leave_them(tmp_path):
     h = torch.tensor(gaussian(3, 2), requires_grad=True)
     content = {"run": {"h": h.mH, "w": torch.ones(2, dtype=torch.bfloat16)}, "n0": 0.5}

@@ -127,8 +127,6 @@ def read_hdf5(path: Path) -> dict[str, Variable]:
         return array.T if reverse else array
 
     def visit(name: str, item: Any) -> None:
-        if name.startswith("#"):
-            return  # MATLAB's store for the contents of cells and objects
         matlab = item.attrs.get("MATLAB_class", "")
         matlab = matlab.decode() if isinstance(matlab, bytes) else str(matlab)
         if "MATLAB_sparse" in item.attrs:
@@ -140,10 +138,17 @@ def read_hdf5(path: Path) -> dict[str, Variable]:
             elif matlab and matlab not in MATLAB_NUMBERS:
                 other = {"char": "text", "logical": "booleans"}.get(matlab, f"a {matlab}")
             variables[name] = Variable(shape[::-1] if matlab else shape, other, partial(load, name, bool(matlab)))
+        elif isinstance(item, h5py.Group) and item not in seen and name.count("/") < MAX_NESTING:
+            # h5py's own visititems can crash on a damaged file. "#" marks MATLAB's store for cells and objects.
+            seen.add(item)
+            for key in list(item):
+                if not key.startswith("#") and isinstance(item.get(key, getlink=True), h5py.HardLink):
+                    visit(f"{name}/{key}" if name else key, item[key])
 
     variables: dict[str, Variable] = {}
+    seen: set[Any] = set()
     with h5py.File(path, "r", locking=False) as file:
-        file.visititems(visit)
+        visit("", file["/"])
     return variables
 
 
