@@ -18,7 +18,7 @@ def test_stdout_is_a_detector_that_ber_takes(capsys):
 def test_too_few_errors_get_a_warning(capsys):
     assert main(["tune", "ep", "--snr", "60", *SMALL]) == 0
     out, err = capsys.readouterr()
-    assert out == "ep:smoothing=0.9\n"
+    assert out == "ep:smoothing=0.9:initial_variance=1.0\n"
     assert "too few to tune on" in err
 
 

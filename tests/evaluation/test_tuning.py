@@ -89,6 +89,17 @@ def test_a_users_detector_is_tuned_by_what_it_declares():
 
     assert tune(Scaled(), LINK, 16, vectors=400).detector.gain == pytest.approx(1, rel=0.1)
 
+    class Fixed(Scaled):
+        def __init__(self):
+            super().__init__()
+
+    with pytest.raises(ValueError, match=r"Fixed\(\*\*options\)"):
+        tune(Fixed(), LINK, 16)
+    from_zero = Scaled()
+    from_zero.tunable = {"gain": (0, 10)}
+    with pytest.raises(ValueError, match="range of gain must be positive"):
+        tune(from_zero, LINK, 16)
+
 
 def test_a_trained_detector_is_refused():
     detector = l2box.load("unfolded").requires_grad_(False)

@@ -146,6 +146,14 @@ def test_ep_is_within_a_tenth_of_sionnas(snr_db):
     assert ours.ser == pytest.approx(theirs.ser, rel=0.1)
 
 
+def test_ep_from_sionnas_start_makes_sionnas_decisions():
+    pytest.importorskip("sionna")
+    y, h, n0 = draw(12, 12, 16, 100)
+    theirs = l2box.load("sionna-ep")(y, h, n0)
+    assert np.isclose(l2box.load("ep", initial_variance=4 / 3)(y, h, n0), theirs).mean() > 0.998
+    assert np.isclose(l2box.load("ep")(y, h, n0), theirs).mean() < 0.99
+
+
 @pytest.mark.parametrize("name", ["zf", "mmse", "ep", "vamp"])
 def test_llrs_are_exact_for_orthogonal_users(name):
     y, _, _ = draw(5, 3, 10)

@@ -82,6 +82,13 @@ def search_ranges(detector: Detector) -> Mapping[str, tuple[float, float]]:
     if not ranges:
         raise ValueError(f"{detector.name or type(detector).__name__} has no constants to tune")
     checks.known("tunable option", ranges, detector.options)
+    try:
+        type(detector)(**detector.options)
+    except TypeError as error:
+        raise ValueError(f"tune builds candidates as {type(detector).__name__}(**options), but {error}") from error
+    for name, (low, high) in ranges.items():
+        if not 0 < low < high < math.inf:
+            raise ValueError(f"the tunable range of {name} must be positive and rising, got ({low}, {high})")
     return ranges
 
 
@@ -174,6 +181,6 @@ class Trial:
             generator = generator_for(self.seed, "tune", index)
             batch = self.link.draw(min(self.size, self.vectors - first), self.snr_db, generator, stream="tune")
             if index < KEPT_BATCHES:
-                prepares = isinstance(self.detector, AdmmDetector)
-                self.kept.append((batch, self.detector.prepare(batch.h) if prepares else batch.h))
+                h = self.detector.prepare(batch.h) if isinstance(self.detector, AdmmDetector) else batch.h
+                self.kept.append((batch, h))
             yield self.kept[index] if index < KEPT_BATCHES else (batch, batch.h)

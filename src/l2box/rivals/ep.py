@@ -17,17 +17,21 @@ LEAST_VARIANCE = 1e-6  # on the unit-energy grid
 class Ep(MessagePassing):
     """A Gaussian stands in for the constellation on each real axis, and is refitted after each inversion.
 
-    `smoothing` is the share of the old Gaussian that an update keeps. Each vector has its own variances, so
-    vectors on one channel share no factorisation.
+    `smoothing` is the share of the old Gaussian that an update keeps. `initial_variance` is in units of the
+    constellation's: Sionna starts from side / (side - 1), and a wider start helps on square channels. Each
+    vector has its own variances, so vectors on one channel share no factorisation.
     """
 
     name = "ep"
-    tunable: ClassVar = {"smoothing": (0.05, 0.999)}
+    tunable: ClassVar = {"smoothing": (0.5, 0.99), "initial_variance": (0.25, 100.0)}
 
-    def __init__(self, qam: int | str | Qam = 16, *, iterations: int = 10, smoothing: float = 0.9) -> None:
+    def __init__(
+        self, qam: int | str | Qam = 16, *, iterations: int = 10, smoothing: float = 0.9, initial_variance: float = 1.0
+    ) -> None:
         super().__init__(qam)
         self.iterations = iteration_count(iterations)
         self.smoothing = checks.number("smoothing", smoothing, 0, 1)
+        self.initial_variance = checks.number("initial_variance", initial_variance, 0.01, 100)
 
     def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
         return self._symbols(self._extrinsic(y, h, n0)[0], y)
@@ -40,6 +44,7 @@ class Ep(MessagePassing):
         least = problem.least[..., None] / noise
 
         prior_mean, prior = torch.zeros_like(target), torch.full_like(target, 2 / self.qam.energy)
+        prior = (prior / self.initial_variance).maximum(least)
         for _ in range(self.iterations):
             mean, precision = _cavity(gram, target, noise, prior_mean, prior)
             centre, variance = self._moments(mean, precision)
