@@ -21,7 +21,7 @@ YARDSTICKS = {BASELINE: "X", "sionna-lmmse": "P", "sionna-ep": "s", "sionna-kbes
 def error_against_time(comparisons: Sequence[Comparison], path: str | os.PathLike[str] | None = None) -> Figure:
     """One panel for each link, with 95% intervals. Lower left is better.
 
-    A detector that made no errors is an open marker, at its upper limit.
+    A detector that made no errors is an open marker at its upper limit, with an arrow down.
     """
     across = min(len(comparisons), PANELS_ACROSS)
     down = math.ceil(len(comparisons) / across)
@@ -42,10 +42,13 @@ def error_against_time(comparisons: Sequence[Comparison], path: str | os.PathLik
                 marker=YARDSTICKS.get(name, "o"),
                 color=colour,
                 mfc=colour if errors else "none",
-                label=name if errors else f"{name} (upper limit)",
+                label=name if errors else f"{name} (no errors)",
             )
             if errors:
                 axes.vlines(microseconds, max(low, timing.counts.ber / 30), high, color=colour, linewidth=0.9)
+            else:
+                arrow = {"arrowstyle": "<-", "color": colour, "shrinkB": 4}
+                axes.annotate("", (microseconds, high), (0, -28), textcoords="offset points", arrowprops=arrow)
         axes.margins(0.15)
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(color="0.88", linewidth=0.6)
