@@ -26,8 +26,3 @@ $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
 	touch $@
-
-# Retrain a shipped checkpoint, as in `make -B checkpoints/64x32-16qam.ckpt`. One thread makes the result repeatable.
-checkpoints/%.ckpt: configs/%.yaml | $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/l2box train $< --out runs/$* --resume --no-compare
-	cp runs/$*/best.ckpt $@.partial && mv $@.partial $@
