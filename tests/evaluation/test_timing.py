@@ -54,3 +54,9 @@ def test_errors_are_counted_alike_from_symbols_llrs_and_prepared_channels():
     assert 0 < hard[1].ber_interval[0] < hard[1].counts.ber < hard[1].ber_interval[1]
     assert len(hard[1].bursts) == 15
     assert [row.flops for row in hard] == [None, 8 * (6 * 3 + 5 * 2 * 3 * 3), None]
+
+
+def test_a_link_that_is_slow_to_draw_is_timed_again_but_counted_once(monkeypatch):
+    monkeypatch.setattr(timing, "DRAW_SECONDS", 0)
+    (baseline,) = compare({}, l2box.Link(4, 2), 10, vectors=7, seconds=0).timings
+    assert (len(baseline.calls), baseline.counts.vectors) == (3, 7)

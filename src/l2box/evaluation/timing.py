@@ -24,6 +24,7 @@ BASELINE = "plain-mmse"
 CALL_ENTRIES = 2**21  # of h in one call, unless the caller gives the vectors
 CALL_VECTORS = 8192
 MIN_CALLS, MAX_CALLS = 3, 25
+DRAW_SECONDS = 10.0  # past this a link is slow to draw, and its last batch is timed again without being counted
 
 
 @dataclass
@@ -95,7 +96,7 @@ def compare(
 
     timings = []
     with torch.no_grad(), kernel.repeatable():
-        batch = draw(0)
+        batch, drawing = _timed(partial(draw, 0))
         for name in [*detectors, BASELINE]:
             count = vectors or _affordable(partial(bind, name), batch, size, seconds / MIN_CALLS)
             call = bind(name, _start_of(batch, count))
@@ -105,16 +106,24 @@ def compare(
             timings.append(Timing(name, count, working_bytes(call), flops))
         for index in range(MAX_CALLS):
             waiting = [timing for timing in timings if index < MIN_CALLS or sum(timing.calls) < seconds]
-            batch = draw(index) if index and waiting else batch
+            fresh = index == 0 or drawing < DRAW_SECONDS
+            if index and waiting and fresh:
+                batch, taken = _timed(partial(draw, index))
+                drawing += taken
             for timing in waiting:
                 part = _start_of(batch, timing.vectors)
                 answer, taken = _timed(bind(timing.detector, part))
                 timing.calls.append(taken)
-                soft = answer.shape == part.bits.shape
-                wrong = (answer > 0) != part.bits if soft else wrong_bits(answer, part, link.qam)
-                timing.counts += tally(wrong)
-                timing.bursts += wrong.flatten(1).sum(1).tolist()
+                if fresh:
+                    _count(timing, answer, part, link.qam)
     return Comparison(link, snr_db, timings)
+
+
+def _count(timing: Timing, answer: Tensor, batch: Batch, qam: int) -> None:
+    soft = answer.shape == batch.bits.shape
+    wrong = (answer > 0) != batch.bits if soft else wrong_bits(answer, batch, qam)
+    timing.counts += tally(wrong)
+    timing.bursts += wrong.flatten(1).sum(1).tolist()
 
 
 def _call_size(link: Link) -> int:
@@ -142,7 +151,7 @@ def _start_of(batch: Batch, vectors: int) -> Batch:
     return Batch(*(part[:channels, :vectors] for part in batch))
 
 
-def _timed(call: Callable[[], Tensor]) -> tuple[Tensor, float]:
+def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
     began = time.perf_counter()
     answer = call()
     return answer, time.perf_counter() - began
