@@ -20,7 +20,6 @@ from l2box.cli.detector_specs import load_detector
 from l2box.evaluation.counts import count_errors
 from l2box.evaluation.settings import describe_detector, plain
 from l2box.files.atomic import atomic_path
-from l2box.files.shipped import checkpoint_names
 from l2box.plots import ber_curves, paper
 from l2box.plots.curves import save_figure
 from l2box.syntax import format_spec, parse_spec
@@ -178,8 +177,6 @@ def main() -> None:
     args = parser.parse_args()
     if unknown := set(args.figures) - set(FIGURES):
         parser.error(f"unknown figure {min(unknown)!r}: choose from {', '.join(FIGURES)}")
-    for label in [k for k, v in DETECTORS.items() if v.startswith("128x") and v not in checkpoint_names()]:  # TEMP
-        del DETECTORS[label]
     torch.set_num_threads(1)
     try:
         for name in args.figures or FIGURES:
