@@ -102,6 +102,7 @@ def test_batch_shapes_and_layouts_agree(detector, users):
     assert torch.equal(detector(y.real, h.real, n0).real, detector(y.real + 0j, h.real + 0j, n0).real)
     backwards = detector(*(part.numpy()[::-1] for part in (y, h, n0)))
     assert backwards.dtype == np.complex64 and np.array_equal(backwards[::-1], whole.numpy())
+    assert torch.equal(detector(y, h, n0.half()), whole)
     assert detector(y.cdouble(), h, n0).dtype == torch.complex128
 
 

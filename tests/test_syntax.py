@@ -4,7 +4,7 @@ import random
 import pytest
 
 import l2box
-from l2box.syntax import format_spec, parse_snr, parse_snr_ends, parse_spec
+from l2box.syntax import format_spec, parse_snr, parse_snr_ends, parse_source, parse_spec
 
 
 @pytest.mark.parametrize(
@@ -37,6 +37,12 @@ def test_specs_round_trip():
     assert parse_spec(spec) == ("l2box", {"iterations": 20, "rho_box": [0.27, 0.39], "guard": True})
     assert format_spec(*parse_spec(spec)) == spec
     assert parse_spec(r"C:\runs\lr=1\best.ckpt:guard=true") == (r"C:\runs\lr=1\best.ckpt", {"guard": True})
+
+
+def test_an_existing_file_is_taken_whole(tmp_path):
+    path = tmp_path / "12:30_lr=0.1.ckpt"
+    path.touch()
+    assert parse_source(str(path)) == (str(path), {})
 
 
 def test_snr_fuzz():

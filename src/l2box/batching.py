@@ -170,7 +170,7 @@ def _noise(n0: Tensor, shape: tuple[int, ...]) -> Tensor:
     require_finite("n0", n0)
     if n0.is_complex() and n0.imag.any():
         raise ValueError("n0 is a variance and must be real")
-    n0 = n0.real
+    n0 = n0.real if n0.real.dtype == torch.float64 else n0.real.float()
     if (n0 < 0).any():
         raise ValueError(f"n0 is a variance and cannot be negative, got {n0.min().item():g}")
     if n0.numel() == 1:

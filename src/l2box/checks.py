@@ -62,7 +62,7 @@ def flag(name: str, value: Any) -> bool:
 def choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}")
-    return value
+    return str(value)
 
 
 def known(kind: str, names: Iterable[Any], valid: Collection[str]) -> None:

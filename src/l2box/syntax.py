@@ -1,6 +1,7 @@
 """The small notations shared by flags and configs: SNR lists, QAM orders and `name:option=value`."""
 
 import math
+import os
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -77,6 +78,12 @@ def parse_spec(spec: str) -> tuple[str, dict[str, Any]]:
             raise ValueError(f"the option {key} is given twice in {spec!r}")
         options[key] = parse_value(text)
     return ":".join(parts[:first]), options
+
+
+def parse_source(spec: str) -> tuple[str, dict[str, Any]]:
+    """As `parse_spec`, where the name may be a file's: `~` is expanded, and an existing file is taken whole."""
+    spec = os.path.expanduser(spec)
+    return (spec, {}) if os.path.isfile(spec) else parse_spec(spec)
 
 
 def parse_value(text: str) -> Any:

@@ -155,3 +155,18 @@ def test_untrained_llrs_are_exact_for_orthogonal_users():
 def test_a_bad_option_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         l2box.load("unfolded", **options)
+
+
+def test_preparing_a_broadcast_channel_keeps_it_shared():
+    detector, (y, h, *_) = l2box.load("l2box"), l2box.Link(7, 3, vectors_per_channel=50).draw(50, 20)
+    prepared = detector.prepare(h.expand(1, 50, 7, 3))
+    assert prepared.factors.eigenvectors.stride(1) == 0
+    assert torch.equal(detector(y, prepared), detector(y, h))
+
+
+def test_gradients_that_cannot_be_given_are_refused():
+    detector, (y, h, n0, *_) = l2box.load("l2box", backend="kernel"), l2box.Link(7, 3).draw(2, 20)
+    with pytest.raises(ValueError, match="no gradients"):
+        detector.llr(y, h, n0.requires_grad_())
+    with pytest.raises(ValueError, match=r"h\.detach"):
+        detector.prepare(h.requires_grad_())

@@ -230,3 +230,21 @@ def test_fuzz_shapes_and_types_end_in_a_result_or_a_message(detect):
         outcomes.add(type(result))
         assert isinstance(result, str) or np.isfinite(result["llr"]).all()
     assert outcomes == {str, dict}
+
+
+@pytest.mark.parametrize("order", [4, 64])
+def test_another_order_is_never_taken_for_the_default(detect, order):
+    batch = l2box.Link(9, 3, order).draw(40, 40)
+    arrays = {"y": batch.y.numpy(), "h": batch.h.numpy(), "n0": batch.n0.numpy()}
+    assert "--qam" in detect(arrays | {"qam": f"{order}QAM"})
+    assert f"pass --qam {order}" in detect(arrays | {"s": batch.symbols.numpy()})
+    for result in (detect(arrays | {"QAM": order}), detect(arrays | {"qam": "text"}, "--qam", order)):
+        np.testing.assert_array_equal(result["bits"], batch.bits)
+
+
+@pytest.mark.parametrize("axis", ["first", "last"])
+def test_a_drawn_square_file_states_its_axis_order(tmp_path, detect, axis):
+    flags = f"draw --antennas 4 --users 4 --vectors 4 --snr 60 --batch-axis {axis} --out"
+    assert main([*flags.split(), str(tmp_path / "square.mat")]) == 0
+    detect(tmp_path / "square.mat")
+    assert "0 symbol errors in 16" in detect.printed.out

@@ -55,8 +55,7 @@ def factorise(h: Tensor, equilibrate: bool) -> Factors:
 
 def make_system(y: Tensor, h: Tensor, qam: Qam, equilibrate: bool, factors: Factors | None = None) -> System:
     """The problem for y (C, M, B) and h (C, B, U)."""
-    if h.requires_grad and torch.is_grad_enabled():
-        raise ValueError("the l2-box detectors have gradients for y and their parameters, not h: pass h.detach()")
+    refuse_gradients(h)
     eigenvalues, eigenvectors = factorise(h, equilibrate) if factors is None else factors
     weights, bound, gain = _column_weights(h, equilibrate)
     b = (y.conj() @ h).conj() * (qam.scale * weights * gain.rsqrt())[:, None]
@@ -64,6 +63,11 @@ def make_system(y: Tensor, h: Tensor, qam: Qam, equilibrate: bool, factors: Fact
     return System(
         qam, eigenvectors, _paired(eigenvalues), target[:, None, None], _paired(bound) if equilibrate else None
     )
+
+
+def refuse_gradients(h: Tensor) -> None:
+    if h.requires_grad and torch.is_grad_enabled():
+        raise ValueError("the l2-box detectors have gradients for y and their parameters, not h: pass h.detach()")
 
 
 def column_energy(h: Tensor) -> Tensor:

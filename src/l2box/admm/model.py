@@ -10,7 +10,7 @@ from torch import Tensor
 
 from l2box import checks
 from l2box.admm import kernel
-from l2box.admm.factor import Factors, PreparedChannel, factorise, make_system
+from l2box.admm.factor import Factors, PreparedChannel, factorise, make_system, refuse_gradients
 from l2box.admm.iteration import Layer, combine
 from l2box.admm.readout import Readout
 from l2box.admm.schedule import LEARNED, Schedule, penalties
@@ -77,16 +77,20 @@ class AdmmDetector(Detector):
 
     def prepare(self, h: Array) -> PreparedChannel:
         """Factorise `h` once, for vectors that arrive later. The result is accepted in place of `h`."""
-        given = self._channel(h)[0].detach()
+        given = self._channel(h)[0]
+        refuse_gradients(given)
         check_channel(given)
+        given = given.detach()[tuple(slice(None if stride else 1) for stride in given.stride()[:-2])]  # stay shared
         checks.entries("the factorisation", (*given.shape[:-2], given.shape[-1], given.shape[-1]))
         require_finite("h", given)
         own = given.to(complex_type(given)).resolve_conj().clone(memory_format=torch.contiguous_format)
         flat = own.reshape(-1, *own.shape[-2:])
         factor = rescaling(flat)[1]
         factors = factorise(flat if factor is None else flat * factor[:, None, None], self.equilibrate)
-        shaped = (part.reshape(*own.shape[:-2], *part.shape[1:]).contiguous() for part in factors)
-        return PreparedChannel(own, Factors(*shaped), self.equilibrate)
+        lead = self._channel(h)[0].shape[:-2]
+        shaped = (part.reshape(*own.shape[:-2], *part.shape[1:]).contiguous() for part in (flat, *factors))
+        whole, *parts = (part.expand(*lead, *part.shape[len(lead) :]) for part in shaped)
+        return PreparedChannel(whole, Factors(*parts), self.equilibrate)
 
     def trace(self, y: Array, h: Array, n0: Array = None) -> list[Trace]:
         """The state after each layer. A vector that `tolerance` has stopped repeats its last state.
@@ -124,7 +128,7 @@ class AdmmDetector(Detector):
     ) -> Tensor:
         """Estimates, or LLRs if `soft` holds n0 and the read-out's coefficients."""
         table = self.schedule(y)
-        if self._takes_kernel(y, h, table, *(soft or ())):
+        if self._takes_kernel((y, h, *(soft or ())[:1]), (table, *(soft or ())[1:])):
             options: dict[str, Any] = {name: getattr(self, name) for name in ("equilibrate", "guard", "tolerance")}
             return kernel.detect(y, h, table, factors=self._factors(h, prepared), soft=soft, **options)
         # This chunk was cut for the kernel, and the torch path holds much more for each vector.
@@ -137,13 +141,14 @@ class AdmmDetector(Detector):
         (last,) = deque(iterate(system, table, self.tolerance), maxlen=1)
         return best_candidate(system, last.x, self.guard)
 
-    def _takes_kernel(self, y: Tensor, h: Tensor, *others: Tensor) -> bool:
-        gradients = torch.is_grad_enabled() and any(part.requires_grad for part in (y, h, *others))
+    def _takes_kernel(self, inputs: tuple[Tensor, ...], scalars: tuple[Tensor, ...]) -> bool:
+        y, h = inputs[:2]
+        gradients = torch.is_grad_enabled() and any(part.requires_grad for part in (*inputs, *scalars))
         able = y.device.type == "cpu" and not gradients
         if self.backend == "kernel" and y.device.type != "cpu":
             raise ValueError(f"backend='kernel' runs on the CPU, but the input is on {y.device}")
-        if self.backend == "kernel" and torch.is_grad_enabled() and (y.requires_grad or h.requires_grad):
-            raise ValueError("backend='kernel' has no gradients: detach y and h, or use backend='torch'")
+        if self.backend == "kernel" and gradients and any(part.requires_grad for part in inputs):
+            raise ValueError("backend='kernel' has no gradients: detach y, h and n0, or use backend='torch'")
         if self.backend != "auto":
             return self.backend == "kernel"
         (channels, vectors, antennas), users = y.shape, h.shape[-1]

@@ -54,9 +54,8 @@ def run(args: argparse.Namespace) -> None:
         if os.path.realpath(source) == os.path.realpath(args.out):
             raise ValueError(f"the output would replace the input {source}: choose another name")
     check_output(args.out, args.overwrite)
-    signals = read_signals(
-        args.input, h_file=args.h_file, y_name=args.y_name, h_name=args.h_name, n0=args.n0, batch_axis=args.batch_axis
-    )
+    options = {name: getattr(args, name) for name in ("h_file", "y_name", "h_name", "n0", "batch_axis", "qam")}
+    signals = read_signals(args.input, **options)
     detector = load_detector(args.detector, signals.qam if args.qam is None else args.qam)
     qam = detector.qam
     if signals.n0 is None and detector.needs_n0:
@@ -69,6 +68,10 @@ def run(args: argparse.Namespace) -> None:
     doubts = check_grid(signals.y, signals.h, signals.n0, qam, args.grid)
     if signals.qam not in (None, qam.order):
         doubts.append(f"{args.input} states {signals.qam}-QAM, but --qam is {qam.order}")
+    if other := signals.other_order(qam, args.grid == "integer"):
+        doubts.append(f"{other[0]} in {args.input} holds {other[1]}-QAM symbols, but {qam.order}-QAM is being detected")
+        if args.qam is None:
+            raise ValueError(f"{doubts[-1]}: pass --qam {other[1]}, or --qam {qam.order} if those were not sent")
     for doubt in doubts:
         print(f"l2box detect: warning: {doubt}", file=sys.stderr)
 

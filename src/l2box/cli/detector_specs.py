@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import l2box
 from l2box.cli.link_flags import link_options
-from l2box.syntax import parse_spec
+from l2box.syntax import parse_source
 
 if TYPE_CHECKING:
     from l2box.detector import Detector
@@ -20,14 +20,13 @@ if TYPE_CHECKING:
 
 SPEC_HELP = "a name or checkpoint, with options as in l2box:iterations=20, or your own my_module:attribute"
 _SIZE = ("antennas", "users", "qam")
-_CHANNEL = ("channel", "power_spread", "power_control", "estimation_error")
 
 
 def load_detector(spec: str, qam: int | None = None) -> "Detector":
     """The detector for `spec`; a user's function is wrapped in one. `qam=None` leaves it its own order."""
     from l2box.qam import Qam
 
-    name, options = parse_spec(spec)
+    name, options = parse_source(spec)
     own = options.pop("qam", qam)
     detector = _load_own(name, own, options) if _is_own(name) else l2box.load(name, qam=own, **options)
     if qam is not None and detector.qam != Qam(qam):
@@ -40,17 +39,22 @@ def link_for(specs: Sequence[str], args: argparse.Namespace) -> "Link":
 
     With `--channel`, a checkpoint gives only its size and QAM order: the rest belonged to its own channel.
     """
-    from l2box.link.link import Link
+    from l2box.link.link import CHANNEL_SETTINGS, Link, channel_hash
 
     given = link_options(args)
-    inherited = _SIZE if "channel" in given else _SIZE + _CHANNEL
-    defaults = {key: value for key, value in implied_by(specs).items() if key in inherited}
+    inherited = _SIZE if "channel" in given else _SIZE + CHANNEL_SETTINGS
+    trained = implied_by(specs)
+    defaults = {key: value for key, value in trained.items() if key in inherited}
     try:
-        return Link(**defaults | given)
+        link = Link(**defaults | given)
     except ValueError as error:
         if defaults.get("channel", "rayleigh") == "rayleigh":
             raise
         raise ValueError(f"{error} (the channel is the checkpoint's own: --channel chooses another)") from error
+    if link.channel == trained.get("channel") and channel_hash(link) != trained.get("channel_sha256"):
+        doubt = "has changed since the checkpoint was trained on it, so its test share may hold training channels"
+        print(f"l2box {args.command}: warning: {link.channel} {doubt}", file=sys.stderr)
+    return link
 
 
 def implied_by(specs: Sequence[str]) -> dict[str, Any]:
@@ -63,7 +67,7 @@ def implied_by(specs: Sequence[str]) -> dict[str, Any]:
 def _implied(spec: str) -> dict[str, Any]:
     from l2box.detector import Detector
 
-    name, options = parse_spec(spec)
+    name, options = parse_source(spec)
     implied = {"qam": options["qam"]} if "qam" in options else {}
     if _is_own(name):
         detector = _import(name)

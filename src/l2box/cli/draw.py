@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from l2box import checks
     from l2box.files.arrays import check_output
-    from l2box.files.signals import write_signals
+    from l2box.files.signals import BATCH_FIRST, write_signals
     from l2box.link.link import Link
     from l2box.qam import Qam
 
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
             name: each.permute(*range(lead, each.ndim), *reversed(range(lead))) for name, each in tensors.items()
         }
     arrays = {name: each.numpy() for name, each in tensors.items()}
-    about = {"n0": batch.n0.flatten()[0].item(), "snr_db": snr_db}
+    about = {"n0": batch.n0.flatten()[0].item(), "snr_db": snr_db, BATCH_FIRST: int(args.batch_axis == "first")}
     settings = json.dumps(link.describe() | {"seed": args.seed, "batch_axis": args.batch_axis})
     write_signals(args.out, arrays | about | {"settings": settings}, Qam(link.qam), "unit")
     print(f"wrote {vectors:,} vectors, {link.antennas}x{link.users}, {link.qam}-QAM at {snr_db:g} dB, to {args.out}")

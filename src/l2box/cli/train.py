@@ -55,26 +55,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from l2box.training.run import is_first_process, train
+    from l2box.training.run import Run
 
     given = {name: value for name, value in vars(args).items() if value is not None}
     settings = link_options(args) | {name: given[name] for name in (*_MODEL, *_TRAINING) if name in given}
     if trainer := {name: given[f"trainer.{name}"] for name in _TRAINER if f"trainer.{name}" in given}:
         settings["trainer"] = trainer
+    job = Run(args.config, args.out, args.resume, settings)
     try:
-        best = train(args.config, out=args.out, resume=args.resume, **settings)
+        best = job.execute(progress=True)
     except KeyboardInterrupt:
         print("\nAdd --resume to continue from the last checkpoint.", file=sys.stderr)
         raise
-    if is_first_process():
+    if job.config.is_first_process():
         _report(best, compare=not args.no_compare)
 
 
 def _report(best: Path, compare: bool) -> None:
-    from l2box.files.checkpoints import read_checkpoint
+    from l2box.files.checkpoints import LAST, read_checkpoint
 
     saved = read_checkpoint(best)
     print(f"{best}: step {saved.step}, validation BER {saved.validation['ber']:.2e}", flush=True)
+    if (reached := read_checkpoint(best.parent / LAST).step) < saved.config["steps"]:
+        print(f"Stopped at step {reached} of {saved.config['steps']}. Add --resume to continue.")
+        return
     if saved.step == 0:
         print("Training did not beat its starting point. Try a smaller --lr, more --steps or another --snr.")
     if compare:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch path with the same suffix, which replaces `path` if the block succeeds."""
+def atomic_path(path: str | os.PathLike[str], replace: bool = True) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix, which becomes `path` if the block succeeds."""
     target = Path(path)
     scratch = target.parent / f".{secrets.token_hex(4)}.partial{target.suffix}"
     try:
@@ -18,6 +18,8 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             yield scratch
             with scratch.open("rb+") as written:
                 os.fsync(written.fileno())
+            if not replace:
+                target.touch(exist_ok=False)  # only one of several writers gets past this
             scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from l2box.files.shipped import checkpoint_path
+from l2box import checks
+from l2box.files.shipped import checkpoint_names, checkpoint_path
 
 FORMAT_VERSION = 1
 KEY = "l2box"
@@ -32,11 +33,14 @@ class Checkpoint(NamedTuple):
     detector: dict[str, Any]  # the options of `unfolded`
     validation: dict[str, Any]  # the scores at this step
     weights: dict[str, Tensor]
+    resumable: bool  # whether Lightning's state is there too
 
 
 def read_checkpoint(source: str | os.PathLike[str]) -> Checkpoint:
     """Read a shipped checkpoint by name, or a file, without running any code from it."""
     path = checkpoint_path(os.fspath(source))
+    if not os.path.exists(path) and not path.suffix and len(path.parts) == 1:
+        checks.known("checkpoint", [str(path)], checkpoint_names())
     data = _read_bytes(path)
     content = _unpack(path, data)
     ours = content.get(KEY) if isinstance(content, dict) else None
@@ -58,7 +62,10 @@ def read_checkpoint(source: str | os.PathLike[str]) -> Checkpoint:
         if not isinstance(value, Tensor) or not value.is_floating_point() or not value.isfinite().all():
             raise ValueError(f"{path} is damaged: {name} is not an array of finite numbers")
     digest = hashlib.sha256(data).hexdigest()
-    return Checkpoint(path, digest, content["global_step"], *(ours[name] for name in parts), weights)  # type: ignore[call-arg]
+    state = (content.get(key) for key in ("optimizer_states", "lr_schedulers", "loops", "callbacks"))
+    resumable = all(isinstance(part, list | dict) and part for part in state)
+    described = {name: ours[name] for name in parts}
+    return Checkpoint(path, digest, content["global_step"], **described, weights=weights, resumable=resumable)
 
 
 def _read_bytes(path: Path) -> bytes:

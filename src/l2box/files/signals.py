@@ -16,6 +16,7 @@ CONVENTIONS = (
     "y = h s + n with n0 = E|n|^2. Bits have the Gray labels of 3GPP TS 38.211 section 5.1, which differ from those "
     "of MATLAB's qammod. An LLR is ln P(1)/P(0), the opposite sign to MATLAB's."
 )
+BATCH_FIRST = "batch_first"  # 1 or 0 in a file that states its axis order
 SENT_NAMES = ("sent", "s", "x")
 
 
@@ -31,6 +32,13 @@ class Signals:
     file: ArrayFile
     names: list[str]  # of the variables that were read
 
+    def other_order(self, qam: Qam, integer: bool) -> tuple[str, int] | None:
+        """The name of the sent symbols and their QAM order, if they are not on `qam`'s grid but on another's."""
+        for each in (qam, *map(Qam, ORDERS)):
+            if sent := self.sent(each, each.scale if integer else 1.0):
+                return None if each == qam else (sent[0], each.order)
+        return None
+
     def sent(self, qam: Qam, scale: float) -> tuple[str, np.ndarray] | None:
         """The name and unit-energy values of the sent symbols, if a variable has their name, shape and grid."""
         shape = self.layout.restore(np.broadcast_to(0, (*self.y.shape[:-1], self.h.shape[-1]))).shape
@@ -41,7 +49,7 @@ class Signals:
                 except ValueError:
                     continue  # detection does not need it
                 levels = np.stack([symbols.real, symbols.imag]) * qam.scale
-                if (np.abs(levels % 2 - 1) < 1e-3).all():
+                if (np.abs(levels % 2 - 1) < 1e-3).all() and (np.abs(levels) < qam.side).all():
                     return name, symbols
         return None
 
@@ -54,8 +62,9 @@ def read_signals(
     h_name: str | None = None,
     n0: float | str | None = None,
     batch_axis: str | None = None,
+    qam: object = None,
 ) -> Signals:
-    """`n0` is a value, or a variable's name. Shapes are checked before any values are read."""
+    """`n0` is a value, or a variable's name, and `qam` the user's. Shapes are checked before any arrays are read."""
     file = ArrayFile(path)
     channels = file if h_file is None else ArrayFile(h_file)
     if "" in file.variables and h_file is None:
@@ -64,6 +73,7 @@ def read_signals(
     usual = ("y",) if {"R", "r"} & set(file.variables) == {"R"} and {"y", "Y"} & set(file.variables) else ("y", "r", "")
     y_name = _required(file, "the received signal y", usual, y_name, "--y-name")
     h_name = _required(channels, "the channel h", ("h", ""), h_name, "--h-name")
+    batch_axis = batch_axis or {1: "first", 0: "last"}.get(_scalar(file, BATCH_FIRST))
     layout = infer_layout(file.variables[y_name].shape, channels.variables[h_name].shape, batch_axis)
     shape = channels.variables[h_name].shape
     checks.size(*(shape[:2] if layout.batch_axis == "last" else shape[-2:]))
@@ -75,7 +85,8 @@ def read_signals(
     elif (name := file.find("the noise variance n0", ("n0", "no"), n0, "--n0")) is not None:
         noise = layout.per_vector(f"n0 ({file.title(name)})", _noise(f"n0 ({file.title(name)})", file.read(name)))
         names.append(name)
-    return Signals(y, h, noise, _stated_order(file), layout, file, [name for name in names if name])
+    order = _stated_order(file, qam) or _stated_order(channels, qam)
+    return Signals(y, h, noise, order, layout, file, [name for name in names if name])
 
 
 def write_signals(path: str | os.PathLike[str], arrays: dict[str, Any], qam: Qam, grid: str) -> None:
@@ -97,11 +108,22 @@ def _noise(title: str, n0: np.ndarray) -> np.ndarray:
     return n0.real
 
 
-def _stated_order(file: ArrayFile) -> int | None:
-    variable = file.variables.get("qam")
+def _stated_order(file: ArrayFile, given: object) -> int | None:
+    name = next((name for name in file.variables if name.lower() == "qam"), None)
+    if name is None:
+        return None
+    value = _scalar(file, name)
+    if value in ORDERS:
+        return ORDERS[ORDERS.index(value)]
+    if given is None:
+        found = "something else" if value is None else f"{value:g}"
+        raise ValueError(f"{file.title(name)} must be 4, 16, 64 or 256, got {found}: state the order with --qam")
+    return None
+
+
+def _scalar(file: ArrayFile, name: str) -> Any:
+    """The variable's value, if it is there and is one number."""
+    variable = file.variables.get(name)
     if variable is None or variable.other or any(length != 1 for length in variable.shape):
         return None
-    value = file.read("qam").item()
-    if value not in ORDERS:
-        raise ValueError(f"qam in {file.path} must be 4, 16, 64 or 256, got {value:g}")
-    return ORDERS[ORDERS.index(value)]
+    return file.read(name).item()

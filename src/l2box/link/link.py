@@ -14,6 +14,8 @@ from l2box.link.names import channel_model
 from l2box.link.seeds import STREAMS, Stream, generator_for
 from l2box.qam import Qam
 
+CHANNEL_SETTINGS = ("channel", "power_spread", "power_control", "estimation_error")
+
 
 class Batch(NamedTuple):
     """The leading axes are (vectors,), or (channels, vectors_per_channel) where vectors share a channel."""
@@ -49,7 +51,7 @@ class Link:
             "antennas": antennas,
             "users": users,
             "qam": Qam(self.qam).order,
-            "channel": os.fspath(self.channel),
+            "channel": str(os.fspath(self.channel)),
             "vectors_per_channel": checks.integer("vectors_per_channel", self.vectors_per_channel, 1, 2**20),
             "power_spread": checks.number("power_spread", self.power_spread, 0, 100),
             "power_control": checks.flag("power_control", self.power_control),
@@ -120,3 +122,8 @@ class Link:
             gain = 10 ** (decibels / 10)
             h = h * (gain / gain.mean(-1, keepdim=True)).sqrt()
         return h
+
+
+def channel_hash(link: Link) -> str | None:
+    """The SHA-256 of the channels, if they come from a file."""
+    return link.describe().get("channel_file", {}).get("sha256")

@@ -7,7 +7,7 @@ from l2box import checks
 from l2box.link.channels import Awgn, ChannelModel, Kronecker, Rayleigh, Rician
 from l2box.link.recorded import Recorded
 from l2box.link.urban import Urban
-from l2box.syntax import parse_spec
+from l2box.syntax import parse_source
 
 MODELS: dict[str, type[ChannelModel]] = {
     "rayleigh": Rayleigh,
@@ -21,7 +21,7 @@ MODELS: dict[str, type[ChannelModel]] = {
 
 def channel_model(spec: str, antennas: int, users: int) -> ChannelModel:
     """The model for `name:option=value`, where the name is a model's or a file's."""
-    name, options = (spec, {}) if os.path.isfile(spec) else parse_spec(spec)
+    name, options = parse_source(spec)
     if name.lower() in MODELS:
         name = name.lower()
     elif not os.path.exists(name):

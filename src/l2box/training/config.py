@@ -10,10 +10,11 @@ from l2box.admm.model import Unfolded
 from l2box.admm.schedule import LEARNED
 from l2box.files.shipped import config_names, config_path
 from l2box.files.yaml_text import read_yaml
-from l2box.link.link import Link
+from l2box.link.link import Link, channel_hash
 from l2box.syntax import parse_snr_ends
 
 TRAINER_OPTIONS = ("accelerator", "devices", "num_nodes", "strategy", "max_time", "profiler", "log_every_n_steps")
+_RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
 _LINK = tuple(each.name for each in fields(Link))
 _DETECTOR = ("qam", "layers", "learn", "rho_box", "rho_sphere", "equilibrate", "branches", "guard")
 
@@ -68,7 +69,7 @@ class Config:
         self.freeze = _frozen(self.freeze, self.learn)
         if not isinstance(self.init, str | os.PathLike | None):
             raise ValueError(f"init must be a checkpoint's name or path, got {self.init!r}")
-        self.init = None if self.init is None else os.fspath(self.init)
+        self.init = None if self.init is None else str(os.fspath(self.init))
         self.validate_every = checks.integer("validate_every", self.validate_every)
         self.validation_channels = checks.integer("validation_channels", self.validation_channels)
         self.trainer = _trainer_options(self.trainer)
@@ -87,7 +88,14 @@ class Config:
 
     def trained_on(self) -> dict[str, Any]:
         """The link that a checkpoint records. Sharing channels only saves training time, so it is left out."""
-        return {name: getattr(self, name) for name in (*_LINK, "snr") if name != "vectors_per_channel"}
+        link = {name: getattr(self, name) for name in (*_LINK, "snr") if name != "vectors_per_channel"}
+        return link | ({"channel_sha256": digest} if (digest := channel_hash(self.link())) else {})
+
+    def is_first_process(self) -> bool:
+        """False in the further processes of a distributed run, which must leave the folder alone."""
+        devices = self.trainer.get("devices", 1)
+        alone = self.trainer.get("num_nodes", 1) == 1 and (len(devices) if isinstance(devices, list) else devices) == 1
+        return alone or all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 
     def plain(self) -> dict[str, Any]:
         return asdict(self)
@@ -146,4 +154,4 @@ def _trainer_value(name: str, value: Any) -> Any:
         return checks.integer(f"trainer.{name}", value, 1, 1024 if name == "devices" else 10**9)
     if not isinstance(value, str):
         raise ValueError(f"trainer.{name} must be text, got {value!r}")
-    return value
+    return str(value)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from l2box.admm.model import Unfolded
@@ -53,6 +54,9 @@ def fit(config: Config, folder: Path, start: Unfolded, first_step: int, claim: C
     board = Board(folder, data, saver)
     with _contained():
         trainer = _trainer(config, board, [_Cadence(config), board, *([Progress()] if bar else []), saver])
+        if config.is_first_process():
+            # In a lone run with a stray RANK, the logger would otherwise stay silent.
+            rank_zero_only.rank = 0  # type: ignore[attr-defined]
         claim()
         try:
             trainer.fit(module, data, ckpt_path=folder / LAST if first_step else None, weights_only=True)

@@ -36,6 +36,7 @@ class ScheduleModule(LightningModule):
         self.save_hyperparameters(logger=False)
         self.config = Config(**settings)
         self.detector = self.config.detector()
+        self.trained_on = self.config.trained_on()  # now, while a channel file is as it was read
         for name in self.config.freeze:
             self.detector.schedule.offsets[name].requires_grad_(False)
         self.scores = Scores(self.config.snr)  # of the latest validation
@@ -92,12 +93,13 @@ class ScheduleModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.get("callbacks", {}).pop("Timer", None)  # so that max_time starts afresh on a resume
         counts = self.scores.counts
         checkpoint[KEY] = {
             "format_version": FORMAT_VERSION,
             "version": __version__,
             "config": self.config.plain(),
-            "link": self.config.trained_on(),
+            "link": self.trained_on,
             "detector": self.detector.options,
             "validation": asdict(counts) | {"ber": counts.ber, "ser": counts.ser, "loss": self.scores.loss},
         }

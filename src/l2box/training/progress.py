@@ -25,12 +25,14 @@ class Progress(Callback):
         )
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        assert isinstance(module, ScheduleModule)
-        text = f"loss {trainer.callback_metrics['train/loss']:.2f}"
-        if module.scores.counts.bits:
-            text += f", validation BER {module.scores.counts.ber:.2e}"
-        self.bar.set_postfix_str(text, refresh=False)
+        self.on_validation_end(trainer, module)
         self.bar.update()
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        assert isinstance(module, ScheduleModule)
+        if self.bar is not None and "train/loss" in trainer.callback_metrics:
+            rate = f", validation BER {module.scores.counts.ber:.2e}" if module.scores.counts.bits else ""
+            self.bar.set_postfix_str(f"loss {trainer.callback_metrics['train/loss']:.2f}{rate}", refresh=False)
 
     def on_train_end(self, *_: Any) -> None:
         if self.bar is not None:

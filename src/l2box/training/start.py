@@ -6,17 +6,22 @@ import torch
 
 from l2box.admm.model import Unfolded
 from l2box.link.seeds import generator_for
+from l2box.qam import Qam
 
 BRANCH_NOISE = 0.4
 TOP_BOX_OFFSET = 2.0
 SPHERE_OFFSET = -1.5
 
 
+def require_same_order(source: Qam, target: Qam) -> None:
+    if source != target:
+        raise ValueError(f"init was trained for {source.order}-QAM, but qam is {target.order}")
+
+
 @torch.no_grad()
 def copy_schedule(source: Unfolded, target: Unfolded) -> None:
     """Give `target` the scalars of `source`, stretched over its layers and repeated over its branches."""
-    if source.qam != target.qam:
-        raise ValueError(f"init was trained for {source.qam.order}-QAM, but qam is {target.qam.order}")
+    require_same_order(source.qam, target.qam)
     if source.learn == "all" and target.learn != "all":
         raise ValueError("init learned all its scalars, so it needs learn: all")
     layers = torch.linspace(0, source.layers - 1, target.layers).round().long()
