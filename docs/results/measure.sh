@@ -11,16 +11,30 @@ ber() {
     l2box ber --same-vectors --max-vectors 20000 --out "$table.json" --resume "$@"
 }
 
+# Our own EP, with its constants tuned for the link.
+tuned_ep() {
+    l2box tune ep --vectors 3000 "$@"
+}
+
 [ $# -gt 0 ] || set -- 128x128 64x32 64x16 16x16 qpsk 64qam umi spread floor
 for table; do
     case $table in
     128x128) ber 128x128-16qam-plus 128x128-16qam unfolded sionna-ep vamp mmse --snr 16,18,19,20 --plot 128x128.png ;;
-    64x32) ber 64x32-16qam-plus 64x32-16qam unfolded:layers=12 sionna-ep vamp mmse --snr 12:14 --min-errors 0 ;;
+    64x32)
+        ep=$(tuned_ep --antennas 64 --users 32 --snr 13)
+        ber 64x32-16qam-plus 64x32-16qam unfolded:layers=12 sionna-ep "$ep" vamp mmse --snr 12:14 --min-errors 0
+        ;;
     64x16) ber 64x16-16qam-plus 64x16-16qam unfolded:layers=10 sionna-ep mmse --snr 8:2:12 ;;
-    16x16) ber 16x16-16qam-plus 16x16-16qam unfolded sionna-ep sionna-kbest mmse --snr 18,22 --min-errors 0 ;;
+    16x16)
+        ep=$(tuned_ep --antennas 16 --users 16 --snr 20)
+        ber 16x16-16qam-plus 16x16-16qam unfolded sionna-ep "$ep" sionna-kbest mmse --snr 18,22 --min-errors 0
+        ;;
     qpsk) ber 64x32-qpsk-plus unfolded:layers=8 sionna-ep mmse --snr 4:2:8 ;;
     64qam) ber 64x32-64qam-plus unfolded:layers=24 sionna-ep mmse --snr 18:2:22 ;;
-    umi) ber 64x16-16qam-plus-umi 64x16-16qam-plus unfolded sionna-ep mmse --snr 10:4:18 --min-errors 400 --max-vectors 40000 ;;
+    umi)
+        ep=$(tuned_ep --antennas 64 --users 16 --channel umi --power-control --snr 12)
+        ber 64x16-16qam-plus-umi 64x16-16qam-plus unfolded sionna-ep "$ep" mmse --snr 10:4:18 --max-vectors 40000
+        ;;
     spread)
         l2box train 64x32-16qam-plus --power-spread 12 --equilibrate --snr 15:22 --out spread --resume --no-compare
         ber spread/best.ckpt 64x32-16qam-plus sionna-ep mmse --snr 19 --min-errors 0
