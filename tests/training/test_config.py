@@ -88,6 +88,10 @@ def test_later_layers_override_one_trainer_option_at_a_time():
     assert (config.steps, config.trainer) == (7, {"devices": 1, "num_nodes": 3})
 
 
+def test_the_default_rate_is_lower_when_every_scalar_is_learned():
+    assert (Config().lr, Config(learn="all").lr) == (0.05, 0.02)
+
+
 def test_every_setting_has_a_flag():
     assert {*cli._MODEL, *cli._TRAINING, "trainer", *MEANT.trained_on(), "vectors_per_channel"} == set(KEYS)
     assert cli._TRAINER == TRAINER_OPTIONS

@@ -26,7 +26,7 @@ _TRAINING: dict[str, dict[str, Any]] = {
     "snr": {"help": "dB; drawn uniformly between the ends (17:23)"},
     "steps": {"type": int, "help": "optimiser steps (1000)"},
     "seed": {"type": int, "help": "of every draw (0)"},
-    "lr": {"type": float, "help": "the peak learning rate (0.05)"},
+    "lr": {"type": float, "help": "the peak learning rate (0.05, or 0.02 with --learn all)"},
     "channels_per_step": {"type": int, "metavar": "N", "help": "for each process (8)"},
     "loss_floor": {"type": float, "help": "a cross-entropy below this counts as solved (0.003)"},
     "llr_weight": {"type": float, "help": "how much the soft output's loss moves the layers (0)"},

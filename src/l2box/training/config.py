@@ -13,6 +13,7 @@ from l2box.files.yaml_text import read_yaml
 from l2box.link.link import Link, channel_hash
 from l2box.syntax import parse_snr_ends
 
+DEFAULT_LR = {"penalties": 0.05, "all": 0.02}  # with every scalar free, a high rate drifts into chaotic schedules
 TRAINER_OPTIONS = ("accelerator", "devices", "num_nodes", "strategy", "max_time", "profiler", "log_every_n_steps")
 _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
 _LINK = tuple(each.name for each in fields(Link))
@@ -43,7 +44,7 @@ class Config:
 
     steps: int = 1000
     seed: int = 0
-    lr: float = 0.05
+    lr: Any = None  # becomes a number
     channels_per_step: int = 8
     loss_floor: float = 3e-3
     llr_weight: float = 0.0
@@ -61,7 +62,7 @@ class Config:
         self.snr = list(parse_snr_ends(self.snr))
         self.steps = checks.integer("steps", self.steps, 1, 10**9)
         self.seed = checks.integer("seed", self.seed, 0, checks.MAX_SEED)
-        self.lr = checks.positive("lr", self.lr)
+        self.lr = checks.positive("lr", DEFAULT_LR[self.learn] if self.lr is None else self.lr)
         self.channels_per_step = checks.integer("channels_per_step", self.channels_per_step)
         self.loss_floor = checks.positive("loss_floor", self.loss_floor)
         self.llr_weight = checks.number("llr_weight", self.llr_weight, 0, 1e6)

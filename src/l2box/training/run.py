@@ -97,7 +97,8 @@ def _inherited(settings: dict[str, Any]) -> dict[str, Any]:
     saved = read_checkpoint(settings["init"])
     order = restore(saved).qam
     require_same_order(order, Qam(settings.get("qam", order)))
-    dropped = ("trainer", "freeze", "init", *(CHANNEL_SETTINGS if "channel" in settings else ()))
+    dropped = ["trainer", "freeze", "init", *(CHANNEL_SETTINGS if "channel" in settings else ())]
+    dropped += ["lr"] if "learn" in settings else []
     # The same seed would replay the batches that the checkpoint has already learned from.
     seed = checks.integer("seed", saved.config.get("seed", 0), 0, checks.MAX_SEED) % checks.MAX_SEED + 1
     return {name: value for name, value in saved.config.items() if name not in dropped} | {"seed": seed}
