@@ -53,7 +53,7 @@ def link_for(specs: Sequence[str], args: argparse.Namespace) -> "Link":
         raise ValueError(f"{error} (the channel is the checkpoint's own: --channel chooses another)") from error
     if link.channel == trained.get("channel") and channel_hash(link) != trained.get("channel_sha256"):
         doubt = "has changed since the checkpoint was trained on it, so its test share may hold training channels"
-        print(f"l2box {args.command}: warning: {link.channel} {doubt}", file=sys.stderr)
+        print(f"l2box: warning: {link.channel} {doubt}", file=sys.stderr)
     return link
 
 
