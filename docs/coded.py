@@ -19,6 +19,7 @@ from l2box import checks
 from l2box.cli.detector_specs import SPEC_HELP, link_for, load_detector
 from l2box.cli.link_flags import add_link_flags
 from l2box.cli.main import join_negative_values
+from l2box.evaluation.scoring import information_per_bit
 from l2box.link.seeds import generator_for
 from l2box.link.sionna_import import import_sionna
 from l2box.qam import Qam
@@ -36,11 +37,6 @@ class Tally:
     information: list[float] = field(default_factory=list)
     block_errors: list[int] = field(default_factory=list)
     seconds: float = 0.0
-
-
-def information(llr, bits):
-    """Per bit, from the LLRs as they are: 1 - E log2(1 + exp(-llr)), with the sign turned for a zero."""
-    return 1 - torch.nn.functional.softplus((1 - 2 * bits) * llr.double()).mean().item() / math.log(2)
 
 
 def crossing(snrs, errors, blocks):
@@ -78,7 +74,7 @@ def simulate(detectors, link, snrs, frames, seed, decode):
             y, start = signal + math.sqrt(n0) * noise, time.process_time()
             llr = detectors[name].llr(y, h, n0)
             tally.seconds += (time.process_time() - start) / bits[..., 0, 0].numel() / frames
-            tally.information.append(information(llr, bits))
+            tally.information.append(information_per_bit(llr, bits))
             if decode:
                 decoded = decoder(llr.flatten(0, -3).transpose(0, 1).flatten(1))
                 tally.block_errors.append(int((decoded != messages).any(1).sum()))

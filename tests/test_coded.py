@@ -13,7 +13,7 @@ SCRIPT = runpy.run_path(str(Path(__file__).parents[1] / "docs" / "coded.py"))
 def test_information_is_that_of_a_binary_symmetric_channel():
     bits = torch.arange(1000) % 2
     llr = (2 * bits - 1) * math.log(9) * torch.where(torch.arange(1000) < 100, -1, 1)
-    assert SCRIPT["information"](llr, bits) == pytest.approx(1 + 0.1 * math.log2(0.1) + 0.9 * math.log2(0.9))
+    assert SCRIPT["information_per_bit"](llr, bits) == pytest.approx(1 + 0.1 * math.log2(0.1) + 0.9 * math.log2(0.9))
 
 
 def test_the_crossing_is_interpolated_and_never_extrapolated():

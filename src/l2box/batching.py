@@ -28,13 +28,18 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if array.dtype.kind not in "iufc":
         raise ValueError(f"{name} must hold numbers, got {type(value).__name__} of dtype {array.dtype}")
     if array.dtype not in (np.float32, np.float64, np.complex64, np.complex128):
-        single, double = (np.complex64, np.complex128) if array.dtype.kind == "c" else (np.float32, np.float64)
-        array = array.astype(single if array.dtype.char in "efF" else double)
+        array = array.astype(native_type(array.dtype))
     if not array.flags.writeable or any(stride < 0 or stride % array.itemsize for stride in array.strides):
         # torch takes neither; copy one slice of each broadcast axis, so that a shared channel stays shared
         core = array[tuple(slice(None, 1 if stride == 0 else None) for stride in array.strides)]
         return torch.from_numpy(np.array(core, order="C")).expand(array.shape)
     return torch.from_numpy(array)
+
+
+def native_type(dtype: np.dtype[Any]) -> type[np.inexact[Any]]:
+    """Single precision for single and half, and double for any other numbers. Complex stays complex."""
+    single, double = (np.complex64, np.complex128) if dtype.kind == "c" else (np.float32, np.float64)
+    return single if dtype.char in "efF" else double
 
 
 def complex_type(*arrays: Tensor) -> torch.dtype:
@@ -53,6 +58,11 @@ def check_channel(h: Tensor) -> None:
     if h.ndim < 2:
         raise ValueError(f"h must have shape (..., antennas, users), got {tuple(h.shape)}")
     checks.size(*h.shape[-2:])
+
+
+def column_energy(h: Tensor) -> Tensor:
+    """(..., users) the squared norms of the columns of (..., antennas, users)."""
+    return torch.view_as_real(h).square().sum(-3).sum(-1)
 
 
 def rescaling(h: Tensor) -> tuple[Tensor, Tensor | None]:

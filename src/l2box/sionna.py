@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.batching import as_tensor, check_channel, complex_type, require_finite
+from l2box.batching import as_tensor, check_channel, column_energy, complex_type, require_finite
 from l2box.detector import Detector
 from l2box.link.sionna_import import import_sionna
 from l2box.qam import MAX_LLR, Qam
@@ -31,8 +31,7 @@ class SionnaDetector(torch.nn.Module):
         if not isinstance(detector, Detector):
             raise ValueError(f"SionnaDetector wraps a detector, as from l2box.load, got {detector!r}")
         if not detector.has_llr:
-            name = detector.name or type(detector).__name__
-            raise ValueError(f"{name} has no soft output, and SionnaDetector returns LLRs")
+            raise ValueError(f"{detector._title()} has no soft output, and SionnaDetector returns LLRs")
         self.detector = detector
 
     def forward(self, y: Tensor, h: Tensor, s: Tensor) -> Tensor:
@@ -121,7 +120,7 @@ class Peer(Detector):
     def _call(self, output: str, y: Tensor, h: Tensor, n0: Tensor) -> Tensor:
         channels, vectors, antennas = y.shape
         if self.kind == "ep":
-            energy = torch.view_as_real(h).square().sum(1).sum(-1).amax(-1, keepdim=True)
+            energy = column_energy(h).amax(-1, keepdim=True)
             if (n0 < EP_DOUBLE_BELOW * energy).any():
                 y, h = y.to(torch.complex128), h.to(torch.complex128)
                 n0 = torch.maximum(n0, EP_LEAST_NOISE * energy)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from l2box.batching import column_energy
 from l2box.qam import Qam
 
 MIN_COLUMN_ENERGY = 1e-12  # in units of g: lets equilibration divide by a silent user's energy
@@ -68,11 +69,6 @@ def make_system(y: Tensor, h: Tensor, qam: Qam, equilibrate: bool, factors: Fact
 def refuse_gradients(h: Tensor) -> None:
     if h.requires_grad and torch.is_grad_enabled():
         raise ValueError("the l2-box detectors have gradients for y and their parameters, not h: pass h.detach()")
-
-
-def column_energy(h: Tensor) -> Tensor:
-    """(C, U) the squared norms of the columns."""
-    return torch.view_as_real(h).square().sum(-3).sum(-1)
 
 
 def _column_weights(h: Tensor, equilibrate: bool) -> tuple[Tensor, Tensor, Tensor]:

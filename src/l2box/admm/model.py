@@ -53,8 +53,7 @@ class AdmmDetector(Detector):
         super().__init__(qam)
         self.layers = layers
         self.branches = checks.integer("branches", branches, 1, checks.MAX_BRANCHES)
-        stops = tolerance is not None and checks.number("tolerance", tolerance, 0) > 0
-        self.tolerance = float(tolerance) if stops and tolerance else None
+        self.tolerance = None if tolerance is None else checks.number("tolerance", tolerance, 0) or None  # 0 is off
         self.equilibrate = checks.flag("equilibrate", equilibrate)
         self.guard = checks.flag("guard", guard)
         self.backend = checks.choice("backend", backend, ("auto", "torch", "kernel"))
@@ -80,6 +79,7 @@ class AdmmDetector(Detector):
         given = self._channel(h)[0]
         refuse_gradients(given)
         check_channel(given)
+        lead = given.shape[:-2]
         given = given.detach()[tuple(slice(None if stride else 1) for stride in given.stride()[:-2])]  # stay shared
         checks.entries("the factorisation", (*given.shape[:-2], given.shape[-1], given.shape[-1]))
         require_finite("h", given)
@@ -87,7 +87,6 @@ class AdmmDetector(Detector):
         flat = own.reshape(-1, *own.shape[-2:])
         factor = rescaling(flat)[1]
         factors = factorise(flat if factor is None else flat * factor[:, None, None], self.equilibrate)
-        lead = self._channel(h)[0].shape[:-2]
         shaped = (part.reshape(*own.shape[:-2], *part.shape[1:]).contiguous() for part in (flat, *factors))
         whole, *parts = (part.expand(*lead, *part.shape[len(lead) :]) for part in shaped)
         return PreparedChannel(whole, Factors(*parts), self.equilibrate)
@@ -128,7 +127,7 @@ class AdmmDetector(Detector):
     ) -> Tensor:
         """Estimates, or LLRs if `soft` holds n0 and the read-out's coefficients."""
         table = self.schedule(y)
-        if self._takes_kernel((y, h, *(soft or ())[:1]), (table, *(soft or ())[1:])):
+        if self._takes_kernel(y, h, table, soft):
             options: dict[str, Any] = {name: getattr(self, name) for name in ("equilibrate", "guard", "tolerance")}
             return kernel.detect(y, h, table, factors=self._factors(h, prepared), soft=soft, **options)
         # This chunk was cut for the kernel, and the torch path holds much more for each vector.
@@ -141,8 +140,8 @@ class AdmmDetector(Detector):
         (last,) = deque(iterate(system, table, self.tolerance), maxlen=1)
         return best_candidate(system, last.x, self.guard)
 
-    def _takes_kernel(self, inputs: tuple[Tensor, ...], scalars: tuple[Tensor, ...]) -> bool:
-        y, h = inputs[:2]
+    def _takes_kernel(self, y: Tensor, h: Tensor, table: Tensor, soft: tuple[Tensor, Tensor] | None) -> bool:
+        inputs, scalars = ([y, h], [table]) if soft is None else ([y, h, soft[0]], [table, soft[1]])
         gradients = torch.is_grad_enabled() and any(part.requires_grad for part in (*inputs, *scalars))
         able = y.device.type == "cpu" and not gradients
         if self.backend == "kernel" and y.device.type != "cpu":

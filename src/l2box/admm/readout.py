@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from l2box.admm.factor import column_energy
+from l2box.batching import column_energy
 from l2box.qam import Qam
 
 

@@ -50,7 +50,10 @@ def run(args: argparse.Namespace) -> None:
     from l2box.evaluation.timing import compare
     from l2box.evaluation.timing_table import format_comparison
 
-    _check_plot(args)
+    if args.plot is not None:
+        from l2box.plots.curves import check_figure_path
+
+        check_figure_path(args.plot, args.overwrite)
     peers, cases, counts = _peers(args.peers), _cases(args), _numbers("--vectors", args.vectors)
     shared = any(link.vectors_per_channel > 1 for link, _ in cases)
     rate = matrix_product_rate() if shared else None
@@ -119,15 +122,3 @@ def _peers(text: str | None) -> list[str]:
 def _load_peers(names: list[str], link: "Link") -> dict[str, "Detector"]:
     able = [name for name in names if name != "kbest" or link.users <= link.antennas]
     return {f"sionna-{name}": load_detector(f"sionna-{name}", link.qam) for name in able}
-
-
-def _check_plot(args: argparse.Namespace) -> None:
-    if args.plot is not None:
-        from l2box.files.atomic import refuse_existing
-        from l2box.files.results import require_writable
-        from l2box.plots.curves import figure_format
-
-        figure_format(args.plot)
-        require_writable(args.plot)
-        if not args.overwrite:
-            refuse_existing(args.plot)

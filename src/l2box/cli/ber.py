@@ -88,14 +88,9 @@ def _trained_snrs(specs: list[str]) -> list[float]:
 def _check_plot(args: argparse.Namespace) -> None:
     if args.plot is None:
         return
-    from l2box.files.atomic import refuse_existing
-    from l2box.files.results import require_writable
-    from l2box.plots.curves import figure_format
+    from l2box.plots.curves import check_figure_path
 
-    figure_format(args.plot)
-    if not args.overwrite and not (args.resume and os.path.exists(args.out)):
-        refuse_existing(args.plot)
-    require_writable(args.plot)
+    check_figure_path(args.plot, args.overwrite or (args.resume and os.path.exists(args.out)))
 
 
 @contextmanager

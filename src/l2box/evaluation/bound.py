@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from l2box.batching import column_energy
 from l2box.qam import Qam
 
 
@@ -22,6 +23,5 @@ def awgn_ber(snr: Tensor, qam: Qam) -> Tensor:
 
 def one_user_ber(h: Tensor, snr_db: float, qam: Qam) -> Tensor:
     """(...) the mean over the users of (..., antennas, users) channels of the AWGN rate at ||h_u||^2 / n0."""
-    parts = torch.view_as_real(h.resolve_conj())
-    energy = parts.square().sum(-3).sum(-1).double()
+    energy = column_energy(h.resolve_conj()).double()
     return awgn_ber(energy * math.pow(10, snr_db / 10) / h.shape[-1], qam).mean(-1)

@@ -80,7 +80,7 @@ def search_ranges(detector: Detector) -> Mapping[str, tuple[float, float]]:
         return {name: (value / 1e3, value * 1e3) for name, value in floats.items()}
     ranges = getattr(detector, "tunable", {})
     if not ranges:
-        raise ValueError(f"{detector.name or type(detector).__name__} has no constants to tune")
+        raise ValueError(f"{detector._title()} has no constants to tune")
     checks.known("tunable option", ranges, detector.options)
     try:
         type(detector)(**detector.options)

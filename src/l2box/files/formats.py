@@ -9,6 +9,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from l2box.batching import native_type
 from l2box.files import matlab5
 
 MATLAB_NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
@@ -46,8 +47,7 @@ def as_numbers(value: Any) -> np.ndarray:
         joined = np.empty(array.shape, np.result_type(array.dtype[0], array.dtype[1], np.complex64))
         joined.real, joined.imag = array[parts[0]], array[parts[1]]
         array = joined
-    single, double = (np.complex64, np.complex128) if array.dtype.kind == "c" else (np.float32, np.float64)
-    return array.astype(single if array.dtype.char in "efF" else double, copy=False)
+    return array.astype(native_type(array.dtype), copy=False)
 
 
 def _npy_variable(stream: IO[bytes], load: Callable[[], Any]) -> Variable:

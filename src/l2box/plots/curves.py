@@ -19,6 +19,7 @@ from l2box.evaluation.points import Point
 from l2box.evaluation.results import Results
 from l2box.evaluation.table import link_title
 from l2box.files.atomic import atomic_path, refuse_existing
+from l2box.files.results import require_writable
 
 SUFFIXES = (".png", ".pdf")
 # Okabe and Ito's colours, which colour-blind readers can tell apart, and two darker ones in place of their yellow.
@@ -83,6 +84,14 @@ def figure_format(path: str | os.PathLike[str]) -> str:
     if suffix not in SUFFIXES:
         raise ValueError(f"a plot must end in {' or '.join(SUFFIXES)}, got {os.fspath(path)!r}")
     return suffix[1:]
+
+
+def check_figure_path(path: str | os.PathLike[str], overwrite: bool) -> None:
+    """Refuse a plot that could not be saved, before the work that it would show."""
+    figure_format(path)
+    if not overwrite:
+        refuse_existing(path)
+    require_writable(path)
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:

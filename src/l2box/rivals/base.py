@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from l2box import checks
+from l2box.batching import column_energy
 from l2box.detector import Detector
 from l2box.qam import Qam
 
@@ -60,11 +61,6 @@ def widest(x: Tensor) -> Tensor:
 
 def is_huge(y: Tensor) -> bool:
     return bool(torch.view_as_real(y).abs().amax() > MAX_RECEIVED)
-
-
-def column_energy(h: Tensor) -> Tensor:
-    """(C, U) the squared norms of the columns."""
-    return torch.view_as_real(h).square().sum(-3).sum(-1)
 
 
 def mean_energy(h: Tensor) -> Tensor:

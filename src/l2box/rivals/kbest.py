@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from l2box import checks
+from l2box.batching import column_energy
 from l2box.qam import Qam
-from l2box.rivals.base import Rival, column_energy, is_huge, widest
+from l2box.rivals.base import Rival, is_huge, widest
 
 MAX_K = 2**16
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from l2box import checks
+from l2box.batching import column_energy
 from l2box.qam import Qam
-from l2box.rivals.base import Rival, clip, column_energy, iteration_count, outermost
+from l2box.rivals.base import Rival, clip, iteration_count, outermost
 from l2box.rivals.ridge import divide
 
 

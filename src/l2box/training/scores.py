@@ -9,7 +9,7 @@ from torch import Tensor
 from l2box.admm.factor import System, make_system
 from l2box.admm.model import Unfolded
 from l2box.admm.solver import best_candidate, iterate
-from l2box.evaluation.counts import Counts, count_errors, wrong_bits
+from l2box.evaluation.counts import Counts, tally, wrong_bits
 from l2box.link.link import Batch
 from l2box.qam import Qam
 
@@ -31,7 +31,7 @@ class Scores:
         for estimate in estimates:
             wrong = wrong_bits(estimate, batch, qam)
             errors.append(int(wrong.sum()))
-        self.counts += count_errors(estimate, batch, qam)
+        self.counts += tally(wrong)
         self.layer_errors = self.layer_errors + torch.tensor(errors)
         low, high = self.snr
         snr = 10 * (batch.symbols.shape[-1] / batch.n0.flatten().cpu()).log10()
