@@ -2,8 +2,10 @@
 
 import difflib
 import math
+import os
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 MAX_ANTENNAS = 8192
@@ -72,6 +74,13 @@ def known(kind: str, names: Iterable[Any], valid: Collection[str]) -> None:
             near = difflib.get_close_matches(str(name), list(valid), n=1)
             hint = f" (did you mean {near[0]!r}?)" if near else ""
             raise ValueError(f"unknown {kind} {name!r}{hint}; known: {', '.join(valid) or 'none'}")
+
+
+def path(name: str, value: Any) -> Path:
+    """A file's or folder's path, with `~` expanded. Every path that a user gives passes through here."""
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise ValueError(f"{name} must be a path, got {value!r}")
+    return Path(os.path.expanduser(value))
 
 
 def size(antennas: Any, users: Any) -> tuple[int, int]:
