@@ -1,9 +1,24 @@
-"""Results as text."""
+"""Tables as text."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from l2box.evaluation.points import Point
+
+
+def format_rows(rows: Sequence[Sequence[object]], left: Collection[int] = (0,)) -> str:
+    """Rows of cells in aligned columns. The columns numbered in `left` are set flush left, and the rest flush right.
+
+    >>> print(format_rows([["detector", "errors"], ["mmse", 12]]))
+    detector  errors
+    mmse          12
+    """
+    columns = [[str(cell) for cell in column] for column in zip(*rows, strict=True)]
+    for index, column in enumerate(columns):
+        align = str.ljust if index in left or index - len(columns) in left else str.rjust
+        width = max(map(len, column))
+        column[:] = [align(cell, width) for cell in column]
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
 def link_title(link: Mapping[str, Any]) -> str:
@@ -37,13 +52,8 @@ def format_table(link: Mapping[str, Any], points: Sequence[Point]) -> str:
     }
     if all(point.information is None for point in points):
         del columns["info/bit"]
-    aligned = []
-    for title, text in columns.items():
-        cells = [title, *map(text, points)]
-        align = str.ljust if title in ("detector", "stop") else str.rjust
-        width = max(map(len, cells))
-        aligned.append([align(cell, width) for cell in cells])
-    return "\n".join([link_title(link), *("  ".join(row).rstrip() for row in zip(*aligned, strict=True))])
+    rows = [list(columns), *([cell(point) for cell in columns.values()] for point in points)]
+    return f"{link_title(link)}\n{format_rows(rows, left=(0, -1))}"
 
 
 def _rate(rate: float, interval: tuple[float, float]) -> str:

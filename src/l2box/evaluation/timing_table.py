@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from l2box.evaluation.table import link_title
+from l2box.evaluation.table import format_rows, link_title
 from l2box.evaluation.timing import Comparison, Timing
 
 
@@ -27,9 +27,7 @@ def format_comparison(comparison: Comparison, product_rate: float | None = None)
     }
     rows = [["detector", *columns]]
     rows += [[timing.detector, *(cell(timing) for cell in columns.values())] for timing in timings]
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows]
-    return "\n".join([comparison_title(comparison), *lines])
+    return f"{comparison_title(comparison)}\n{format_rows(rows)}"
 
 
 def comparison_title(comparison: Comparison) -> str:
