@@ -33,7 +33,7 @@ def test_version_1_gives_the_outputs_recorded_with_it():
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda c: c["l2box"].update(format_version=2), "newer format version 2"),
+        (lambda c: c["l2box"].update(format_version=3), "newer format version 3"),
         (lambda c: c.pop("l2box"), "foreign"),
         (lambda c: c.update(code=Path("x")), "foreign"),
         (lambda c: c["l2box"]["detector"].update(layers=4), "do not fit"),

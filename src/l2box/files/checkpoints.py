@@ -1,23 +1,29 @@
-"""Read checkpoints: ordinary Lightning files, with one more entry that describes the detector.
+"""Checkpoints: ordinary Lightning files, with one more entry that describes the detector.
 
-checkpoint["l2box"] = {"format_version", "version", "config", "link", "detector", "validation"}
+    checkpoint["l2box"] = {"format_version", "version", "kind", "config", "link", "detector", "validation"}
+
+Version 1 had no kind, since it held `unfolded` alone. No version names code to import.
 """
 
 import hashlib
 import io
+import json
 import os
 import warnings
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from l2box import checks
+from l2box import __version__, checks
+from l2box.files.atomic import atomic_path, refuse_existing
 from l2box.files.shipped import checkpoint_names, checkpoint_path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+KINDS = ("unfolded", "oampnet", "custom")
 KEY = "l2box"
 BEST, LAST = "best.ckpt", "last.ckpt"  # in a run's folder
 MAX_BYTES = 2**28  # several times the largest schedule with its optimiser state
@@ -28,12 +34,14 @@ class Checkpoint(NamedTuple):
     path: Path
     sha256: str
     step: int
-    config: dict[str, Any]  # the whole training config
-    link: dict[str, Any]  # the keywords of Link, and `snr`
-    detector: dict[str, Any]  # the options of `unfolded`
+    config: dict[str, Any]  # the whole training config; empty if no run wrote the file
+    link: dict[str, Any]  # the keywords of Link and `snr`, or for a mixture `qam` and the names of its kinds of link
+    detector: dict[str, Any]  # its options
     validation: dict[str, Any]  # the scores at this step
     weights: dict[str, Tensor]
     resumable: bool  # whether Lightning's state is there too
+    kind: str  # one of KINDS; a custom detector's class comes from the caller
+    format_version: int
 
 
 def read_checkpoint(source: str | os.PathLike[str]) -> Checkpoint:
@@ -57,15 +65,62 @@ def read_checkpoint(source: str | os.PathLike[str]) -> Checkpoint:
             raise ValueError(f"{path} is damaged: it has no readable {name}")
     if ours["format_version"] < 1 or type(content.get("global_step")) is not int:
         raise ValueError(f"{path} is damaged: its format version or step is invalid")
+    kind = "unfolded" if ours["format_version"] == 1 else ours.get("kind")
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise ValueError(f"{path} is damaged: its kind is none of {', '.join(KINDS)}")
     weights = {key.removeprefix(_PREFIX): value for key, value in content["state_dict"].items()}
     for name, value in weights.items():
-        if not isinstance(value, Tensor) or not value.is_floating_point() or not value.isfinite().all():
+        if not _is_finite_array(value) or not (kind == "custom" or value.is_floating_point()):
             raise ValueError(f"{path} is damaged: {name} is not an array of finite numbers")
     digest = hashlib.sha256(data).hexdigest()
     state = (content.get(key) for key in ("optimizer_states", "lr_schedulers", "loops", "callbacks"))
     resumable = all(isinstance(part, list | dict) and part for part in state)
-    described = {name: ours[name] for name in parts}
-    return Checkpoint(path, digest, content["global_step"], **described, weights=weights, resumable=resumable)
+    described = {name: ours[name] for name in (*parts, "format_version")}
+    return Checkpoint(
+        path, digest, content["global_step"], **described, weights=weights, resumable=resumable, kind=kind
+    )
+
+
+def write_checkpoint(
+    path: str | os.PathLike[str],
+    *,
+    kind: str,
+    detector: Mapping[str, Any],
+    weights: Mapping[str, Tensor],
+    link: Mapping[str, Any],
+    overwrite: bool = False,
+) -> Path:
+    """Write a detector's options and weights, outside any run."""
+    target = checks.path("path", path)
+    for name, value in weights.items():
+        if not _is_finite_array(value):
+            raise ValueError(f"cannot save {target}: {name} is not an array of finite numbers")
+    if not checks.flag("overwrite", overwrite):
+        refuse_existing(target, "pass overwrite=True to replace it")
+    state = {_PREFIX + name: value.detach().cpu() for name, value in weights.items()}
+    entry = description(kind=kind, config={}, link=link, detector=detector, validation={})
+    write_content({"global_step": 0, "state_dict": state, KEY: entry}, target, replace=overwrite)
+    return target
+
+
+def description(*, kind: str, **parts: Mapping[str, Any]) -> dict[str, Any]:
+    """The entry under `KEY`. Whatever is no plain value becomes text, so that reading needs no code."""
+    plain = json.loads(json.dumps(parts, default=lambda value: getattr(value, "tolist", value.__repr__)()))
+    return {"format_version": FORMAT_VERSION, "version": __version__, "kind": kind, **plain}
+
+
+def write_content(content: Mapping[str, Any], path: str | os.PathLike[str], replace: bool = True) -> None:
+    # Through memory: torch would store a scratch file's random name, and report a full disk as its own failure.
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    if buffer.tell() > MAX_BYTES:
+        raise ValueError(f"cannot write {path}: a checkpoint holds at most {MAX_BYTES >> 20} MiB")
+    with atomic_path(path, replace) as scratch:
+        scratch.write_bytes(buffer.getbuffer())
+
+
+def _is_finite_array(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.layout == torch.strided and bool(value.isfinite().all())
 
 
 def _read_bytes(path: Path) -> bytes:

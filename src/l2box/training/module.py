@@ -98,6 +98,7 @@ class ScheduleModule(LightningModule):
         checkpoint[KEY] = {
             "format_version": FORMAT_VERSION,
             "version": __version__,
+            "kind": "unfolded",
             "config": self.config.plain(),
             "link": self.trained_on,
             "detector": self.detector.options,
