@@ -111,7 +111,7 @@ def test_shared_channels_and_chunks_agree(detector, monkeypatch):
     shared = detector(y, h, n0)
     assert torch.equal(detector(y, h.repeat(1, 4, 1, 1), n0), shared)
     assert torch.equal(detector(y[1], h[1, 0], n0[1]), shared[1])
-    monkeypatch.setattr("l2box.batching.CHUNK_BYTES", 1)
+    monkeypatch.setattr("l2box.problem.CHUNK_BYTES", 1)
     assert torch.equal(detector(y, h, n0), shared)
 
 

@@ -2,129 +2,241 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from l2box.batching import Cost, as_tensor, check_answer, run_in_chunks
-from l2box.qam import Qam
+from l2box.batching import check_answer, each_part, solve_batch, solve_in_chunks
+from l2box.problem import Detection, Problem
+from l2box.qam import Orders, Qam
+from l2box.tensors import as_tensor
+from l2box.whitening import whiten
 
 Array = Any  # a tensor, or anything that NumPy takes as an array
+Solver = Callable[[Problem], Detection]
 
 
 class Detector(torch.nn.Module):
     """Recovers QAM symbols from `y = H s + n`.
 
-    In every call `y` is (..., antennas), `h` is (antennas, users) or (..., antennas, users), and `n0` is a
-    scalar or (...). NumPy in gives NumPy out, and precision and device follow the input.
+    Every call takes the same arguments. NumPy in gives NumPy out, and precision and device follow the input.
 
-    A subclass needs only `solve`. Checks, broadcasting, rescaling and chunking are done for it.
+        y           (..., antennas)
+        h           (antennas, users), or (..., antennas, users) with length 1 where vectors share a channel
+        n0          the noise variance E|n|^2: a scalar, or (...)
+        covariance  in place of n0: (antennas,) for each antenna, or (..., antennas, antennas)
+        prior       (..., users, bits per symbol) LLRs from a decoder
+
+    A subclass needs only `solve`. Checks, whitening, broadcasting, rescaling and chunking are done for it. To take
+    priors, or to give symbols and LLRs from one solve, it defines `run` instead.
+
+    Args:
+        qam: 4, 16, 64 or 256, or a list with an order for each user.
+
+    >>> class Matched(Detector):
+    ...     def solve(self, y, h, n0):
+    ...         return y @ h.conj()
+    >>> Matched(qam=4).bits([1 - 1j], [[1]]).tolist()
+    [[0, 1]]
     """
 
     name = ""  # as `l2box.load` knows it; the class name stands in for it
     needs_n0 = False
+    takes_prior = False
+    takes_mixed_orders = False
+    has_layers = False  # whether `run` fills `Detection.layers`
+    fused = False  # whether large calls on the CPU run in the kernel
+    tunable: ClassVar[dict[str, tuple[float, float]]] = {}  # option: the range that `tune` searches
 
-    def __init__(self, qam: int | str | Qam = 16) -> None:
+    def __init__(self, qam: Orders = 16) -> None:
         super().__init__()
         self.qam = Qam(qam)
+        if self.qam.mixed and not self.takes_mixed_orders:
+            raise ValueError(f"{self.name or type(self).__name__} needs one QAM order for all users, not mixed orders")
 
-    def forward(self, y: Array, h: Array, n0: Array = None) -> Array:
-        """(..., users) the nearest constellation points."""
-        return self._decide(self.qam.slice, y, h, n0)
+    def forward(self, y: Array, h: Array, n0: Array = None, *, prior: Array = None, covariance: Array = None) -> Array:
+        """Return the nearest constellation points, (..., users)."""
+        return self._decide(self.qam.slice, y, h, n0, prior, covariance)
 
-    def estimate(self, y: Array, h: Array, n0: Array = None) -> Array:
-        """(..., users) the symbols before slicing."""
-        self._require_n0(n0)
-        return self._run(self.solve, self._cost, y, h, n0)
+    def bits(self, y: Array, h: Array, n0: Array = None, *, prior: Array = None, covariance: Array = None) -> Array:
+        """Return the decisions' labels, (..., users, bits per symbol) of 0 and 1."""
+        return self._decide(self.qam.bits, y, h, n0, prior, covariance)
 
-    def bits(self, y: Array, h: Array, n0: Array = None) -> Array:
-        """(..., users, bits per symbol) of 0 and 1."""
-        return self._decide(self.qam.bits, y, h, n0)
+    def estimate(self, y: Array, h: Array, n0: Array = None, *, prior: Array = None, covariance: Array = None) -> Array:
+        """Return the symbols before slicing, (..., users)."""
+        return self._answer(self._estimate_chunk, y, h, n0, prior, covariance).estimate
 
-    def llr(self, y: Array, h: Array, n0: Array = None) -> Array:
-        """(..., users, bits per symbol) ln P(1)/P(0)."""
-        if not self.has_llr:
-            raise ValueError(f"{self._title()} has no soft output, so no llr; use bits for hard decisions")
-        if n0 is None:
-            raise ValueError("llr needs n0, the noise variance, as its third argument")
+    def llr(self, y: Array, h: Array, n0: Array = None, *, prior: Array = None, covariance: Array = None) -> Array:
+        """Return each bit's ln P(1)/P(0), (..., users, bits per symbol). With a prior, the result is extrinsic."""
+        return self._answer(self._llr_chunk, y, h, n0, prior, covariance, soft=True).llr
 
-        def cost(antennas: int, users: int) -> tuple[int, int]:
-            per_channel, per_vector = self._cost(antennas, users)
-            return per_channel + antennas * users, per_vector + 4 * users * self.qam.side * self.qam.planes
+    def detection(
+        self,
+        y: Array,
+        h: Array,
+        n0: Array = None,
+        *,
+        prior: Array = None,
+        covariance: Array = None,
+        soft: bool = False,
+        by_layer: bool = False,
+    ) -> Detection:
+        """Return the estimate, and from the same solve the LLRs if `soft`, and each layer's estimate if `by_layer`."""
+        if not any(self._overrides(call) for call in ("forward", "estimate", "llr")):
+            solver = partial(self._run_chunk, soft=soft)
+            return self._answer(solver, y, h, n0, prior, covariance, soft=soft, by_layer=by_layer)
+        arguments = self._plain_arguments(y, h, n0, prior, covariance, soft)
+        estimate = self(*arguments) if self._overrides("forward") else self.estimate(*arguments)
+        return Detection(estimate, self.llr(*arguments) if soft else None)
 
-        return self._run(self.solve_llr, cost, y, h, n0)
+    def run(self, problem: Problem, *, soft: bool) -> Detection:
+        """Solve one chunk. The result has LLRs if `soft`."""
+        raise NotImplementedError(f"{self.title} must define solve(y, h, n0)")
 
     def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
-        """(C, M, users) unsliced unit-energy symbols, for M vectors on each of C channels.
+        """Return (C, M, users) unsliced unit-energy symbols, for M vectors on each of C channels.
 
         `y` is (C, M, antennas) and `h` is (C, antennas, users): finite, contiguous and of one complex type.
         They are scaled together so that `h` is zero or of moderate power. `n0` is (C, M) and above zero,
         or None when the caller gave none.
         """
-        raise NotImplementedError(f"{self._title()} must define solve(y, h, n0)")
+        return self.run(Problem(y, h, n0), soft=False).estimate
 
     def solve_llr(self, y: Tensor, h: Tensor, n0: Tensor) -> Tensor:
-        """(C, M, users, bits per symbol) LLRs, for the arguments of `solve`. Optional."""
-        raise NotImplementedError(f"{self._title()} has no soft output")
+        """Return (C, M, users, bits per symbol) LLRs, for the arguments of `solve`. Optional."""
+        if not self.has_llr:
+            raise NotImplementedError(f"{self.title} has no soft output")
+        return self.run(Problem(y, h, n0), soft=True).llr
 
     @property
     def has_llr(self) -> bool:
-        return type(self).solve_llr is not Detector.solve_llr or type(self).llr is not Detector.llr
+        """Whether there is soft output. A detector that defines `run` declares it."""
+        return self._overrides("solve_llr") or self._overrides("llr")
 
     @property
     def options(self) -> dict[str, Any]:
         """The resolved options, as plain values, for result files."""
-        return {"qam": self.qam.order}
+        return {"qam": self.qam.plain}
+
+    @cached_property
+    def title(self) -> str:
+        """What messages call this detector."""
+        return self.name or type(self).__name__
 
     def extra_repr(self) -> str:
         return ", ".join(f"{key}={value!r}" for key, value in self.options.items())
 
-    def _title(self) -> str:
-        return self.name or type(self).__name__
+    def check_size(self, antennas: int, users: int) -> None:
+        """Raise ValueError for a size that this detector cannot do."""
+        self._check_size(antennas, users)
 
-    def _require_n0(self, n0: Array) -> None:
-        if n0 is None and self.needs_n0:
-            raise ValueError(f"{self._title()} needs n0, the noise variance, as its third argument")
+    def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
+        """Roughly how many complex numbers a solve holds for each channel, and for each vector."""
+        return self._cost(antennas, users)
+
+    def _title(self) -> str:
+        return self.title
 
     def _check_size(self, antennas: int, users: int) -> None:
-        """Raise ValueError for a size that this detector cannot do."""
+        pass
 
     def _cost(self, antennas: int, users: int) -> tuple[int, int]:
-        """Roughly how many complex numbers `solve` holds for each channel, and for each vector."""
         return antennas * users + 4 * users * users, 2 * antennas + 16 * users
 
-    def _channel(self, h: Array) -> tuple[Tensor, tuple[Tensor, ...]]:
-        """The channel matrices in `h`, and whatever else `solve` takes for each of them."""
+    def unpack_channel(self, h: Array) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """The channel matrices in `h`, and any factors that were prepared from them."""
         return as_tensor("h", h), ()
 
-    def _decide(self, rule: Callable[[Tensor], Tensor], y: Array, h: Array, n0: Array) -> Array:
-        def decide_chunk(received: Tensor, channel: Tensor, *rest: Any) -> Tensor:
-            estimate = self.solve(received, channel, *rest)
-            check_answer(estimate, (*received.shape[:2], channel.shape[-1]))
-            return rule(estimate)
+    def solve_whole(self, solver: Solver, problem: Problem, soft: bool) -> Detection:
+        """Apply `solver` to a whole call, chunk by chunk."""
+        antennas, users = problem.h.shape[-2:]
+        per_channel, per_vector = self.memory_cost(antennas, users)
+        if soft or problem.prior is not None:
+            per_channel += antennas * users
+            per_vector += 4 * users * self.qam.side * self.qam.planes
+        return solve_in_chunks(solver, problem, (per_channel, per_vector))
 
+    def _overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Detector, method)
+
+    def _defines_solve(self) -> bool:
+        """Whether the class was written to `solve` and `solve_llr`, perhaps on top of one that has `run`."""
+        for kind in type(self).__mro__:
+            if defined := {"solve", "solve_llr", "run"} & vars(kind).keys():
+                return defined != {"run"}
+        return True
+
+    def _run_chunk(self, problem: Problem, soft: bool) -> Detection:
+        if not self._defines_solve():
+            return each_part(self.run(problem, soft=soft), partial(check_answer, problem=problem))
+        llr = None
+        if soft:  # on copies, since a user's code may work in place
+            assert problem.n0 is not None
+            llr = self._llr_chunk(Problem(problem.y.clone(), problem.h.clone(), problem.n0.clone())).llr
+        return Detection(check_answer(self.solve(problem.y, problem.h, problem.n0), problem), llr)
+
+    def _estimate_chunk(self, problem: Problem) -> Detection:
+        return self._run_chunk(problem, soft=False)
+
+    def _llr_chunk(self, problem: Problem) -> Detection:
+        if not self._defines_solve():
+            return Detection(None, self._run_chunk(problem, soft=True).llr)
+        assert problem.n0 is not None
+        return Detection(None, check_answer(self.solve_llr(problem.y, problem.h, problem.n0), problem))
+
+    def _decide(self, rule: Callable[[Tensor], Tensor], *arguments: Array) -> Array:
         with torch.no_grad():
-            if type(self).estimate is Detector.estimate:  # chunk by chunk, so that the memory stays bounded
-                self._require_n0(n0)
-                return self._run(decide_chunk, self._cost, y, h, n0)
-            estimate = self.estimate(y, h, n0)
+            if not self._overrides("estimate"):  # chunk by chunk, so that the memory stays bounded
+                return self._answer(lambda chunk: Detection(rule(self._estimate_chunk(chunk).estimate)), *arguments)[0]
+            estimate = self.estimate(*self._plain_arguments(*arguments))
             decided = rule(as_tensor("the estimate", estimate))
         return decided if isinstance(estimate, Tensor) else decided.numpy()
 
-    def _run(self, solve: Callable[..., Tensor], cost: Cost, y: Array, h: Array, n0: Array) -> Array:
-        def checked_cost(antennas: int, users: int) -> tuple[int, int]:
-            self._check_size(antennas, users)
-            return cost(antennas, users)
-
+    def _plain_arguments(
+        self, y: Array, h: Array, n0: Array, prior: Array, covariance: Array, soft: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """(y, h, n0), for a subclass that has replaced a whole call and knows no other arguments."""
+        self._check_request(n0, prior, covariance, soft, can_take_prior=False)
+        if covariance is None:
+            return y, h, n0
+        white = whiten(as_tensor("y", y), self.unpack_channel(h)[0], as_tensor("covariance", covariance))
         tensors = isinstance(y, Tensor) or isinstance(h, Tensor)
-        channel, extras = self._channel(h)
-        received = as_tensor("y", y)
+        return (*white, 1.0) if tensors else (white[0].detach().numpy(), white[1].detach().numpy(), 1.0)
+
+    def _check_request(self, n0: Array, prior: Array, covariance: Array, soft: bool, can_take_prior: bool) -> None:
+        if soft and not self.has_llr:
+            raise ValueError(f"{self.title} has no soft output, so no llr; use bits for hard decisions")
+        if prior is not None and not (self.takes_prior and can_take_prior):
+            raise ValueError(f"{self.title} takes no prior: general, search, ep and mmse do")
+        if n0 is not None and covariance is not None:
+            raise ValueError("give n0 or covariance, not both: the covariance holds the noise's level too")
+        if n0 is None and covariance is None and (soft or self.needs_n0 or prior is not None):
+            needy = "llr" if soft else self.title if self.needs_n0 else "a prior"
+            raise ValueError(f"{needy} needs n0, the noise variance, as its third argument, or a covariance")
+
+    def _answer(
+        self, solver: Solver, y: Array, h: Array, *rest: Array, soft: bool = False, by_layer: bool = False
+    ) -> Detection:
+        """From the caller's `y`, `h`, `n0`, `prior` and `covariance` to the caller's kind of array."""
+        n0, prior, covariance = rest
+        self._check_request(n0, prior, covariance, soft, not self._defines_solve())
+        tensors = isinstance(y, Tensor) or isinstance(h, Tensor)
+        received, (channel, factors) = as_tensor("y", y), self.unpack_channel(h)
         if not isinstance(y, Tensor):
             received = received.to(channel.device)
         elif not isinstance(h, Tensor):
-            channel, extras = channel.to(y.device), tuple(extra.to(y.device) for extra in extras)
-        noise = None if n0 is None else as_tensor("n0", n0)
+            channel, factors = channel.to(y.device), tuple(part.to(y.device) for part in factors)
+        named = zip(("n0", "prior", "covariance"), rest, strict=True)
+        n0, prior, covariance = (None if part is None else as_tensor(name, part) for name, part in named)
+
+        def solve(problem: Problem) -> Detection:
+            self.qam.for_users(problem.h.shape[-1])
+            self.check_size(*problem.h.shape[-2:])
+            return self.solve_whole(solver, problem, soft)
+
         with nullcontext() if tensors else torch.no_grad():
-            result = run_in_chunks(solve, checked_cost, received, channel, noise, extras)
-        return result if tensors else result.resolve_conj().cpu().numpy()
+            given = Problem(received, channel, n0, prior, factors, by_layer, covariance)
+            found = solve_batch(solve, given, self.qam.bits_per_symbol)
+        return found if tensors else each_part(found, lambda part: part.resolve_conj().cpu().numpy())

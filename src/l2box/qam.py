@@ -1,29 +1,62 @@
 """Square QAM with unit mean energy and the Gray labels of 3GPP TS 38.211 section 5.1."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid, pad
 
+from l2box import checks
 from l2box.syntax import parse_qam
 
 ORDERS = (4, 16, 64, 256)
 MAX_LLR = 1e6  # keeps LLRs finite when there is no noise
+IMPOSSIBLE = -1e30  # the log-weight of a level that cannot have been sent
+
+Orders: TypeAlias = "int | str | Sequence[int | str] | Qam"
 
 
 @dataclass(frozen=True, init=False)
 class Qam:
-    """4^Q-QAM. Each axis holds 2^Q levels: the odd integers, divided by `scale`."""
+    """4^Q-QAM, for all users or with an order for each. An axis holds 2^Q levels: the odd integers over `scale`.
+
+    With several orders, `order` and the properties are the highest's. Bits and LLRs are as wide as the highest's
+    too, and a user's unused places, at the end, are 0.
+
+    >>> Qam([4, 16]).bits(torch.tensor([-1 - 1j, -1 - 1j])).tolist()
+    [[1, 1, 0, 0], [1, 1, 1, 1]]
+    """
 
     order: int
+    orders: tuple[int, ...] | None  # None where one order serves any number of users
 
-    def __init__(self, order: "int | str | Qam") -> None:
-        value = order.order if isinstance(order, Qam) else parse_qam(order)
-        if not isinstance(value, Real) or value not in ORDERS:
-            raise ValueError(f"qam must be 4, 16, 64 or 256, got {value!r}")
-        object.__setattr__(self, "order", ORDERS[ORDERS.index(value)])
+    def __init__(self, order: Orders) -> None:
+        given = _listed(order.plain if isinstance(order, Qam) else order)
+        checks.integer("the number of orders in qam", len(given), 1, checks.MAX_USERS)
+        for value in given:
+            if not isinstance(value, Real) or value not in ORDERS:
+                raise ValueError(f"qam must be 4, 16, 64 or 256, got {value!r}")
+        orders = tuple(ORDERS[ORDERS.index(value)] for value in given)
+        object.__setattr__(self, "order", max(orders))
+        object.__setattr__(self, "orders", orders if len(orders) > 1 else None)
+
+    @property
+    def mixed(self) -> bool:
+        """Whether the users' orders differ."""
+        return self.orders is not None and min(self.orders) != self.order
+
+    @property
+    def plain(self) -> int | list[int]:
+        """The order or orders, as files and options hold them."""
+        return self.order if self.orders is None else list(self.orders)
+
+    @property
+    def highest(self) -> "Qam":
+        return Qam(self.order)
 
     @property
     def planes(self) -> int:
@@ -49,49 +82,139 @@ class Qam:
         """The factor from the unit-energy grid to the odd integers."""
         return math.sqrt(self.energy)
 
+    def for_users(self, users: int) -> tuple[int, ...]:
+        """An order for each of `users` users. A list of another length is refused."""
+        if self.orders is not None and len(self.orders) != users:
+            raise ValueError(f"qam lists {len(self.orders)} orders, but there are {users} users: give one for each")
+        return self.orders or (self.order,) * users
+
+    def used(self, users: int) -> Tensor:
+        """(users, bits_per_symbol) true in the places that carry a bit."""
+        return 2 ** torch.arange(self.bits_per_symbol) < torch.tensor(self.for_users(users))[:, None]
+
+    def sides(self, like: Tensor) -> Tensor:
+        """(users,) the levels on each user's axes, or (1,) for a lone order: real, and otherwise as `like`."""
+        sides = [math.isqrt(order) for order in self.orders or (self.order,)]
+        return torch.tensor(sides, dtype=like.dtype.to_real(), device=like.device)
+
+    def scales(self, like: Tensor) -> Tensor:
+        """Each user's own `scale`, shaped as `sides`."""
+        return (2 * (self.sides(like).square() - 1) / 3).sqrt()
+
     def levels(self, like: Tensor) -> Tensor:
         """(side,) the odd integers in ascending order, real, in the precision and on the device of `like`."""
         return torch.arange(1 - self.side, self.side, 2, dtype=like.dtype.to_real(), device=like.device)
 
     def nearest_level(self, x: Tensor) -> Tensor:
-        """The nearest level to each real value on the odd-integer grid."""
+        """The nearest of `levels` to each real value on the odd-integer grid."""
         return (2 * torch.floor(x / 2) + 1).clamp(1 - self.side, self.side - 1)
 
     def slice(self, symbols: Tensor) -> Tensor:
-        """The nearest constellation point to each complex value."""
+        """The nearest constellation point to each complex value of (..., users)."""
+        if self.mixed:
+            return self._by_order(-1, 0, lambda qam, own: qam.slice(own(symbols, -1)), symbols)
         return torch.view_as_complex(self.nearest_level(self._axes(symbols)) / self.scale)
 
     def bits(self, symbols: Tensor) -> Tensor:
         """(..., bits_per_symbol) int64 labels of the nearest constellation points."""
+        if self.mixed:
+            return self._by_order(-1, 1, lambda qam, own: qam.bits(own(symbols, -1)), symbols)
         index = (self.nearest_level(self._axes(symbols)).long() + self.side - 1) // 2
-        return self._labels(symbols.device)[index].mT.flatten(-2)
+        return self.labels(symbols.device)[index].mT.flatten(-2)
 
     def modulate(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """(...) symbols for (..., bits_per_symbol) labels."""
+        if self.mixed:
+            return self._by_order(-2, 0, lambda qam, own: qam.modulate(qam._own_bits(own(bits, -2)), dtype), bits)
         signs = 1 - 2 * bits.unflatten(-1, (self.planes, 2)).to(dtype.to_real())
         level = signs[..., -1, :]
         for depth in range(1, self.planes):
             level = signs[..., -1 - depth, :] * (2**depth - level)
         return torch.view_as_complex((level / self.scale).contiguous())
 
-    def demap(self, symbols: Tensor, precision: Tensor) -> Tensor:
+    def demap(self, symbols: Tensor, precision: Tensor, prior: Tensor | None = None) -> Tensor:
         """(..., bits_per_symbol) ln P(1)/P(0) of symbols seen in complex noise of variance 1 / precision."""
-        distance = self._axes(symbols)[..., None] - self.levels(symbols)
-        return self.marginalise(-(precision / self.energy)[..., None, None] * distance.square())
+        return self.marginalise(self.log_likelihood(symbols, precision), prior)
 
-    def marginalise(self, logits: Tensor) -> Tensor:
-        """(..., bits_per_symbol) LLRs from (..., 2, side) log-weights of the real and imaginary levels."""
-        by_bit = self._labels(logits.device).T.argsort(dim=-1, stable=True).unflatten(-1, (2, -1))
-        zero, one = logits.clamp_min(-1e30)[..., by_bit].logsumexp(-1).unbind(-1)
+    def log_likelihood(self, symbols: Tensor, precision: Tensor) -> Tensor:
+        """(..., 2, side) the log-weights of the real and imaginary `levels`, for the arguments of `demap`."""
+        scale: Any = self.scales(symbols) if self.mixed else self.scale
+        distance = torch.view_as_real((symbols * scale).resolve_conj())[..., None] - self.levels(symbols)
+        return -(precision / scale**2)[..., None, None] * distance.square()
+
+    def log_prior(self, prior: Tensor | None, like: Tensor) -> Tensor:
+        """(..., users, 2, side) the log-weights of `levels` under the LLRs `prior`; without any, it broadcasts to that.
+
+        A user of lower order has the innermost levels, and the others are `IMPOSSIBLE`.
+        """
+        if prior is None:
+            absent = self.levels(like).abs() > self.sides(like)[:, None, None]
+            return absent.to(like.dtype.to_real()).expand(-1, 2, -1) * IMPOSSIBLE
+        if not self.mixed:
+            return self._log_bits(prior.to(like.dtype.to_real())).sum(-2)
+
+        def widened(qam: Qam, own: Callable[..., Tensor]) -> Tensor:
+            margin = (self.side - qam.side) // 2
+            return pad(qam.log_prior(qam._own_bits(own(prior, -2)), like), (margin, margin), value=IMPOSSIBLE)
+
+        return self._by_order(-2, 2, widened, prior)
+
+    def marginalise(self, logits: Tensor, prior: Tensor | None = None) -> Tensor:
+        """(..., bits_per_symbol) LLRs from (..., 2, side) log-likelihoods of the real and imaginary `levels`.
+
+        `logits` must not hold the prior. Each bit is given the `prior` of the others, so the result is extrinsic.
+        """
+
+        def narrowed(qam: Qam, own: Callable[..., Tensor]) -> Tensor:
+            inner = own(logits, -3).narrow(-1, (self.side - qam.side) // 2, qam.side)
+            return qam.marginalise(inner, None if prior is None else qam._own_bits(own(prior, -2)))
+
+        if self.mixed:
+            return self._by_order(-3, 1, narrowed, logits)
+        by_bit = self.labels(logits.device).T.argsort(dim=-1, stable=True)
+        weights = logits.clamp_min(IMPOSSIBLE)[..., by_bit]
+        if prior is not None:
+            log_bits = self._log_bits(prior.to(logits.dtype))
+            others = (1 - torch.eye(self.planes).to(log_bits)) @ log_bits
+            weights = weights + others.gather(-1, by_bit.expand_as(others))
+        zero, one = weights.unflatten(-1, (2, -1)).logsumexp(-1).unbind(-1)
         return (one - zero).mT.flatten(-2).clamp(-MAX_LLR, MAX_LLR)
 
-    def _axes(self, symbols: Tensor) -> Tensor:
-        return torch.view_as_real(symbols.resolve_conj()) * self.scale
-
-    def _labels(self, device: torch.device) -> Tensor:
+    def labels(self, device: torch.device | str) -> Tensor:
         """(side, planes) labels of the ascending levels: the Gray code, outwards from the centre."""
         index = torch.arange(self.side, device=device)
         half = self.side // 2
         ring = (2 * index + 1 - self.side).abs() // 2
         gray = (ring ^ (ring >> 1) ^ ((half - 1) >> 1)) + half * (index < half)  # the innermost ring is 0, 1, 1, ...
         return (gray[:, None] >> torch.arange(self.planes - 1, -1, -1, device=device)) & 1
+
+    def _axes(self, symbols: Tensor) -> Tensor:
+        return torch.view_as_real(symbols.resolve_conj()) * self.scale
+
+    def _own_bits(self, bits: Tensor) -> Tensor:
+        return bits[..., : self.bits_per_symbol]
+
+    def _log_bits(self, prior: Tensor) -> Tensor:
+        """(..., 2, planes, side) the log-probability that each bit has the value that each level needs."""
+        signs = 2 * self.labels(prior.device).T - 1
+        return logsigmoid(prior.unflatten(-1, (self.planes, 2)).mT[..., None] * signs)
+
+    def _by_order(self, axis: int, trailing: int, rule: Callable[..., Tensor], given: Tensor) -> Tensor:
+        """Join `rule(qam, own)` over the orders, where `own(array, axis)` picks the users of that order.
+
+        The users lie on `axis` of `given`, and before `trailing` more axes in the result. One such axis is of bits.
+        """
+        orders = torch.tensor(self.for_users(given.shape[axis]), device=given.device)
+        parts = []
+        for order in sorted(set(self.orders or ())):
+            users = (orders == order).nonzero()[:, 0]
+            part = rule(Qam(order), lambda array, axis, users=users: array.index_select(axis, users))
+            parts.append(pad(part, (0, self.bits_per_symbol - part.shape[-1])) if trailing == 1 else part)
+        return torch.cat(parts, -1 - trailing).index_select(-1 - trailing, orders.argsort(stable=True).argsort())
+
+
+def _listed(order: Any) -> list[Any]:
+    order = order.tolist() if hasattr(order, "tolist") else order
+    if isinstance(order, str):
+        order = order.strip().strip("[]").split(",")
+    return [parse_qam(each) for each in (order if isinstance(order, list | tuple) else [order])]

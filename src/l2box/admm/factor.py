@@ -2,6 +2,8 @@
 
 With g = ||H||_F^2 / U, the problem is G = H^H H / g and b = sqrt(Es) H^H y / g. Under equilibration it is
 D^-1/2 G D^-1/2 and D^-1/2 b with D = diag(G), and the unknown is D^1/2 x.
+
+A user of lower order keeps the top planes (QPSK among 16-QAM is +-2), and its column is scaled to match.
 """
 
 from dataclasses import dataclass
@@ -10,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from l2box.batching import column_energy
 from l2box.qam import Qam
+from l2box.tensors import column_energy, eigh
 
 MIN_COLUMN_ENERGY = 1e-12  # in units of g: lets equilibration divide by a silent user's energy
 
@@ -28,6 +30,7 @@ class PreparedChannel:
     h: Tensor  # (..., antennas, users)
     factors: Factors  # with the leading axes of h
     equilibrated: bool
+    orders: tuple[int, ...] | None = None  # if they are mixed
 
 
 class System(NamedTuple):
@@ -38,6 +41,8 @@ class System(NamedTuple):
     spectrum: Tensor  # the eigenvalues
     target: Tensor  # b in the eigenbasis
     bound: Tensor | None  # the box's half-widths sqrt(d) under equilibration; otherwise they are 1
+    active: Tensor | None  # with mixed orders, 1 in the planes that a user has and 0 in the others
+    change: Tensor | None  # (C, U, U) G - G.detach() in the eigenbasis: zero, but it carries the gradient for h
 
     def to_eigenbasis(self, x: Tensor) -> Tensor:
         return _multiply(x, self.basis.conj())
@@ -45,30 +50,49 @@ class System(NamedTuple):
     def from_eigenbasis(self, x: Tensor) -> Tensor:
         return _multiply(x, self.basis.mT)
 
+    def change_times(self, x: Tensor) -> Tensor:
+        """What G x gains when G changes, for x in the eigenbasis."""
+        assert self.change is not None
+        return _multiply(x.detach(), self.change.mT)
+
+
+def stretch(qam: Qam, like: Tensor) -> Tensor:
+    """(U,) the factors that take each user's unit-energy symbols to the top planes of the highest order's."""
+    return qam.scales(like) * (qam.side / qam.sides(like)) / qam.scale
+
+
+def stretched_channel(h: Tensor, qam: Qam) -> Tensor:
+    """The channel that the stretched symbols see."""
+    return h / stretch(qam, h) if qam.mixed else h
+
 
 def factorise(h: Tensor, equilibrate: bool) -> Factors:
     """Factorise (C, B, U) channels, outside the autograd graph: repeated eigenvalues have no gradient."""
     h = h.detach()
-    weights = _column_weights(h, equilibrate)[0]
-    eigenvalues, eigenvectors = torch.linalg.eigh((h.mH @ h) * (weights[:, :, None] * weights[:, None, :]))
+    eigenvalues, eigenvectors = eigh(_gram(h, _column_weights(h, equilibrate)[0]))
     return Factors(eigenvalues.clamp_min(0), eigenvectors)
 
 
 def make_system(y: Tensor, h: Tensor, qam: Qam, equilibrate: bool, factors: Factors | None = None) -> System:
     """The problem for y (C, M, B) and h (C, B, U)."""
-    refuse_gradients(h)
+    h = stretched_channel(h, qam)
     eigenvalues, eigenvectors = factorise(h, equilibrate) if factors is None else factors
     weights, bound, gain = _column_weights(h, equilibrate)
     b = (y.conj() @ h).conj() * (qam.scale * weights * gain.rsqrt())[:, None]
-    target = torch.view_as_real((b.conj() @ eigenvectors).conj().resolve_conj()).flatten(-2)
-    return System(
-        qam, eigenvectors, _paired(eigenvalues), target[:, None, None], _paired(bound) if equilibrate else None
-    )
-
-
-def refuse_gradients(h: Tensor) -> None:
+    target = torch.view_as_real((b.conj() @ eigenvectors).conj().resolve_conj()).flatten(-2)[:, None, None]
+    active = change = None
+    if qam.mixed:
+        plane_weights = 2 ** torch.arange(qam.planes, device=h.device)[:, None]
+        active = _paired((plane_weights * qam.sides(h) >= qam.side).to(bound)).transpose(0, 1)
     if h.requires_grad and torch.is_grad_enabled():
-        raise ValueError("the l2-box detectors have gradients for y and their parameters, not h: pass h.detach()")
+        gram = _gram(h, weights)
+        change = eigenvectors.mH @ (gram - gram.detach()) @ eigenvectors
+    box = _paired(bound) if equilibrate else None
+    return System(qam, eigenvectors, _paired(eigenvalues), target, box, active, change)
+
+
+def _gram(h: Tensor, weights: Tensor) -> Tensor:
+    return (h.mH @ h) * (weights[:, :, None] * weights[:, None, :])
 
 
 def _column_weights(h: Tensor, equilibrate: bool) -> tuple[Tensor, Tensor, Tensor]:

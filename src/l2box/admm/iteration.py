@@ -59,6 +59,8 @@ def step(system: System, state: State, layer: Layer) -> State:
     z_box = z_box.addcmul(z_box - x, layer.relax_box)
     z_sphere = project_sphere(system, state.dual_sphere.addcmul(x, layer.rho_sphere), layer)
     z_sphere = z_sphere.addcmul(z_sphere - x, layer.relax_sphere)
+    if system.active is not None:
+        z_box, z_sphere = z_box * system.active, z_sphere * system.active
     dual_box = layer.dual_decay * state.dual_box
 
     pull = (layer.rho_box * z_box).addcmul(z_sphere, layer.rho_sphere) - (dual_box + state.dual_sphere)
@@ -84,13 +86,20 @@ def project_box(system: System, v: Tensor, layer: Layer) -> Tensor:
         own, others = slopes[q] * (1 - carries[q]), slopes[q] * carries[q] / 2**q
         z.insert(0, hardtanh((own * planes[q]).addcmul(rest, others)))
         if q:
-            rest = rest.sub(z[0], alpha=2**q)
+            rest = rest.sub(z[0] if system.active is None else z[0] * system.active[:, q : q + 1], alpha=2**q)
     return torch.cat(z, PLANE) if system.bound is None else torch.cat(z, PLANE) * system.bound
 
 
 def project_sphere(system: System, v: Tensor, layer: Layer) -> Tensor:
-    """z = radius sqrt(2U) v / ||v||, and 0 where v is 0. Under equilibration 2 sum(d) is 2U as well."""
-    energy = (v * v).mean(-1, keepdim=True)
+    """z = radius sqrt(2U) v / ||v||, and 0 where v is 0. Under equilibration 2 sum(d) is 2U as well.
+
+    With mixed orders, a plane's sphere is over the users that have the plane.
+    """
+    if system.active is None:
+        energy = (v * v).mean(-1, keepdim=True)
+    else:
+        corner = system.active if system.bound is None else system.active * system.bound
+        energy = (v * v * system.active).sum(-1, keepdim=True) / corner.square().sum(-1, keepdim=True)
     # An infinite norm gives z = 0 with a zero gradient, where 0/0 would give NaN.
     energy = energy.masked_fill(energy < 1e-24, torch.inf)
     return v * (layer.radius * energy.rsqrt())
@@ -110,7 +119,10 @@ def sweep_planes(system: System, x: Tensor, pull: Tensor, layer: Layer) -> Tenso
         for i, other in enumerate(planes):
             if i != q:
                 right = right.addcmul(other, system.spectrum, value=-(2 ** (q + i)))
-        planes[q] = right * rho[q].add(system.spectrum, alpha=4**q).reciprocal()
+        inverse = rho[q].add(system.spectrum, alpha=4**q).reciprocal()
+        planes[q] = right * inverse
+        if system.change is not None:
+            planes[q] = planes[q] - 2**q * inverse * system.change_times(_weighted_sum(tuple(planes)))
     return torch.cat(planes, PLANE)
 
 

@@ -2,22 +2,22 @@
 
 from collections import deque
 from collections.abc import Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from l2box import checks
 from l2box.admm import kernel
-from l2box.admm.factor import Factors, PreparedChannel, factorise, make_system, refuse_gradients
+from l2box.admm.factor import Factors, PreparedChannel, factorise, make_system, stretched_channel
 from l2box.admm.iteration import Layer, combine
 from l2box.admm.readout import Readout
 from l2box.admm.schedule import LEARNED, Schedule, penalties
-from l2box.admm.solver import as_complex, best_candidate, iterate
-from l2box.batching import as_tensor, check_channel, complex_type, require_finite, rescaling, run_in_chunks
+from l2box.admm.solver import as_complex, as_symbols, best_candidate, iterate
 from l2box.detector import Array, Detector
-from l2box.qam import Qam
+from l2box.problem import Detection, Problem
+from l2box.qam import Orders
+from l2box.tensors import as_tensor, check_channel, complex_type, require_finite, rescaling
 
 Penalty = float | Sequence[float] | None
 
@@ -36,9 +36,13 @@ class Trace(NamedTuple):
 class AdmmDetector(Detector):
     """What the analytical solver and the unfolded model share: everything but the source of their scalars."""
 
+    has_llr = takes_mixed_orders = has_layers = fused = True
+    tunable: ClassVar = {"rho_box": (1e-4, 1e3), "rho_sphere": (1e-4, 1e3)}
+    llr_weight = 1.0
+
     def __init__(
         self,
-        qam: int | str | Qam,
+        qam: Orders,
         layers: int,
         learned: Sequence[str],
         *,
@@ -48,6 +52,8 @@ class AdmmDetector(Detector):
         equilibrate: bool = False,
         branches: int = 1,
         guard: bool = False,
+        search: int = 0,
+        restarts: int = 0,
         backend: str = "auto",
     ) -> None:
         super().__init__(qam)
@@ -56,6 +62,7 @@ class AdmmDetector(Detector):
         self.tolerance = None if tolerance is None else checks.number("tolerance", tolerance, 0) or None  # 0 is off
         self.equilibrate = checks.flag("equilibrate", equilibrate)
         self.guard = checks.flag("guard", guard)
+        self.search, self.restarts = search, restarts
         self.backend = checks.choice("backend", backend, ("auto", "torch", "kernel"))
         checks.entries("the schedule", (layers, len(Layer._fields), self.qam.planes, self.branches))
         constants = penalties("rho_box", rho_box, self.qam), penalties("rho_sphere", rho_sphere, self.qam)
@@ -68,16 +75,34 @@ class AdmmDetector(Detector):
         constants = {name: list(values) for name, values in self.schedule.constants.items()}
         return super().options | constants | {name: getattr(self, name) for name in switches}
 
-    def solve(self, y: Tensor, h: Tensor, n0: Any, *prepared: Tensor) -> Tensor:
-        return self._dispatch(y, h, prepared, None)
-
-    def solve_llr(self, y: Tensor, h: Tensor, n0: Tensor, *prepared: Tensor) -> Tensor:
-        return self._dispatch(y, h, prepared, (n0, self.readout.coefficients(n0)))
+    def run(self, problem: Problem, *, soft: bool) -> Detection:
+        y, h, n0 = problem[:3]
+        table, factors = self.schedule(y), self._factors(h, problem.factors)
+        extra = (n0, self.readout.coefficients(n0)) if soft and n0 is not None else None
+        if not problem.by_layer and not self.qam.mixed and self._takes_kernel(y, h, table, extra):
+            options: dict[str, Any] = {name: getattr(self, name) for name in ("equilibrate", "guard", "tolerance")}
+            estimate = kernel.detect(y, h, table, factors=factors, **options)
+            return Detection(
+                estimate, kernel.detect(y, h, table, factors=factors, soft=extra, **options) if soft else None
+            )
+        system = make_system(y, h, self.qam, self.equilibrate, factors)
+        planes = deque((state.x for state in iterate(system, table, self.tolerance)), None if problem.by_layer else 1)
+        x = best_candidate(system, planes[-1], self.guard)
+        layers = llr = None
+        if problem.by_layer:
+            planes += [planes[-1]] * (self.layers - len(planes))
+            layers = as_symbols(self.qam, combine(system, torch.cat(list(planes), 2))[:, 0])
+            layers = layers.unflatten(1, (self.layers, -1)).permute(0, 3, 4, 1, 2)
+        if soft:
+            assert n0 is not None
+            llr = self.readout(self.qam, x.detach() + self.llr_weight * (x - x.detach()), y, h, n0)
+        return Detection(x, llr, layers)
 
     def prepare(self, h: Array) -> PreparedChannel:
         """Factorise `h` once, for vectors that arrive later. The result is accepted in place of `h`."""
-        given = self._channel(h)[0]
-        refuse_gradients(given)
+        given = self.unpack_channel(h)[0]
+        if given.requires_grad and torch.is_grad_enabled():
+            raise ValueError("a prepared channel has no gradient: pass h.detach(), or detect with h itself")
         check_channel(given)
         lead = given.shape[:-2]
         given = given.detach()[tuple(slice(None if stride else 1) for stride in given.stride()[:-2])]  # stay shared
@@ -86,7 +111,9 @@ class AdmmDetector(Detector):
         own = given.to(complex_type(given)).resolve_conj().clone(memory_format=torch.contiguous_format)
         flat = own.reshape(-1, *own.shape[-2:])
         factor = rescaling(flat)[1]
-        factors = factorise(flat if factor is None else flat * factor[:, None, None], self.equilibrate)
+        factors = factorise(
+            stretched_channel(flat if factor is None else flat * factor[:, None, None], self.qam), self.equilibrate
+        )
         shaped = (part.reshape(*own.shape[:-2], *part.shape[1:]).contiguous() for part in (flat, *factors))
         whole, *parts = (part.expand(*lead, *part.shape[len(lead) :]) for part in shaped)
         return PreparedChannel(whole, Factors(*parts), self.equilibrate)
@@ -99,12 +126,8 @@ class AdmmDetector(Detector):
         planes = self.qam.planes
         kept = self.layers * self.branches * (1 + 5 * planes)
 
-        def cost(antennas: int, users: int) -> tuple[int, int]:
-            checks.entries("the trace", (*as_tensor("y", y).shape[:-1], users, kept))
-            per_channel, per_vector = self._torch_cost(antennas, users)
-            return per_channel, per_vector + 2 * kept * users
-
-        packed = self._run(self._solve_trace, cost, y, h, n0)  # (..., users, layers, branches, 1 + 5 planes)
+        checks.entries("the trace", (*as_tensor("y", y).shape[:-1], self.unpack_channel(h)[0].shape[-1], kept))
+        packed = self._answer(self._solve_trace, y, h, n0, None, None).estimate
         whole = as_tensor("the trace", packed).movedim((-3, -2), (0, 1)).mT
         whole = whole[:, 0] if self.branches == 1 else whole
         rows = whole if isinstance(packed, Tensor) else whole.numpy()
@@ -113,32 +136,15 @@ class AdmmDetector(Detector):
             for row in rows
         ]
 
-    def _solve_trace(self, y: Tensor, h: Tensor, n0: Any, *prepared: Tensor) -> Tensor:
+    def _solve_trace(self, problem: Problem) -> Detection:
+        y, h, prepared = problem.y, problem.h, problem.factors
         system = make_system(y, h, self.qam, self.equilibrate, self._factors(h, prepared))
         rows = [
             torch.cat([combine(system, state.x) / self.qam.scale, *state[:5]], dim=1)
             for state in iterate(system, self.schedule(y), self.tolerance)
         ]
         rows += rows[-1:] * (self.layers - len(rows))
-        return as_complex(torch.stack(rows)).permute(1, 4, 5, 0, 3, 2)
-
-    def _dispatch(
-        self, y: Tensor, h: Tensor, prepared: tuple[Tensor, ...], soft: tuple[Tensor, Tensor] | None
-    ) -> Tensor:
-        """Estimates, or LLRs if `soft` holds n0 and the read-out's coefficients."""
-        table = self.schedule(y)
-        if self._takes_kernel(y, h, table, soft):
-            options: dict[str, Any] = {name: getattr(self, name) for name in ("equilibrate", "guard", "tolerance")}
-            return kernel.detect(y, h, table, factors=self._factors(h, prepared), soft=soft, **options)
-        # This chunk was cut for the kernel, and the torch path holds much more for each vector.
-        extras = [part[:, None] for part in prepared]
-        x = run_in_chunks(partial(self._solve_torch, table), self._torch_cost, y, h[:, None], None, extras)
-        return x if soft is None else self.readout(self.qam, x, y, h, soft[0])
-
-    def _solve_torch(self, table: Tensor, y: Tensor, h: Tensor, n0: None, *prepared: Tensor) -> Tensor:
-        system = make_system(y, h, self.qam, self.equilibrate, self._factors(h, prepared))
-        (last,) = deque(iterate(system, table, self.tolerance), maxlen=1)
-        return best_candidate(system, last.x, self.guard)
+        return Detection(as_complex(torch.stack(rows)).permute(1, 4, 5, 0, 3, 2))
 
     def _takes_kernel(self, y: Tensor, h: Tensor, table: Tensor, soft: tuple[Tensor, Tensor] | None) -> bool:
         inputs, scalars = ([y, h], [table]) if soft is None else ([y, h, soft[0]], [table, soft[1]])
@@ -153,9 +159,9 @@ class AdmmDetector(Detector):
         (channels, vectors, antennas), users = y.shape, h.shape[-1]
         return able and kernel.pays(channels, vectors, antennas, users, self.layers * self.branches, y.dtype)
 
-    def _channel(self, h: Array) -> tuple[Tensor, tuple[Tensor, ...]]:
+    def unpack_channel(self, h: Array) -> tuple[Tensor, tuple[Tensor, ...]]:
         if not isinstance(h, PreparedChannel):
-            return super()._channel(h)
+            return super().unpack_channel(h)
         if h.equilibrated != self.equilibrate:
             raise ValueError(
                 f"h was prepared with equilibrate={h.equilibrated}, unlike this detector: prepare it again"
@@ -167,8 +173,8 @@ class AdmmDetector(Detector):
         """The prepared factors, unless `y` has asked for more precision than they hold."""
         return Factors(*prepared) if prepared and prepared[1].dtype == h.dtype else None
 
-    def _cost(self, antennas: int, users: int) -> tuple[int, int]:
-        return kernel.cost(antennas, users)
+    def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
+        return self._torch_cost(antennas, users)
 
     def _torch_cost(self, antennas: int, users: int) -> tuple[int, int]:
         return antennas * users + 4 * users * users, antennas + 24 * users * self.qam.planes * self.branches
@@ -179,7 +185,7 @@ class Analytical(AdmmDetector):
 
     name = "l2box"
 
-    def __init__(self, qam: int | str | Qam = 16, *, iterations: int = 20, **options: Any) -> None:
+    def __init__(self, qam: Orders = 16, *, iterations: int = 20, **options: Any) -> None:
         super().__init__(qam, checks.integer("iterations", iterations, 1, checks.MAX_ITERATIONS), (), **options)
 
     @property
@@ -195,11 +201,12 @@ class Unfolded(AdmmDetector):
     checkpoint_hash: str | None = None  # the SHA-256 of its file
 
     def __init__(
-        self, qam: int | str | Qam = 16, *, layers: int = 20, learn: str = "penalties", **options: Any
+        self, qam: Orders = 16, *, layers: int = 20, learn: str = "penalties", blend: bool = False, **options: Any
     ) -> None:
         learned = LEARNED[checks.choice("learn", learn, LEARNED)]
         super().__init__(qam, checks.integer("layers", layers, 1, checks.MAX_LAYERS), learned, **options)
         self.learn = learn
+        self.blend = None
 
     @property
     def options(self) -> dict[str, Any]:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from l2box.batching import column_energy
 from l2box.qam import Qam
+from l2box.tensors import column_energy
 
 
 class Readout(torch.nn.Module):

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from l2box.admm.factor import System
+from l2box.admm.factor import System, stretch
 from l2box.admm.iteration import Layer, State, combine, start, step
+from l2box.qam import Qam
 
 GUARD_RIDGE = 16  # times the machine epsilon: just enough to outweigh the rounding of the eigenvalues
 
@@ -38,18 +39,27 @@ def residual(before: Tensor, after: Tensor) -> Tensor:
 
 def best_candidate(system: System, x: Tensor, guard: bool) -> Tensor:
     """(C, M, U) the unit-energy estimate whose sliced value leaves the least ||y - Hs||. The earliest wins a tie."""
-    candidates = combine(system, x)
+    qam, candidates = system.qam, combine(system, x)
     if guard:
         candidates = torch.cat([candidates, _least_squares(system)], dim=2)
     if candidates.shape[2] > 1:
-        sliced = system.qam.nearest_level(candidates.detach())
+        spacing = (qam.side / qam.sides(x)).repeat_interleave(2) if qam.mixed else 1
+        sliced = (spacing * qam.nearest_level(candidates.detach() / spacing)).clamp(
+            spacing - qam.side, qam.side - spacing
+        )
         eigen = system.to_eigenbasis(sliced if system.bound is None else sliced * system.bound)
-        misfit = (eigen * (system.spectrum * eigen - 2 * system.target.detach())).sum(-1, keepdim=True)
+        misfit = (eigen * (system.spectrum * eigen - 2 * system.target)).detach().sum(-1, keepdim=True)
         # Equal decisions can differ in their rounded misfit, so ties are found by comparing the decisions.
         winner = sliced.take_along_dim(misfit.argmin(2, keepdim=True), dim=2)
         first = (sliced == winner).all(-1, keepdim=True).byte().argmax(2, keepdim=True)
         candidates = candidates.take_along_dim(first, dim=2)
-    return as_complex(candidates[:, 0, 0] / system.qam.scale)
+    return as_symbols(qam, candidates[:, 0, 0])
+
+
+def as_symbols(qam: Qam, x: Tensor) -> Tensor:
+    """(..., U) unit-energy symbols from (..., 2U) sums of planes."""
+    symbols = as_complex(x / qam.scale)
+    return symbols / stretch(qam, x) if qam.mixed else symbols
 
 
 def as_complex(x: Tensor) -> Tensor:
@@ -57,5 +67,8 @@ def as_complex(x: Tensor) -> Tensor:
 
 
 def _least_squares(system: System) -> Tensor:
-    ridge = GUARD_RIDGE * torch.finfo(system.spectrum.dtype).eps
-    return combine(system, system.from_eigenbasis(system.target / (system.spectrum + ridge)))
+    shifted = system.spectrum + GUARD_RIDGE * torch.finfo(system.spectrum.dtype).eps
+    x = system.target / shifted
+    if system.change is not None:
+        x = x - system.change_times(x) / shifted
+    return combine(system, system.from_eigenbasis(x))

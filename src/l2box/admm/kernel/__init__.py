@@ -4,15 +4,13 @@ Numba is imported only once the kernel is worth its loading time.
 """
 
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 
 import torch
 from torch import Tensor
 
 from l2box.admm.factor import Factors
 from l2box.admm.kernel import effort
+from l2box.kernel import is_repeatable, repeatable  # noqa: F401
 
 # Calls stay on the torch path until the kernel would have saved them this many seconds.
 PATIENCE_CACHED = 0.05
@@ -21,7 +19,6 @@ REPEATABLE_SAVING = 0.02  # the least that a call must save under `repeatable`
 MAX_WORKSPACE = 2**28  # bytes for each thread
 
 _forgone: Counter[tuple[torch.dtype, bool]] = Counter()  # microseconds, for each separately compiled variant
-_repeatable = ContextVar("repeatable", default=False)
 
 
 def detect(
@@ -50,7 +47,7 @@ def pays(channels: int, vectors: int, antennas: int, users: int, passes: int, dt
     saving = effort.torch_seconds(*shape) - effort.kernel_seconds(*shape, lanes)
     if saving <= 0 or (antennas + users) * users * lanes * dtype.itemsize > MAX_WORKSPACE:
         return False
-    if _repeatable.get():
+    if is_repeatable.get():
         return saving > REPEATABLE_SAVING
     variant = dtype, effort.shares(channels, vectors, lanes)
     _forgone[variant] += round(1e6 * saving)
@@ -59,16 +56,6 @@ def pays(channels: int, vectors: int, antennas: int, users: int, passes: int, dt
     from l2box.admm.kernel.launch import is_compiled
 
     return _forgone[variant] > 1e6 * PATIENCE_UNCOMPILED or is_compiled(*variant)
-
-
-@contextmanager
-def repeatable() -> Iterator[None]:
-    """Make `pays` depend on its arguments alone, so that earlier calls cannot change how a result is rounded."""
-    token = _repeatable.set(True)
-    try:
-        yield
-    finally:
-        _repeatable.reset(token)
 
 
 def cost(antennas: int, users: int) -> tuple[int, int]:

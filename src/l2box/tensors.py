@@ -1,0 +1,94 @@
+"""Small helpers for the arrays that callers give."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from l2box import checks
+
+SAFE_POWER = (1e-3, 1e3)  # channels of any other mean entry power are rescaled
+DEVICES_WITHOUT_EIGH = ("mps",)
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A floating or complex tensor, sharing memory with `value` where it can."""
+    if isinstance(value, Tensor):
+        return value if value.is_floating_point() or value.is_complex() else value.float()
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} is not an array of numbers: {error}") from error
+    if array.dtype.kind not in "iufc":
+        raise ValueError(f"{name} must hold numbers, got {type(value).__name__} of dtype {array.dtype}")
+    if array.dtype not in (np.float32, np.float64, np.complex64, np.complex128):
+        array = array.astype(native_type(array.dtype))
+    if not array.flags.writeable or any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        # torch takes neither; copy one slice of each broadcast axis, so that a shared channel stays shared
+        core = array[tuple(slice(None, 1 if stride == 0 else None) for stride in array.strides)]
+        return torch.from_numpy(np.array(core, order="C")).expand(array.shape)
+    return torch.from_numpy(array)
+
+
+def native_type(dtype: np.dtype[Any]) -> type[np.inexact[Any]]:
+    """Single precision for single and half, and double for any other numbers. Complex stays complex."""
+    single, double = (np.complex64, np.complex128) if dtype.kind == "c" else (np.float32, np.float64)
+    return single if dtype.char in "efF" else double
+
+
+def complex_type(*arrays: Tensor) -> torch.dtype:
+    double = any(array.dtype in (torch.float64, torch.complex128) for array in arrays)
+    return torch.complex128 if double else torch.complex64
+
+
+def require_finite(name: str, array: Tensor) -> None:
+    finite = array.isfinite()
+    if not finite.all():
+        index = tuple((~finite).nonzero()[0].tolist())
+        raise ValueError(f"{name} holds a NaN or infinity" + (f" at index {index}" if index else ""))
+
+
+def check_channel(h: Tensor) -> None:
+    if h.ndim < 2:
+        raise ValueError(f"h must have shape (..., antennas, users), got {tuple(h.shape)}")
+    checks.size(*h.shape[-2:])
+
+
+def column_energy(h: Tensor) -> Tensor:
+    """(..., users) the squared norms of the columns of (..., antennas, users)."""
+    return torch.view_as_real(h).square().sum(-3).sum(-1)
+
+
+def rescaling(h: Tensor) -> tuple[Tensor, Tensor | None]:
+    """For contiguous (channels, B, U): the mean entry power once rescaled, and the factor, if any is needed.
+
+    The factors are powers of two, so that rescaling rounds nothing. The power is not finite where h is not.
+    """
+    flat = torch.view_as_real(h.detach()).flatten(1)
+    count = flat.shape[1] / 2
+    power = torch.linalg.vector_norm(flat, dim=1).square() / count
+    safe = (power > SAFE_POWER[0]) & (power < SAFE_POWER[1])
+    if safe.all():
+        return power, None
+    exponent = torch.frexp(flat.abs().amax(1)).exponent
+    largest = math.frexp(torch.finfo(flat.dtype).max)[1] - 2
+    factor = torch.exp2(-exponent.clamp(-largest, largest).to(flat.dtype)).masked_fill(safe, 1)
+    return torch.linalg.vector_norm(flat * factor[:, None], dim=1).square() / count, factor
+
+
+def sums_to_finite(array: Tensor) -> bool:
+    array = array.detach()
+    return math.isfinite((torch.view_as_real(array.resolve_conj()) if array.is_complex() else array).sum())
+
+
+def without_repeats(array: Tensor, trailing: int) -> Tensor:
+    """With length 1 on each broadcast axis before the last `trailing`, so that what is shared stays shared."""
+    return array[tuple(slice(None if stride else 1) for stride in array.stride()[: array.ndim - trailing])]
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`, on the CPU for a device that lacks it."""
+    values, vectors = torch.linalg.eigh(matrix.cpu() if matrix.device.type in DEVICES_WITHOUT_EIGH else matrix)
+    return values.to(matrix.device), vectors.to(matrix.device)
