@@ -6,34 +6,46 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.qam import Qam
-from l2box.rivals.base import Rival, clip, iteration_count, normal_equations, outermost
+from l2box.qam import Orders
+from l2box.rivals.base import Rival, clip, iteration_count, normal_equations, outer_level
 from l2box.rivals.ridge import ridge_solver
 
 MAX_GAMMA = 2.0  # a longer dual step diverges
 
 
 class Admin(Rival):
-    """The penalty is `beta` times n0 / Es, and `gamma` is the dual step. The defaults suit tall channels."""
+    """ADMM on the box relaxation. The defaults suit many more antennas than users.
+
+        s = (G + beta n0 I)^-1 (b + beta n0 (z - l))
+        z = clip(s + l)
+        l = l + gamma (s - z)
+
+    Args:
+        qam: One order for all users.
+        iterations: How many times the three steps run.
+        beta: The penalty, in units of n0.
+        gamma: The dual step, at most 2.
+
+    >>> Admin(qam=4).bits([1 - 1j, -1 + 1j], [[1, 0.2], [0.2, 1]], 0.1).tolist()
+    [[0, 1], [1, 0]]
+    """
 
     name = "admin"
     needs_n0 = True
     tunable: ClassVar = {"beta": (1e-2, 1e6), "gamma": (0.05, MAX_GAMMA)}
 
-    def __init__(
-        self, qam: int | str | Qam = 16, *, iterations: int = 5, beta: float = 3.0, gamma: float = 2.0
-    ) -> None:
+    def __init__(self, qam: Orders = 16, *, iterations: int = 5, beta: float = 3.0, gamma: float = 2.0) -> None:
         super().__init__(qam)
         self.iterations = iteration_count(iterations)
         self.beta = checks.positive("beta", beta, 1e9)
         self.gamma = checks.positive("gamma", gamma, MAX_GAMMA)
 
     def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
-        problem = normal_equations(y, h, self.beta * n0)
-        solver, penalty = ridge_solver(problem), problem.ridge[..., None]
-        z = dual = torch.zeros_like(problem.target)
+        equations = normal_equations(y, h, self.beta * n0)
+        solver, penalty = ridge_solver(equations), equations.ridge[..., None]
+        z = dual = torch.zeros_like(equations.target)
         for _ in range(self.iterations):
-            s = solver.solve(problem.target + penalty * (z - dual))
-            z = clip(s + dual, outermost(self.qam))
+            s = solver.solve(equations.target + penalty * (z - dual))
+            z = clip(s + dual, outer_level(self.qam))
             dual = dual + self.gamma * (s - z)
         return s.to(y.dtype)

@@ -1,16 +1,20 @@
-"""What the comparison detectors share: their options, and the normal equations."""
+"""What the comparison detectors share: their options, and the normal equations.
+
+Their docstrings write G = H^H H and b = H^H y. Symbols have unit energy, g = ||H||_F^2 / U is the unit of the
+penalties, and clip limits each real axis to the outermost level.
+"""
 
 import inspect
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.batching import column_energy
 from l2box.detector import Detector
 from l2box.qam import Qam
+from l2box.tensors import column_energy
 
 MAX_RECEIVED = 1e6  # a larger entry of y, on a channel of moderate power, overflows single precision
 PENALTY_RANGE = (1e-4, 1e3)  # in units of g, for `tune`
@@ -19,8 +23,6 @@ PENALTY_RANGE = (1e-4, 1e3)  # in units of g, for `tune`
 class Rival(Detector):
     """A detector whose keyword arguments are kept as attributes of the same names."""
 
-    tunable: ClassVar[dict[str, tuple[float, float]]] = {}  # option: the range that `tune` searches
-
     @property
     def options(self) -> dict[str, Any]:
         parameters = inspect.signature(type(self)).parameters.values()
@@ -28,17 +30,17 @@ class Rival(Detector):
         return super().options | own
 
 
-class Normal(NamedTuple):
+class NormalEquations(NamedTuple):
     """The normal equations G s = b, in a precision that can factorise G + ridge I."""
 
     gram: Tensor  # (C, U, U) H^H H
     target: Tensor  # (C, M, U) H^H y
-    ridge: Tensor  # (C, M) as asked for, or a few times `least` if that is more
-    least: Tensor  # (C, 1) the smallest ridge that outweighs the rounding of G
-    heard: Tensor  # (C, 1, U) false for a user whose column is zero
+    ridge: Tensor  # (C, M) as asked for, or a few times `least_ridge` if that is more
+    least_ridge: Tensor  # (C, 1) the smallest ridge that outweighs the rounding of G
+    active: Tensor  # (C, 1, U) false for a user whose column is zero
 
 
-def normal_equations(y: Tensor, h: Tensor, ridge: Tensor) -> Normal:
+def normal_equations(y: Tensor, h: Tensor, ridge: Tensor) -> NormalEquations:
     """For y (C, M, B), h (C, B, U) and a ridge that broadcasts to (C, M).
 
     Forming G squares the condition number, so single precision gives way to double where the ridge is too
@@ -47,19 +49,20 @@ def normal_equations(y: Tensor, h: Tensor, ridge: Tensor) -> Normal:
     energy = column_energy(h.detach())
     peak = energy.amax(-1, keepdim=True).clamp_min(1e-3)
     margin = 16 * math.sqrt(h.shape[-1]) * peak
-    if (ridge < 4 * margin * torch.finfo(peak.dtype).eps).any() or is_huge(y):
-        y, h = widest(y), widest(h)
+    if (ridge < 4 * margin * torch.finfo(peak.dtype).eps).any() or overflows_single(y):
+        y, h = to_double(y), to_double(h)
     least = (margin * torch.finfo(h.dtype).eps).to(h.dtype.to_real())
     ridge = torch.maximum(ridge.to(least), 4 * least).expand(y.shape[:2])
-    return Normal(h.mH @ h, (y.conj() @ h).conj().resolve_conj(), ridge, least, energy[:, None] > 0)
+    return NormalEquations(h.mH @ h, (y.conj() @ h).conj().resolve_conj(), ridge, least, energy[:, None] > 0)
 
 
-def widest(x: Tensor) -> Tensor:
+def to_double(x: Tensor) -> Tensor:
     """A complex tensor in double precision, on every device that has it."""
     return x if x.device.type == "mps" else x.to(torch.complex128)
 
 
-def is_huge(y: Tensor) -> bool:
+def overflows_single(y: Tensor) -> bool:
+    """Whether the squares of `y` are too large for single precision."""
     return bool(torch.view_as_real(y).abs().amax() > MAX_RECEIVED)
 
 
@@ -74,7 +77,7 @@ def clip(x: Tensor, limit: float) -> Tensor:
     return torch.view_as_complex(torch.view_as_real(x).clamp(-limit, limit))
 
 
-def outermost(qam: Qam) -> float:
+def outer_level(qam: Qam) -> float:
     """The largest level on the unit-energy grid."""
     return (qam.side - 1) / qam.scale
 

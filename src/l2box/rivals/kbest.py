@@ -6,26 +6,36 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.batching import column_energy
-from l2box.qam import Qam
-from l2box.rivals.base import Rival, is_huge, widest
+from l2box.qam import Orders
+from l2box.rivals.base import Rival, overflows_single, to_double
+from l2box.tensors import column_energy
 
 MAX_K = 2**16
 
 
 class KBest(Rival):
-    """From the last user to the first, unsorted, keeps the `k` nearest paths. The output is already sliced."""
+    """Keeps the `k` nearest paths, from the last user to the first, unsorted. The estimate is already sliced.
+
+    With H = QR, deciding user u adds |(Q^H y)_u - sum_(v >= u) R_uv s_v|^2 to a path's distance.
+
+    Args:
+        qam: One order for all users.
+        k: The paths that survive each user.
+
+    >>> KBest(qam=4, k=4).bits([1 - 1j, -1 + 1j], [[1, 0.2], [0.2, 1]]).tolist()
+    [[0, 1], [1, 0]]
+    """
 
     name = "kbest"
 
-    def __init__(self, qam: int | str | Qam = 16, *, k: int = 10) -> None:
+    def __init__(self, qam: Orders = 16, *, k: int = 10) -> None:
         super().__init__(qam)
         self.k = checks.integer("k", k, 1, MAX_K)
 
     @torch.no_grad()
     def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
-        if is_huge(y) and y.dtype != widest(y).dtype:
-            return self.solve(widest(y), widest(h), n0).to(y.dtype)
+        if overflows_single(y) and y.dtype != to_double(y).dtype:
+            return self.solve(to_double(y), to_double(h), n0).to(y.dtype)
         levels = self.qam.levels(y) / self.qam.scale
         points = torch.view_as_complex(torch.cartesian_prod(levels, levels))
         q, r = torch.linalg.qr(h)
@@ -47,9 +57,9 @@ class KBest(Rival):
             paths[..., user] = symbols
         return paths[:, :, 0]
 
-    def _check_size(self, antennas: int, users: int) -> None:
+    def check_size(self, antennas: int, users: int) -> None:
         if users > antennas:
             raise ValueError(f"kbest needs at least as many antennas as users, got {antennas}x{users}")
 
-    def _cost(self, antennas: int, users: int) -> tuple[int, int]:
+    def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
         return users * (2 * antennas + users + self.qam.order), antennas + self.k * (3 * users + 2 * self.qam.order)

@@ -6,22 +6,30 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.batching import column_energy
-from l2box.qam import Qam
-from l2box.rivals.base import Rival, clip, iteration_count, outermost
+from l2box.qam import Orders
+from l2box.rivals.base import Rival, clip, iteration_count, outer_level
 from l2box.rivals.ridge import divide
+from l2box.tensors import column_energy
 
 
 class OcdBox(Rival):
-    """Sweeps over the users in order, with no factorisation.
+    """Coordinate descent on the box relaxation, with no factorisation. For each user in turn:
 
-    `step` is 1 in the published method. Over-relaxing, towards 2, speeds it up on square channels.
+        z_u = clip(z_u + step h_u^H (y - H z) / ||h_u||^2)
+
+    Args:
+        qam: One order for all users.
+        iterations: The sweeps over the users.
+        step: 1 in the published method. Over-relaxing, towards 2, speeds it up on square channels.
+
+    >>> OcdBox(qam=4).bits([1 - 1j, -1 + 1j], [[1, 0.2], [0.2, 1]]).tolist()
+    [[0, 1], [1, 0]]
     """
 
     name = "ocd-box"
     tunable: ClassVar = {"step": (0.1, 1.99)}
 
-    def __init__(self, qam: int | str | Qam = 16, *, iterations: int = 10, step: float = 1.0) -> None:
+    def __init__(self, qam: Orders = 16, *, iterations: int = 10, step: float = 1.0) -> None:
         super().__init__(qam)
         self.iterations = iteration_count(iterations)
         self.step = checks.positive("step", step, 2)
@@ -29,7 +37,7 @@ class OcdBox(Rival):
     def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
         by_user = h.permute(2, 0, 1).contiguous()[:, :, None]  # (U, C, 1, B)
         filters = divide(self.step * by_user.conj(), column_energy(h).T[..., None, None])
-        pairs, limit = list(zip(by_user, filters, strict=True)), outermost(self.qam)
+        pairs, limit = list(zip(by_user, filters, strict=True)), outer_level(self.qam)
         residual, z = y, [y.new_zeros(*y.shape[:2], 1)] * len(pairs)
         for _ in range(self.iterations):
             for user, (column, matched) in enumerate(pairs):
@@ -38,5 +46,5 @@ class OcdBox(Rival):
                 z[user] = new
         return torch.cat(z, -1)
 
-    def _cost(self, antennas: int, users: int) -> tuple[int, int]:
+    def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
         return 3 * antennas * users, 4 * antennas + 2 * users

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.qam import Qam
+from l2box.qam import Orders
 from l2box.rivals.base import PENALTY_RANGE, Rival, iteration_count, mean_energy, normal_equations
 from l2box.rivals.ridge import ridge_solver
 
@@ -17,25 +17,38 @@ DEFAULT_RHO = {4: 0.516, 16: 0.242, 64: 0.0042, 256: 0.000328}  # from docs/pape
 
 
 class ProjectedAdmm(Rival):
-    """Returns the iterate with the least ||y - Hs||, already sliced. `rho` is in units of g."""
+    """ADMM on the constellation. Returns the z with the least ||y - H z||, so the estimate is already sliced.
+
+        s = (G + rho g I)^-1 (b + rho g (z - l))
+        z = slice(s + l)
+        l = l + s - z
+
+    Args:
+        qam: One order for all users.
+        iterations: How many times the three steps run.
+        rho: The penalty, in units of g. The default depends on `qam`.
+
+    >>> ProjectedAdmm(qam=4).bits([1 - 1j, -1 + 1j], [[1, 0.2], [0.2, 1]]).tolist()
+    [[0, 1], [1, 0]]
+    """
 
     name = "admm"
     tunable: ClassVar = {"rho": PENALTY_RANGE}
 
-    def __init__(self, qam: int | str | Qam = 16, *, iterations: int = 20, rho: float | None = None) -> None:
+    def __init__(self, qam: Orders = 16, *, iterations: int = 20, rho: float | None = None) -> None:
         super().__init__(qam)
         self.iterations = iteration_count(iterations)
         self.rho = checks.positive("rho", DEFAULT_RHO[self.qam.order] if rho is None else rho)
 
     def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
-        problem = normal_equations(y, h, self.rho * mean_energy(h))
-        solver, penalty = ridge_solver(problem), problem.ridge[..., None]
-        best = z = dual = torch.zeros_like(problem.target)
+        equations = normal_equations(y, h, self.rho * mean_energy(h))
+        solver, penalty = ridge_solver(equations), equations.ridge[..., None]
+        best = z = dual = torch.zeros_like(equations.target)
         least = torch.full_like(penalty, torch.inf)
         for _ in range(self.iterations):
-            s = solver.solve(problem.target + penalty * (z - dual))
+            s = solver.solve(equations.target + penalty * (z - dual))
             z = self.qam.slice(s + dual)
             dual = dual + s - z
-            misfit = torch.linalg.vecdot(z, z @ problem.gram.mT - 2 * problem.target).real[..., None]
+            misfit = torch.linalg.vecdot(z, z @ equations.gram.mT - 2 * equations.target).real[..., None]
             best, least = z.where(misfit < least, best), least.minimum(misfit)
         return best.to(y.dtype)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.qam import Qam
+from l2box.qam import Orders, Qam
 from l2box.rivals.base import PENALTY_RANGE, Rival, clip, iteration_count, mean_energy, normal_equations
 from l2box.rivals.ridge import ridge_solver
 
@@ -27,14 +27,29 @@ DEFAULTS = {
 
 
 class PsAdmm(Rival):
-    """`rho` and `alpha` are in units of g. The default `alpha` keeps its ratio to `rho`."""
+    """ADMM on bit planes x_q in a box, which a concave penalty pushes to its corners. On the odd-integer grid:
+
+        x_q = clip(w_q (x0 + l - sum_(p != q) w_p x_p) / (w_q^2 - alpha_q / rho)), to +-1
+        x0  = (G + rho g I)^-1 (b + rho g (sum_q w_q x_q - l))
+        l   = l + x0 - sum_q w_q x_q
+
+    Args:
+        qam: One order for all users.
+        iterations: How many times the three steps run.
+        rho: The penalty, in units of g. The default depends on `qam`.
+        alpha: The concave penalty, in units of g: one value, or one for each plane, least significant first.
+            It must be below w_q^2 rho. The default keeps its ratio to `rho`.
+
+    >>> PsAdmm(qam=4).bits([1 - 1j, -1 + 1j], [[1, 0.2], [0.2, 1]]).tolist()
+    [[0, 1], [1, 0]]
+    """
 
     name = "ps-admm"
     tunable: ClassVar = {"rho": PENALTY_RANGE, "alpha": PENALTY_RANGE}
 
     def __init__(
         self,
-        qam: int | str | Qam = 16,
+        qam: Orders = 16,
         *,
         iterations: int = 20,
         rho: float | None = None,
@@ -48,9 +63,9 @@ class PsAdmm(Rival):
         self.alpha = _alphas(scaled if alpha is None else alpha, self.rho, self.qam)
 
     def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
-        problem = normal_equations(y, h, self.rho * mean_energy(h))
-        solver, penalty = ridge_solver(problem), problem.ridge[..., None]
-        target = problem.target * self.qam.scale
+        equations = normal_equations(y, h, self.rho * mean_energy(h))
+        solver, penalty = ridge_solver(equations), equations.ridge[..., None]
+        target = equations.target * self.qam.scale
         x0 = total = dual = torch.zeros_like(target)  # the dual is divided by rho
         planes = [x0] * self.qam.planes
         for _ in range(self.iterations):

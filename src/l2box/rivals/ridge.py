@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
-from l2box.rivals.base import Normal
+from l2box.rivals.base import NormalEquations
+from l2box.tensors import eigh
 
 
-class Inverse:
+class CholeskySolver:
     """By Cholesky, where all the vectors of a channel have one ridge."""
 
-    def __init__(self, problem: Normal) -> None:
-        self.gram, self.ridge = problem.gram, problem.ridge[:, :1, None]
+    def __init__(self, equations: NormalEquations) -> None:
+        self.gram, self.ridge = equations.gram, equations.ridge[:, :1, None]
         shifted = self.gram.clone()
         shifted.diagonal(dim1=-2, dim2=-1).add_(self.ridge[:, 0])
         self.matrix = positive_inverse(shifted)
@@ -25,14 +26,14 @@ class Inverse:
         return own, accurate_gain(1 - self.ridge * own, direct)
 
 
-class Spectrum:
+class EigenSolver:
     """By eigenvectors, which serve any ridge. `ridge` is (C, M, 1), and may be replaced between solves."""
 
-    def __init__(self, problem: Normal) -> None:
-        values, vectors = torch.linalg.eigh(problem.gram)
-        self.values = values.masked_fill(values < problem.least, 0)[:, None]
-        self.vectors = vectors * problem.heard.mT  # rounding would give a silent user a share of the others
-        self.ridge = problem.ridge[..., None]
+    def __init__(self, equations: NormalEquations) -> None:
+        values, vectors = eigh(equations.gram)
+        self.values = values.masked_fill(values < equations.least_ridge, 0)[:, None]
+        self.vectors = vectors * equations.active.mT  # rounding would give a silent user a share of the others
+        self.ridge = equations.ridge[..., None]
 
     def to_eigenbasis(self, v: Tensor) -> Tensor:
         return (v.conj() @ self.vectors).conj()
@@ -54,8 +55,10 @@ class Spectrum:
         return own.where(own > 0, self.ridge.reciprocal()), (self.values * inverse) @ shares
 
 
-def ridge_solver(problem: Normal) -> Inverse | Spectrum:
-    return Inverse(problem) if (problem.ridge == problem.ridge[:, :1]).all() else Spectrum(problem)
+def ridge_solver(equations: NormalEquations) -> CholeskySolver | EigenSolver:
+    """The cheaper solver that serves every vector's ridge."""
+    shared = (equations.ridge == equations.ridge[:, :1]).all()
+    return CholeskySolver(equations) if shared else EigenSolver(equations)
 
 
 def positive_inverse(matrix: Tensor) -> Tensor:

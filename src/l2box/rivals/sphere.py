@@ -7,27 +7,35 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.qam import Qam
-from l2box.rivals.base import Rival, normal_equations, widest
-from l2box.rivals.ridge import Inverse
+from l2box.qam import Orders
+from l2box.rivals.base import Rival, normal_equations, to_double
+from l2box.rivals.ridge import CholeskySolver
 
 MAX_USERS = 64
 
 
 class Sphere(Rival):
-    """Searches on the CPU in double precision, and refuses a vector that needs more than `max_nodes` nodes."""
+    """Finds the s with the least ||y - H s||, depth first, on the CPU in double precision.
+
+    Args:
+        qam: One order for all users.
+        max_nodes: A vector whose search needs more nodes is refused.
+
+    >>> Sphere(qam=4).bits([1 - 1j, -1 + 1j], [[1, 0.2], [0.2, 1]]).tolist()
+    [[0, 1], [1, 0]]
+    """
 
     name = "sphere"
 
-    def __init__(self, qam: int | str | Qam = 16, *, max_nodes: int = 10**8) -> None:
+    def __init__(self, qam: Orders = 16, *, max_nodes: int = 10**8) -> None:
         super().__init__(qam)
         self.max_nodes = checks.integer("max_nodes", max_nodes, 1, 10**12)
 
     @torch.no_grad()
     def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
-        from l2box.rivals.tree_search import nearest_point  # Numba is slow to import
+        from l2box.rivals.sphere_search import nearest_point  # Numba is slow to import
 
-        received, channel = widest(y.cpu()), widest(h.cpu())
+        received, channel = to_double(y.cpu()), to_double(h.cpu())
         order = _search_order(channel)
         channel = channel.take_along_dim(order, -1)
 
@@ -46,14 +54,14 @@ class Sphere(Rival):
         symbols = torch.view_as_complex(torch.from_numpy(found).unflatten(-1, (-1, 2)) / self.qam.scale)
         return symbols.take_along_dim(order.argsort(), -1).to(y.dtype).to(y.device)
 
-    def _check_size(self, antennas: int, users: int) -> None:
+    def check_size(self, antennas: int, users: int) -> None:
         if users > MAX_USERS:
             raise ValueError(
                 f"sphere takes at most {MAX_USERS} users, got {antennas}x{users}: "
                 "its search grows exponentially with the users; use kbest or ep"
             )
 
-    def _cost(self, antennas: int, users: int) -> tuple[int, int]:
+    def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
         return 20 * (antennas + users) * users, 2 * antennas + 8 * users
 
 
@@ -62,7 +70,7 @@ def _search_order(h: Tensor) -> Tensor:
 
     The order changes no result, but this one visits far fewer nodes.
     """
-    inverse = Inverse(normal_equations(h.new_zeros(len(h), 1, h.shape[1]), h, torch.zeros(1, 1))).matrix
+    inverse = CholeskySolver(normal_equations(h.new_zeros(len(h), 1, h.shape[1]), h, torch.zeros(1, 1))).matrix
     taken = torch.zeros(len(h), h.shape[-1], dtype=torch.bool)
     order: list[Tensor] = []
     for _ in range(h.shape[-1]):

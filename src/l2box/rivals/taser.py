@@ -6,20 +6,36 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.qam import Qam
-from l2box.rivals.base import Rival, is_huge, iteration_count, widest
+from l2box.qam import Orders
+from l2box.rivals.base import Rival, iteration_count, overflows_single, to_double
 from l2box.rivals.ridge import divide
+from l2box.tensors import DEVICES_WITHOUT_EIGH, eigh
 
 MAX_USERS = 512  # an iteration is a product of two matrices of side 2U + 1, for each vector
 
 
 class Taser(Rival):
-    """QPSK only. `step` is the gradient step, in units of 1 / ||T'||_2. The output is already sliced."""
+    """Projected gradient steps on a triangular factor L of the semidefinite relaxation. The estimate is already sliced.
+
+    With A = [H, -y] in the real model, and T = A^T A scaled to a unit diagonal:
+
+        L = tril(L - 2 step L T / ||T||_2), with each column then scaled back to its first length
+
+    The signs of the last row of L are the decisions.
+
+    Args:
+        qam: Must be 4.
+        iterations: The gradient steps.
+        step: Their length. The published 0.99 oscillates on some tall channels.
+
+    >>> Taser(qam=4, step=0.5).bits([1 - 1j, -1 + 1j], [[1, 0.2], [0.2, 1]]).tolist()
+    [[0, 1], [1, 0]]
+    """
 
     name = "taser"
     tunable: ClassVar = {"step": (0.05, 2.0)}
 
-    def __init__(self, qam: int | str | Qam = 16, *, iterations: int = 100, step: float = 0.99) -> None:
+    def __init__(self, qam: Orders = 16, *, iterations: int = 100, step: float = 0.99) -> None:
         super().__init__(qam)
         if self.qam.order != 4:
             raise ValueError(f"taser detects QPSK only, so qam must be 4, got {self.qam.order}")
@@ -28,13 +44,14 @@ class Taser(Rival):
 
     @torch.no_grad()
     def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
-        received, channel = (widest(y), widest(h)) if is_huge(y) else (y, h)
+        received, channel = (to_double(y), to_double(h)) if overflows_single(y) else (y, h)
         columns = torch.cat([channel, 1j * channel], -1)[:, None].expand(-1, y.shape[1], -1, -1)
         a = torch.cat([columns, -self.qam.scale * received[..., None]], -1)
         t = (a.mH @ a).real
         norms = t.diagonal(dim1=-2, dim2=-1).sqrt()[..., None, :]
         t = divide(divide(t, norms), norms.mT)
-        t = t * (2 * self.step / torch.linalg.eigvalsh(t)[..., -1:, None].clamp_min(1))
+        values = eigh(t)[0] if t.device.type in DEVICES_WITHOUT_EIGH else torch.linalg.eigvalsh(t)
+        t = t * (2 * self.step / values[..., -1:, None].clamp_min(1))
 
         factor = torch.diag_embed(norms[..., 0, :])
         for _ in range(self.iterations):
@@ -42,9 +59,9 @@ class Taser(Rival):
             factor *= divide(norms, factor.square().sum(-2, keepdim=True).sqrt())
         return self.qam.slice(torch.complex(*factor[..., -1, :-1].sign().chunk(2, -1)).to(y.dtype))
 
-    def _check_size(self, antennas: int, users: int) -> None:
+    def check_size(self, antennas: int, users: int) -> None:
         if users > MAX_USERS:
             raise ValueError(f"taser takes at most {MAX_USERS} users, got {users}")
 
-    def _cost(self, antennas: int, users: int) -> tuple[int, int]:
+    def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
         return 3 * antennas * users, (2 * users + 1) * (2 * antennas + 8 * users)

@@ -1,61 +1,77 @@
 """Vector approximate message passing."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.qam import Qam
-from l2box.rivals.base import iteration_count, normal_equations
-from l2box.rivals.posterior import MessagePassing
-from l2box.rivals.ridge import Spectrum, divide
+from l2box.problem import Detection, Problem
+from l2box.qam import Orders
+from l2box.rivals.base import Rival, iteration_count, normal_equations
+from l2box.rivals.posterior import level_logits, level_moments
+from l2box.rivals.ridge import EigenSolver, divide
 
 # Both are on the odd-integer grid.
 LEAST_VARIANCE = 1e-6
 LEAST_PRECISION = 1e-3
 
 
-class _Last(NamedTuple):
+class _LastIteration(NamedTuple):
     """The last iteration. The tensors are (C, M, U, 2), but for the noise."""
 
     estimate: Tensor  # the posterior mean
     prior_mean: Tensor
     shift: Tensor  # the linear estimate, less the prior mean
     noise: Tensor  # (C, M, 1)
-    spectrum: Spectrum
+    spectrum: EigenSolver
 
 
-class Vamp(MessagePassing):
-    """EP with one variance for all axes, so that one eigendecomposition serves every iteration and vector.
+class Vamp(Rival):
+    """EP with one precision p for all axes, so that one eigendecomposition serves every iteration and vector.
 
-    `damping` is the share of the new message that an update takes.
+        C = (G / n0 + p I)^-1,  x = C (b / n0 + p m)         in the real model
+        q = 1 / mean(C_uu) - p,  t = ((q + p) x - p m) / q
+        e, v = the levels' means given N(t, 1 / q), and their average variance
+        p = 1 / v - q,  m = (e / v - q t) / p                damped, and skipped if p would not be positive
+
+    Args:
+        qam: One order for all users.
+        iterations: How many times the four steps run.
+        damping: The share of the new message that an update takes.
+
+    >>> Vamp(qam=4).bits([1 - 1j, -1 + 1j], [[1, 0.2], [0.2, 1]], 0.1).tolist()
+    [[0, 1], [1, 0]]
     """
 
     name = "vamp"
+    needs_n0 = has_llr = True
     tunable: ClassVar = {"damping": (0.05, 1.0)}
 
-    def __init__(self, qam: int | str | Qam = 16, *, iterations: int = 30, damping: float = 0.7) -> None:
+    def __init__(self, qam: Orders = 16, *, iterations: int = 30, damping: float = 0.7) -> None:
         super().__init__(qam)
         self.iterations = iteration_count(iterations)
         self.damping = checks.positive("damping", damping, 1)
 
-    def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
-        return self._symbols(self._iterate(y, h, n0).estimate, y)
-
-    def _extrinsic(self, y: Tensor, h: Tensor, n0: Tensor) -> tuple[Tensor, Tensor]:
+    def run(self, problem: Problem, *, soft: bool) -> Detection:
+        assert problem.n0 is not None
+        last = self._iterate(problem.y, problem.h, problem.n0)
+        estimate = torch.view_as_complex(last.estimate / self.qam.scale).to(problem.y.dtype)
+        if not soft:
+            return Detection(estimate)
         # Each user gets its own variance here: the shared one would make a weak user's LLRs far too sure.
-        last = self._iterate(y, h, n0)
         own, gain = last.spectrum.diagonals()
-        return last.prior_mean + divide(last.shift, gain[..., None]), (gain / (last.noise * own))[..., None]
+        mean, precision = last.prior_mean + divide(last.shift, gain[..., None]), gain / (last.noise * own)
+        logits = level_logits(self.qam.levels(mean), mean, precision[..., None])
+        return Detection(estimate, self.qam.marginalise(logits).to(problem.n0.dtype))
 
-    def _iterate(self, y: Tensor, h: Tensor, n0: Tensor) -> _Last:
-        problem = normal_equations(y, h, n0)
-        spectrum = Spectrum(problem)
-        target = spectrum.to_eigenbasis(problem.target) * (self.qam.scale * (spectrum.values > 0).to(spectrum.values))
-        noise = problem.ridge[..., None] * (self.qam.energy / 2)
-        # Means are taken over the users who are heard: a silent one would keep the shared variance high for ever.
-        users = problem.heard.to(noise) / problem.heard.sum(-1, keepdim=True).clamp_min(1)
+    def _iterate(self, y: Tensor, h: Tensor, n0: Tensor) -> _LastIteration:
+        equations = normal_equations(y, h, n0)
+        spectrum = EigenSolver(equations)
+        target = spectrum.to_eigenbasis(equations.target) * (self.qam.scale * (spectrum.values > 0).to(spectrum.values))
+        noise = equations.ridge[..., None] * (self.qam.energy / 2)
+        # Means are taken over the active users: a silent one would keep the shared variance high for ever.
+        users = equations.active.to(noise) / equations.active.sum(-1, keepdim=True).clamp_min(1)
         directions = users @ spectrum.shares().mT
 
         prior_mean = noise.new_zeros(*target.shape, 2)
@@ -69,8 +85,8 @@ class Vamp(MessagePassing):
             mean = prior_mean + divide(shift, gain[..., None])
             precision = divide(gain / noise, inverse @ directions.mT)
 
-            centre, variances = self._moments(mean, precision[..., None])
-            last = _Last(centre, prior_mean, shift, noise, spectrum)
+            centre, variances = level_moments(self.qam.levels(mean), mean, precision[..., None])
+            last = _LastIteration(centre, prior_mean, shift, noise, spectrum)
             # The floor must stay below the message's own variance, or the update breaks down without noise.
             floor = (1e-3 / precision).clamp_max(LEAST_VARIANCE)
             variance = (variances.mean(-1) @ users.mT).maximum(floor)
@@ -84,5 +100,5 @@ class Vamp(MessagePassing):
             prior_variance = torch.lerp(prior_variance, 1 / fitted, step)
         return last
 
-    def _cost(self, antennas: int, users: int) -> tuple[int, int]:
+    def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
         return antennas * users + 8 * users * users, antennas + users * (16 + 8 * self.qam.side)
