@@ -4,7 +4,8 @@ import torch
 
 import l2box
 from l2box.link.sionna_import import import_sionna
-from l2box.sionna import SionnaDetector
+from l2box.sionna import Peer, SionnaDetector
+from l2box.sionna.peers import KINDS
 
 PEERS = ["sionna-lmmse", "sionna-ep", "sionna-kbest"]
 
@@ -118,10 +119,36 @@ def test_peers_give_what_sionna_itself_does(phy, name, snr_db, each):
     assert 0 < (bits != batch.bits).float().mean() < 0.04
 
 
-@pytest.mark.parametrize("name", PEERS)
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("snr_db", [60, 80, 200])
-def test_peers_do_not_collapse_without_noise(name, snr_db):
+def test_peers_do_not_collapse_without_noise(kind, snr_db):
     y, h, n0, _, bits, _ = l2box.Link(8, 4).draw(100, snr_db)
-    peer = l2box.load(name)
+    peer = Peer(kind)
     assert torch.equal(peer.bits(y, h, n0), bits)
     assert torch.equal(peer.llr(y, h, n0) > 0, bits.bool())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("qam", [16, 64])
+def test_a_peers_soft_call_runs_sionna_once_and_decides_as_its_hard_call(kind, qam):
+    y, h, n0, *_ = l2box.Link(4, 3, qam).draw(100, 8)
+    peer = Peer(kind, qam, **({"k": 4} if kind == "kbest" else {}))
+    found = peer.detection(y, h, n0, soft=True)
+    assert [output for output, *_ in peer._blocks] == ["bit"]
+    assert torch.equal(found.estimate, peer.estimate(y, h, n0))
+
+
+@pytest.mark.parametrize("informed", [False, True])
+def test_the_mmse_pic_peer_gives_what_sionna_itself_does(phy, informed):
+    y, h, n0, _, bits, _ = l2box.Link(7, 3, vectors_per_channel=4).draw(12, (10, 14), dtype=torch.complex128)
+    prior, s = informed * (3.0 * bits - 1), n0[..., None, None] * torch.eye(7, dtype=torch.complex128)
+    block = phy.mimo.MMSEPICDetector("bit", "app", 1, "qam", 4, precision="double")
+    ours = Peer("mmse-pic").llr(y, h, n0, prior=prior if informed else None)
+    np.testing.assert_allclose(ours, block(y, h.expand(*y.shape, 3), s, prior), rtol=1e-5, atol=1e-5)
+
+
+def test_peers_refuse_what_sionna_cannot_do():
+    with pytest.raises(ValueError, match="sionna-mmse-pic needs one QAM order"):
+        Peer("mmse-pic", [4, 16])
+    with pytest.raises(ValueError, match="sionna-ep takes no prior"):
+        Peer("ep", 4).llr([1], [[1]], 0.1, prior=[[0.0, 0.0]])
