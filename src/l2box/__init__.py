@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from l2box.catalog import load
+    from l2box.catalog import load, save
     from l2box.detector import Detector
     from l2box.evaluation.results import Results
     from l2box.evaluation.sweep import ber
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from l2box.training.run import train
 
 __version__ = "0.1.0"
-__all__ = ["Detector", "Link", "Results", "ber", "load", "train", "tune"]
+__all__ = ["Detector", "Link", "Results", "ber", "load", "save", "train", "tune"]
 
 _HOMES = {
     "Detector": "l2box.detector",
@@ -24,6 +24,7 @@ _HOMES = {
     "Results": "l2box.evaluation.results",
     "ber": "l2box.evaluation.sweep",
     "load": "l2box.catalog",
+    "save": "l2box.catalog",
     "train": "l2box.training.run",
     "tune": "l2box.evaluation.tuning",
 }

@@ -56,9 +56,11 @@ def _snr_range(part: str, whole: str) -> list[float]:
 
 
 def parse_qam(qam: Any) -> Any:
-    """The order in `16`, `16QAM`, `16-QAM`, `qam16` or `QPSK`. Anything else is left for `Qam` to refuse."""
+    """The order in `16`, `16QAM`, `16-QAM`, `qam16` or `QPSK`, or the list in `4,16,16`. `Qam` refuses the rest."""
     if not isinstance(qam, str):
         return qam
+    if "," in qam:
+        return [parse_qam(part) for part in qam.strip().strip("[]").split(",")]
     text = qam.strip().lower()
     match = re.fullmatch(r"(?:qam[-_ ]?)?([0-9]{1,6})(?:[-_ ]?qam)?", text)
     return 4 if text == "qpsk" else int(match[1]) if match else qam
@@ -69,7 +71,8 @@ def parse_spec(spec: str) -> tuple[str, dict[str, Any]]:
     parts = spec.split(":")
     first = next((i for i, part in enumerate(parts) if i and "=" in part and "\\" not in part), len(parts))
     options: dict[str, Any] = {}
-    for part in parts[first:]:
+    # The value of `into` is a class, written module:attribute.
+    for part in re.findall(r":(into=[\w.]+:[\w.]+(?=:|$)|[^:]*)", "".join(f":{part}" for part in parts[first:])):
         key, _, text = part.partition("=")
         key = key.strip().replace("-", "_")
         if not key or not text.strip():
@@ -103,6 +106,8 @@ def format_spec(name: str, options: Mapping[str, Any]) -> str:
     """The inverse of `parse_spec`."""
 
     def text(value: Any) -> str:
-        return ",".join(map(text, value)) if isinstance(value, list | tuple) else str(value).lower()
+        if isinstance(value, list | tuple):
+            return ",".join(map(text, value))
+        return value if isinstance(value, str) else str(value).lower()
 
     return ":".join([name, *(f"{key}={text(value)}" for key, value in options.items())])

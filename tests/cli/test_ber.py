@@ -108,23 +108,19 @@ def test_a_signal_keeps_the_counts_and_resume_finishes_them(capsys, monkeypatch,
     assert counts("cut.json") == counts("whole.json")
 
 
-def test_a_checkpoint_brings_its_own_link_and_snrs(monkeypatch):
+def test_a_checkpoint_brings_its_own_link_and_snrs():
     trained = {"antennas": 6, "users": 2, "qam": 4, "channel": "rician:k=3", "power_spread": 6.0, "snr": [3.0, 5.0]}
-    load = l2box.load
-
-    def load_trained(name, qam=None):
-        detector = load("unfolded", qam=4, layers=2)
-        detector.trained_on, detector.checkpoint_hash = trained, "abc"
-        return detector if name == "trained" else load(name, qam=qam)
+    detector = l2box.load("unfolded", qam=4, layers=2)
+    detector.trained_on = trained
+    digest = l2box.load(l2box.save(detector, "trained")).checkpoint_hash
 
     def settings(flags):
         assert ber(f"mmse trained --max-vectors 10 --out r.json --overwrite {flags}") == 0
         return l2box.Results.load("r.json").settings
 
-    monkeypatch.setattr(l2box, "load", load_trained)
     own = settings("")
     assert own["link"] == l2box.Link(6, 2, 4, "rician:k=3", power_spread=6).describe()
-    assert (own["snr_db"], own["detectors"]["trained"]["checkpoint_sha256"]) == ([3, 4, 5], "abc")
+    assert (own["snr_db"], own["detectors"]["trained"]["checkpoint_sha256"]) == ([3, 4, 5], digest)
     assert settings("--users 3 --channel rayleigh")["link"] == l2box.Link(6, 3, 4).describe()
 
 

@@ -21,7 +21,7 @@ def add_link_flags(parser: argparse.ArgumentParser) -> None:
     link = parser.add_argument_group("link")
     link.add_argument("--antennas", type=int, metavar="B", help="receive antennas")
     link.add_argument("--users", type=int, metavar="U", help="users, or streams")
-    link.add_argument("--qam", type=parse_qam, help="4, 16, 64 or 256")
+    link.add_argument("--qam", type=parse_qam, help="4, 16, 64 or 256, or an order for each user, as in 4,16,16,64")
     link.add_argument(
         "--channel",
         help="rayleigh (default), awgn, kronecker:rx=0.6:tx=0.3, rician:k=3, umi, uma, or a file of matrices or "

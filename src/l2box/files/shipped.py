@@ -1,7 +1,8 @@
 """Where the shipped configs and checkpoints are."""
 
-import os
 from pathlib import Path
+
+from l2box import checks
 
 
 def config_names() -> list[str]:
@@ -14,12 +15,12 @@ def checkpoint_names() -> list[str]:
 
 def config_path(name: str) -> Path:
     """The shipped config of that name, or else `name` as a path."""
-    return _folder("configs") / f"{name}.yaml" if name in config_names() else Path(os.path.expanduser(name))
+    return _folder("configs") / f"{name}.yaml" if name in config_names() else checks.path("config", name)
 
 
 def checkpoint_path(name: str) -> Path:
     """The shipped checkpoint of that name, or else `name` as a path."""
-    return _folder("checkpoints") / f"{name}.ckpt" if name in checkpoint_names() else Path(os.path.expanduser(name))
+    return _folder("checkpoints") / f"{name}.ckpt" if name in checkpoint_names() else checks.path("checkpoint", name)
 
 
 def _folder(kind: str) -> Path:

@@ -16,12 +16,18 @@ SECTOR = 2 * math.pi / 3
 class ChannelModel:
     """Draws channels of mean entry power 1. A subclass's keyword-only arguments are its options."""
 
+    paired = False  # whether each channel comes with a receiver's estimate of it
+
     def __init__(self, antennas: int, users: int) -> None:
         self.antennas, self.users = antennas, users
 
     def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
         """(count, antennas, users) complex64. Only a finite set of channels needs to know the stream."""
         raise NotImplementedError
+
+    def draw_pair(self, count: int, generator: torch.Generator, stream: Stream) -> tuple[Tensor, Tensor | None]:
+        """The true channels, and their estimates if the model is `paired`."""
+        return self.draw(count, generator, stream), None
 
     def describe(self) -> dict[str, Any]:
         """What a result file should record beyond the model's name."""
@@ -75,9 +81,14 @@ class Rician(Rayleigh):
 
     def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
         scattered = super().draw(count, generator, stream)
-        bearing, offset = torch.rand(2, count, 1, self.users, generator=generator) - 0.5
+        bearing, offset = uniform((2, count, 1, self.users), generator) - 0.5
         phase = math.pi * (torch.arange(self.antennas)[:, None] * torch.sin(SECTOR * bearing) + 2 * offset)
         return (math.sqrt(self.k) * phasor(phase) + scattered) / math.sqrt(self.k + 1)
+
+
+def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Uniform from 0 to 1, in single precision whatever torch's default, so that a seed always gives the same."""
+    return torch.rand(shape, dtype=torch.float32, generator=generator)
 
 
 def phasor(phase: Tensor) -> Tensor:
@@ -97,7 +108,7 @@ def pick(count: int, size: int, among: int, generator: torch.Generator) -> Tenso
     for filled, top in enumerate(range(among - size, among)):  # Floyd's algorithm
         candidate = torch.randint(top + 1, (count, 1), generator=generator)
         chosen[:, filled] = torch.where((chosen[:, :filled] == candidate).any(1), top, candidate[:, 0])
-    return chosen.gather(1, torch.rand(count, size, generator=generator).argsort(dim=1, stable=True))
+    return chosen.gather(1, uniform((count, size), generator).argsort(dim=1, stable=True))
 
 
 def from_columns(columns: Tensor, count: int, users: int, generator: torch.Generator) -> Tensor:

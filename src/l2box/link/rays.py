@@ -11,7 +11,7 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from l2box.link.channels import phasor
+from l2box.link.channels import phasor, uniform
 
 LIGHT = 299_792_458.0
 
@@ -25,7 +25,8 @@ class RaySum:
     def __init__(self, station: Any, terminal: Any, hertz: float, generator: torch.Generator) -> None:
         self.station, self.terminal, self.generator = station, terminal, generator
         self.wavenumber = 2 * math.pi * hertz / LIGHT
-        self.wavelength = LIGHT / torch.tensor(hertz)  # rounded as in Sionna, which shows over 10^4 wavelengths
+        # Rounded as in Sionna, which shows over 10^4 wavelengths.
+        self.wavelength = LIGHT / torch.tensor(hertz, dtype=torch.float32)
 
     def __call__(
         self, samples: int, rate: float, k_factor: Tensor, rays: Any, topology: Any, cluster_spread: Any = None
@@ -36,7 +37,7 @@ class RaySum:
 
         phases = rays.phases
         if phases is None:
-            phases = math.pi * (2 * torch.rand(*rays.aoa.shape, 4, generator=self.generator) - 1)
+            phases = math.pi * (2 * uniform((*rays.aoa.shape, 4), self.generator) - 1)
         k = k_factor * topology.los
         amplitude = (rays.powers / rays.aoa.shape[-1] / (k[..., None] + 1)).sqrt()[..., None]
         crossed = amplitude * rays.xpr.rsqrt()

@@ -16,6 +16,7 @@ from l2box.link.sionna_import import import_sionna
 
 USERS_AT_ONCE = 256  # bounds the memory of the rays; changing it changes the draws
 POOL_DROPS, POOL_USERS = 1024, 16
+SPEC_VERSION = "19.2"  # of TR 38.901. Sionna's default may move on, and the draws would move with it.
 
 
 class Site(NamedTuple):
@@ -64,7 +65,7 @@ class Urban(ChannelModel):
         return {"channel_site": self.site._asdict()}
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=16)
 def _pool(site: Site) -> Tensor:
     """(positions, antennas). It is the same for every seed and process, so draws depend on their generator alone."""
     return drops(site, POOL_DROPS, POOL_USERS, generator_for(0, "train", 0, "pool")).mT.flatten(0, 1)
@@ -86,7 +87,7 @@ def drops(site: Site, count: int, users: int, generator: torch.Generator, *, fas
     h = torch.empty(count, station.num_ant, users, dtype=torch.complex64)
     with _drawing_from(generator, phy.config.torch_rng("cpu")) as source:
         for part in h.split(max(1, USERS_AT_ONCE // users)) if count else ():
-            model = scenario(hertz, "low", terminal, station, "uplink", **losses, **where)
+            model = scenario(hertz, "low", terminal, station, "uplink", spec_version=SPEC_VERSION, **losses, **where)
             if fast:  # were Sionna to rename the attribute, its own sum would run: slower, but as right
                 vars(model)["_cir_sampler"] = RaySum(station, terminal, hertz, source)
             model.set_topology(*phy.channel.gen_single_sector_topology(len(part), users, site.scenario, **where))

@@ -1,0 +1,20 @@
+"""From names and checkpoints to detectors, and to the link that suits them."""
+
+from l2box.catalog.kinds import DETECTORS, GENERAL, PEERS, option_names
+from l2box.catalog.links import link_for, trained_snr
+from l2box.catalog.saved import kind_of, restore, save
+from l2box.catalog.specs import Spec, load
+
+__all__ = [
+    "DETECTORS",
+    "GENERAL",
+    "PEERS",
+    "Spec",
+    "kind_of",
+    "link_for",
+    "load",
+    "option_names",
+    "restore",
+    "save",
+    "trained_snr",
+]

@@ -1,0 +1,45 @@
+"""The link and the SNRs that suit some detectors."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from l2box.catalog.specs import Spec
+from l2box.detector import Detector
+from l2box.link.link import CHANNEL_SETTINGS, Link, channel_hash
+from l2box.syntax import parse_snr_ends
+
+
+def link_for(detectors: Iterable[Detector | Spec], /, **given: Any) -> Link:
+    """The link of the keywords. What they leave out is the first checkpoint's own, and otherwise `Link`'s default.
+
+    With a `channel`, a checkpoint gives only its size: the rest belonged to its own channel. One trained on a
+    mixture of links gives nothing. The QAM order is that of the first detector that has one.
+    """
+    detectors = list(detectors)
+    trained = _first_link(detectors)
+    inherited = ("antennas", "users", *(() if "channel" in given else CHANNEL_SETTINGS))
+    defaults = {name: trained[name] for name in inherited if name in trained}
+    defaults |= next(({"qam": each.qam} for each in detectors if each.qam is not None), {})
+    try:
+        link = Link(**defaults | given)
+    except ValueError as error:
+        if defaults.get("channel", "rayleigh") == "rayleigh":
+            raise
+        raise ValueError(f"{error} (the channel is the checkpoint's own: --channel chooses another)") from error
+    same_name = isinstance(link.channel, str) and link.channel == trained.get("channel")
+    if same_name and channel_hash(link) != trained.get("channel_sha256"):
+        doubt = "has changed since the checkpoint was trained on it, so its test share may hold training channels"
+        warnings.warn(f"{link.channel} {doubt}", stacklevel=2)
+    return link
+
+
+def trained_snr(detectors: Iterable[Detector | Spec]) -> tuple[float, float] | None:
+    """The lowest and highest SNR in dB of the first checkpoint that was trained on one link."""
+    snr = _first_link(detectors).get("snr", "auto")
+    return None if snr == "auto" else parse_snr_ends(snr)
+
+
+def _first_link(detectors: Iterable[Detector | Spec]) -> dict[str, Any]:
+    links = (getattr(each, "trained_on", None) or {} for each in detectors)
+    return next((link for link in links if "antennas" in link), {})

@@ -1,0 +1,122 @@
+"""Detectors as users name them: `name:option=value`, where the name is a detector's, a checkpoint's or their code's."""
+
+import os
+from importlib import import_module
+from typing import Any
+
+from l2box import checks
+from l2box.catalog.kinds import DETECTORS, GENERAL, PEERS, option_names
+from l2box.catalog.own import as_detector, import_attribute, names_code
+from l2box.catalog.saved import restore, trained_orders
+from l2box.detector import Detector
+from l2box.files.checkpoints import Checkpoint, read_checkpoint
+from l2box.files.shipped import checkpoint_names
+from l2box.qam import Orders, Qam
+from l2box.syntax import parse_source
+
+Source = str | os.PathLike[str]
+
+
+def load(source: Source, /, qam: "Orders | None" = None, into: Any = None, **options: Any) -> Detector:
+    """Return a detector by its name, or from a checkpoint. A checkpoint's parameters come frozen.
+
+    Args:
+        source: a name from `l2box list`, a checkpoint's path, or your own `my_module:attribute`. Options may
+            follow, as on the command line: "kbest:k=64".
+        qam: 4, 16, 64 or 256, or a list with an order for each user. The default is 16, or a checkpoint's own,
+            which the highest of a list must be. For "general", the highest order picks the checkpoint.
+        into: your own detector, or its class, to receive a checkpoint's weights.
+        options: the detector's. A checkpoint takes `backend`, `guard`, `tolerance`, `search` and `restarts`.
+
+    >>> load("kbest:k=64", qam=4).options
+    {'qam': 4, 'k': 64}
+    """
+    return Spec(source, **options | ({} if into is None else {"into": into})).load(qam)
+
+
+class Spec:
+    """A detector that is named but not yet built, so that it can settle the link whose QAM order it will take.
+
+    It reads a checkpoint once, however often it is loaded.
+    """
+
+    def __init__(self, source: Source, /, **options: Any) -> None:
+        if not isinstance(source, str | os.PathLike):
+            raise ValueError(f"a detector is given by a name or a checkpoint's path, got {source!r}")
+        self.text, is_text = os.fspath(source), isinstance(source, str)
+        self.name, written = parse_source(self.text) if is_text else (self.text, {})
+        if twice := [key for key in options if key in written]:
+            raise ValueError(f"the option {twice[0]} is given twice: in {self.text!r}, and as a keyword")
+        self.options = written | options
+        orders = self.options.pop("qam", None)
+        self._stated = None if orders is None else Qam(orders)
+        self._checkpoints: dict[str, Checkpoint] = {}
+
+        self.qam = self._stated  # the order that the spec settles, if any
+        self.trained_on: dict[str, Any] = {}
+        self._is_named = is_text and self.name in (*DETECTORS, *PEERS, "general")
+        self._is_code = is_text and names_code(self.name)
+        if self._is_code:
+            self._code = import_attribute(self.name)
+            if isinstance(self._code, Detector):
+                self.qam, self.trained_on = self._code.qam, getattr(self._code, "trained_on", None) or {}
+        elif not self._is_named:
+            self._refuse_unknown()
+            saved = self._read(self.name)
+            self.qam, self.trained_on = self._stated or trained_orders(saved), saved.link
+
+    @property
+    def own_link(self) -> dict[str, Any]:
+        """The one link that it was trained on. A mixture of links is none."""
+        return self.trained_on if "antennas" in self.trained_on else {}
+
+    def load(self, qam: "Orders | None" = None) -> Detector:
+        """The detector. Without `qam`, it has its own order."""
+        wanted = None if qam is None else Qam(qam)
+        detector = self._build(self._stated or wanted)
+        for orders in filter(None, (self._stated, wanted)):
+            if not _agree(detector.qam, orders):
+                raise ValueError(f"{self.text} detects {_text(detector.qam)}-QAM, but qam is {_text(orders)}")
+        return detector
+
+    def _build(self, qam: Qam | None) -> Detector:
+        name, options = self.name, self.options
+        if "into" in options and (self._is_code or self._is_named) and name != "general":
+            raise ValueError(f"into receives a checkpoint's weights, but {name} is no checkpoint")
+        if self._is_code:
+            return as_detector(name, self._code, options, {} if qam is None else {"qam": qam.plain})
+        if not self._is_named:
+            return restore(self._read(name), qam=qam, **options)
+        qam = qam or Qam(16)
+        if name == "general":
+            return restore(self._read(GENERAL[qam.order]), qam=qam, **options)
+        if name in PEERS:
+            peer: Detector = import_module("l2box.sionna").Peer(name.removeprefix("sionna-"), qam, **options)
+            return peer
+        checks.known(f"{name} option", options, option_names(DETECTORS[name]))
+        return DETECTORS[name](qam, **options)
+
+    def _refuse_unknown(self) -> None:
+        name, known = self.name, ["general", *DETECTORS, *PEERS, *checkpoint_names()]
+        if os.path.exists(name) or os.path.dirname(name) or name.endswith(".ckpt"):
+            return
+        first, colon, rest = name.partition(":")
+        if colon and first in known:
+            raise ValueError(f"cannot read {rest!r} in {self.text!r}: options are written name=value")
+        checks.known("detector or checkpoint", [name], known)
+
+    def _read(self, name: str) -> Checkpoint:
+        if name not in self._checkpoints:
+            self._checkpoints[name] = read_checkpoint(name)
+        return self._checkpoints[name]
+
+
+def _text(qam: Qam) -> str:
+    return ",".join(map(str, qam.orders or [qam.order]))
+
+
+def _agree(first: Qam, second: Qam) -> bool:
+    """An order alone is the same as a list of it."""
+    if first.orders and second.orders:
+        return first == second
+    return first.order == second.order and not first.mixed and not second.mixed
