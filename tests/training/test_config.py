@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import yaml
 
-from l2box.cli import train as cli
+from l2box.cli.main import build_parser
 from l2box.files.shipped import config_names
-from l2box.training.config import KEYS, TRAINER_OPTIONS, Config, merge, read_config
+from l2box.training.config import Config, merge, read_config
+from l2box.training.settings import KEYS
 
 TEXT = "# a comment\nantennas: 8\nusers: 4\nqam: 16\nsnr: 17:23\nlr: 0.001\nguard: true\ntrainer:\n  devices: 1\n"
 MEANT = Config(antennas=8, users=4, snr=[17, 23], lr=0.001, guard=True, trainer={"devices": 1})
@@ -93,8 +94,10 @@ def test_the_default_rate_is_lower_when_every_scalar_is_learned():
 
 
 def test_every_setting_has_a_flag():
-    assert {*cli._MODEL, *cli._TRAINING, "trainer", *MEANT.trained_on(), "vectors_per_channel"} == set(KEYS)
-    assert cli._TRAINER == TRAINER_OPTIONS
+    parser = build_parser()
+    for name in set(KEYS) - {"mixture", "loss", "trainer"}:
+        value = [] if isinstance(getattr(MEANT, name), bool) else ["all"]
+        assert name in parser.parse_args(["train", "--out", "x", f"--{name.replace('_', '-')}", *value])
 
 
 @pytest.mark.parametrize("name", config_names())

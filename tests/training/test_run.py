@@ -13,8 +13,8 @@ import l2box
 from l2box.cli.main import main
 from l2box.files.checkpoints import read_checkpoint
 from l2box.training.config import Config
-from l2box.training.data import LinkData
-from l2box.training.module import ScheduleModule
+from l2box.training.data import Examples
+from l2box.training.module import DetectorModule
 
 SMALL = {"antennas": 7, "users": 5, "layers": 3, "steps": 12, "validate_every": 5, "validation_channels": 8}
 PLUS = SMALL | {"learn": "all", "branches": 2, "equilibrate": True, "guard": True}
@@ -56,7 +56,7 @@ def test_one_seed_gives_one_result_and_global_random_state_is_left_alone(run, tm
 
 @pytest.mark.parametrize("stop", [2, 5, 8, 11])
 def test_an_interrupted_run_resumes_exactly(run, tmp_path, monkeypatch, stop):
-    step = ScheduleModule.training_step
+    step = DetectorModule.training_step
 
     def interrupted(self, *arguments):
         if self.global_step == stop:
@@ -65,7 +65,7 @@ def test_an_interrupted_run_resumes_exactly(run, tmp_path, monkeypatch, stop):
 
     handler = signal.getsignal(signal.SIGINT)
     with monkeypatch.context() as patch:
-        patch.setattr(ScheduleModule, "training_step", interrupted)
+        patch.setattr(DetectorModule, "training_step", interrupted)
         assert main(["train", *flags(PLUS), "--out", str(tmp_path)]) == 130
     assert signal.getsignal(signal.SIGINT) is handler
     assert read_checkpoint(tmp_path / "last.ckpt").step == stop // 5 * 5
@@ -101,9 +101,10 @@ def test_two_processes_train_on_different_data(run, tmp_path):
 
 
 def test_batches_differ_by_step_rank_and_stream():
-    data = LinkData(Config(**SMALL))
-    batches = [data.draw(8, "train", step, rank) for step in (0, 1) for rank in (0, 1)] + data.validation
-    assert len({batch.h.flatten()[0].item() for batch in batches}) == 5
+    config = Config(**SMALL)
+    data = Examples(config, config.untrained())
+    examples = [data.training(step, rank) for step in (0, 1) for rank in (0, 1)] + data.validation
+    assert len({example.batch.h.flatten()[0].item() for example in examples}) == 5
 
 
 def test_a_diverging_run_keeps_its_last_good_checkpoint(tmp_path):
@@ -162,7 +163,7 @@ def test_other_orders_train_and_frozen_scalars_stay(tmp_path, qam):
 
 
 def test_checkpoints_are_ordinary_lightning_files(run):
-    module = ScheduleModule.load_from_checkpoint(run / "best.ckpt", weights_only=True)
+    module = DetectorModule.load_from_checkpoint(run / "best.ckpt", weights_only=True)
     batch = l2box.Link(7, 5).draw(20, 15)
     assert torch.equal(module.detector(batch.y, batch.h), l2box.load(run / "best.ckpt")(batch.y, batch.h))
 

@@ -1,7 +1,8 @@
-"""What TensorBoard is told at each validation."""
+"""What TensorBoard, and any other logger, is told at each validation."""
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -10,13 +11,18 @@ from torch.utils.tensorboard import SummaryWriter
 
 from l2box.admm.model import Unfolded
 from l2box.catalog import load
-from l2box.training.data import LinkData
-from l2box.training.figures import layer_figure, schedule_figure, snr_figure
-from l2box.training.module import ScheduleModule
+from l2box.detector import Detector
+from l2box.training.config import CUSTOM
+from l2box.training.figures import layer_figure, parameter_figure, schedule_figure, snr_figure
+from l2box.training.job import Job, seeded
+from l2box.training.module import DetectorModule
 from l2box.training.saving import BestAndLast
-from l2box.training.scores import Scores, run_layers
+from l2box.training.scores import Scores, score
 
 METRIC = "validation/best_ber"
+RIVALS = ("mmse", "ep")
+# TensorBoard sorts its groups by name, so the curves that matter most stand once more in a group that comes first.
+FIRST_SCREEN = {"validation/ber": "curves/ber", "validation/information": "curves/information_per_bit"}
 
 
 class _Logger(TensorBoardLogger):
@@ -28,59 +34,81 @@ class _Logger(TensorBoardLogger):
 class Board(Callback):
     """Each baseline is a run of its own with the same tags, so that TensorBoard draws it in the same chart."""
 
-    def __init__(self, folder: Path, data: LinkData, saver: BestAndLast) -> None:
-        self.folder, self.data, self.saver = folder, data, saver
-        # After a resume, TensorBoard drops what the killed run logged past its last checkpoint.
-        self.purge = data.first_step + 1 if data.first_step else None
+    def __init__(self, folder: Path, job: Job, first_step: int, saver: BestAndLast) -> None:
+        self.folder, self.job, self.saver = folder, job, saver
+        # After a resume, TensorBoard drops what the killed run logged past its last checkpoint. Its Python loader
+        # takes the first such mark for the start of the run, so a fresh run needs one too.
+        self.purge = first_step + 1 if first_step else 0
         self.logger = _Logger(folder, name="", version="", default_hp_metric=False, purge_step=self.purge)
         self.baselines: dict[str, Scores] = {}
         self.writers: dict[str, SummaryWriter] = {}
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, ScheduleModule)
+        assert isinstance(module, DetectorModule)
         if not trainer.is_global_zero:
             return
-        step, writer = trainer.global_step, self.logger.experiment
-        best = module.scores.counts.ber if self.saver.improves(module.scores) else self.saver.best_ber
+        step = trainer.global_step
+        best = {METRIC: module.scores.counts.ber if self.saver.improves(module.scores) else self.saver.best_ber}
         if not self.writers:
-            self._begin(module.detector)
-            settings = {name: _flat(value) for name, value in module.config.plain().items()}
-            self.logger.log_hyperparams(settings, {METRIC: best}, step)
-        else:
-            writer.add_scalar(METRIC, best, step)
-        writer.add_scalar("validation/loss", module.scores.loss, step)
-        scores = {"trained": module.scores} | self.baselines
-        for name, each in scores.items():
-            self.writers[name].add_scalar("validation/ber", each.counts.ber, step)
-            self.writers[name].add_scalar("validation/ser", each.counts.ser, step)
-        for group, values in _penalties(module.detector).items():
-            for layer, value in enumerate(values, 1):
-                writer.add_scalar(f"{group}/layer_{layer:02}", value, step)
-        writer.add_figure("figures/schedule", schedule_figure(module.detector), step, close=False)
-        writer.add_figure("figures/ber_by_layer", layer_figure(scores), step, close=False)
-        writer.add_figure("figures/ber_by_snr", snr_figure(scores), step, close=False)
-        for each_writer in self.writers.values():
-            each_writer.flush()
+            self._begin(trainer, best)
+        for logger in trainer.loggers:
+            logger.log_metrics(module.metrics() | best, step)
+        self._write_curves("trained", {}, module.scores, step)
+        for name, scores in self.baselines.items():
+            self._write_curves(name, scores.metrics(), scores, step)
+        self._write_detector(module.detector, {"trained": module.scores} | self.baselines, step)
+        for writer in self.writers.values():
+            writer.flush()
+
+    def state_dict(self) -> dict[str, Any]:
+        # A caller's detector may come with other weights when the run is resumed.
+        return {"untrained": self.job.untrained.state_dict()} if self.job.config.detector == CUSTOM else {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.job.untrained.load_state_dict(state_dict["untrained"])
 
     def close(self) -> None:
         for writer in self.writers.values():
             writer.close()
 
-    def _begin(self, detector: Unfolded) -> None:
-        config = self.data.config
-        untrained, mmse = config.detector(), load("mmse", config.qam)
-        self.baselines = {"untrained": Scores(config.snr), "mmse": Scores(config.snr)}
-        for batch in self.data.validation:
-            self.baselines["untrained"].add_layers(*run_layers(untrained, batch), config.guard, batch)
-            self.baselines["mmse"].add([mmse(batch.y, batch.h, batch.n0)], batch, detector.qam)
-        self.writers = {name: SummaryWriter(str(self.folder / name), purge_step=self.purge) for name in self.baselines}
+    def _begin(self, trainer: Trainer, best: dict[str, float]) -> None:
+        config, examples = self.job.config, self.job.examples
+        baselines = {"untrained": self.job.untrained} | {name: load(name, config.qam) for name in RIVALS}
+        with seeded(config.seed):
+            self.baselines = {
+                name: score(detector, examples.validation, examples.snr_range) for name, detector in baselines.items()
+            }
+        self.writers = {name: SummaryWriter(str(self.folder / name), purge_step=self.purge) for name in baselines}
         self.writers["trained"] = self.logger.experiment
-        charts = {group: ["Multiline", [f"{group}/.*"]] for group in _penalties(detector)}
-        self.logger.experiment.add_custom_scalars({"penalties by layer": charts})
+        settings = {name: _flat(value) for name, value in config.plain().items()}
+        self.logger.log_hyperparams(settings, best, trainer.global_step)
+        for logger in trainer.loggers[1:]:
+            logger.log_hyperparams(settings)
+        if charts := {group: ["Multiline", [f"{group}/.*"]] for group in _penalties(self.job.detector)}:
+            self.logger.experiment.add_custom_scalars({"penalties by layer": charts})
+
+    def _write_curves(self, run: str, values: dict[str, float], scores: Scores, step: int) -> None:
+        first = {FIRST_SCREEN[tag]: value for tag, value in scores.metrics().items() if tag in FIRST_SCREEN}
+        for tag, value in (first | values).items():
+            self.writers[run].add_scalar(tag, value, step)
+
+    def _write_detector(self, detector: Detector, scores: dict[str, Scores], step: int) -> None:
+        writer = self.writers["trained"]
+        for group, values in _penalties(detector).items():
+            for layer, value in enumerate(values, 1):
+                writer.add_scalar(f"{group}/layer_{layer:02}", value, step)
+        schedule = schedule_figure(detector) if isinstance(detector, Unfolded) else parameter_figure(detector)
+        figures = {"schedule": schedule, "ber_by_snr": snr_figure(scores)}
+        if scores["trained"].by_layer:
+            figures["ber_by_layer"] = layer_figure(scores)
+        for name, figure in figures.items():
+            writer.add_figure(f"figures/{name}", figure, step, close=False)
 
 
-def _penalties(detector: Unfolded) -> dict[str, list[float]]:
+def _penalties(detector: Detector) -> dict[str, list[float]]:
     """The first branch's, by layer."""
+    if not isinstance(detector, Unfolded):
+        return {}
     table = detector.schedule(torch.empty(0))
     return {
         f"{name}_q{plane + 1}": table[:, index, plane, 0].tolist()

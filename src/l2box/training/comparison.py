@@ -1,40 +1,50 @@
 """A finished run beside its baselines, on draws that neither training nor tuning has seen."""
 
+from copy import deepcopy
 from typing import NamedTuple
 
-from l2box.catalog import load, restore
-from l2box.evaluation.counts import Counts, count_errors
-from l2box.evaluation.tuning import tune
-from l2box.files.checkpoints import Checkpoint
-from l2box.link.seeds import generator_for
-from l2box.syntax import format_spec
-from l2box.training.config import merge
+import torch
 
-BATCHES = 32  # each as large as an eighth of the validation set
+from l2box import kernel
+from l2box.catalog import load
+from l2box.evaluation.counts import Counts, count_errors
+from l2box.evaluation.tuning import Tuned, tune
+from l2box.files.checkpoints import Checkpoint
+from l2box.syntax import format_spec
+from l2box.training.config import Config
+from l2box.training.job import Job
+
+BATCHES = 32  # each as large as an eighth of the validation set, and shared among the kinds of link
 
 
 class Comparison(NamedTuple):
     counts: dict[str, Counts]
-    best_constants: str  # as `l2box ber` takes it
+    best_constants: str | None  # as `l2box ber` takes it; only the unfolded detector on one link has any
 
 
-def compare_run(saved: Checkpoint) -> Comparison:
-    """The best constants get as many iterations as the model has layers, and its `equilibrate` and `guard`."""
-    config = merge(saved.config)
-    link, snr = config.link(), (config.snr[0], config.snr[1])
-    fixed = {"iterations": config.layers} | {name: True for name in ("equilibrate", "guard") if getattr(config, name)}
-    constants = load("l2box", config.qam, rho_box=config.rho_box, rho_sphere=config.rho_sphere, **fixed)
-    tuned = tune(constants, link, snr, seed=config.seed, vectors=config.validation_channels * link.vectors_per_channel)
-    detectors = {
-        "trained": restore(saved),
-        "untrained": config.detector().requires_grad_(False),
-        "best constants": tuned.detector,
-        "mmse": load("mmse", config.qam),
-    }
+def compare_run(job: Job, saved: Checkpoint) -> Comparison:
+    """Count the errors of the job's checkpoint `saved`, the untrained detector, the best constants and MMSE."""
+    config, constants = job.config, None
+    detectors = {"trained": deepcopy(job.untrained), "untrained": job.untrained}
+    detectors["trained"].load_state_dict(saved.weights)
+    if config.detector == "unfolded" and not config.varies:
+        constants, tuned = _best_constants(config, job.examples.snr_range)
+        detectors["best constants"] = tuned.detector
+    detectors["mmse"] = load("mmse", config.qam)
     counts = dict.fromkeys(detectors, Counts())
-    vectors = link.vectors_per_channel * max(1, config.validation_channels // 8)
-    for index in range(BATCHES):
-        batch = link.draw(vectors, snr, generator_for(config.seed, "test", index, "comparison"))
-        for name, detector in detectors.items():
-            counts[name] += count_errors(detector(batch.y, batch.h, batch.n0), batch, config.qam)
-    return Comparison(counts, format_spec("l2box", fixed | tuned.options))
+    with torch.no_grad(), kernel.repeatable():
+        for index in range(max(BATCHES, len(config.kinds))):
+            kind = config.kinds[index % len(config.kinds)]
+            example = job.examples.draw(kind, max(1, config.validation_channels // 8), "test", index, "comparison")
+            for name, detector in detectors.items():
+                counts[name] += count_errors(example.detect(detector, soft=False).estimate, example.batch, example.qam)
+    return Comparison(counts, constants)
+
+
+def _best_constants(config: Config, snr: tuple[float, float]) -> tuple[str, Tuned]:
+    """They get as many iterations as the model has layers, and its other options."""
+    link, options = config.link(), ("equilibrate", "guard", "search", "restarts")
+    fixed = {"iterations": config.layers} | {name: value for name in options if (value := getattr(config, name))}
+    start = load("l2box", config.qam, rho_box=config.rho_box, rho_sphere=config.rho_sphere, **fixed)
+    tuned = tune(start, link, snr, seed=config.seed, vectors=config.validation_channels * link.vectors_per_channel)
+    return format_spec("l2box", fixed | tuned.options), tuned

@@ -1,108 +1,142 @@
-"""The settings of a training run. This module does not import Lightning, so a bad setting is refused at once."""
+"""The checked settings of a run. This module does not import Lightning, so a bad setting is refused at once."""
 
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from l2box import checks
 from l2box.admm.model import Unfolded
 from l2box.admm.schedule import LEARNED
+from l2box.catalog import load
+from l2box.detector import Detector
 from l2box.files.shipped import config_names, config_path
 from l2box.files.yaml_text import read_yaml
 from l2box.link.link import Link, channel_hash
-from l2box.syntax import parse_snr_ends
+from l2box.qam import Qam
+from l2box.syntax import format_spec, parse_spec
+from l2box.training.kinds import AUTO, KIND_KEYS, Kind, kinds_of, override
+from l2box.training.settings import KEYS, LINK, TRAINER_OPTIONS, UNFOLDED, Settings, keys_of
 
-DEFAULT_LR = {"penalties": 0.05, "all": 0.02}  # with every scalar free, a high rate drifts into chaotic schedules
-TRAINER_OPTIONS = ("accelerator", "devices", "num_nodes", "strategy", "max_time", "profiler", "log_every_n_steps")
+BUILT_IN = ("unfolded", "oampnet")
+CUSTOM = "custom"  # stands for a detector or a loss that the caller supplies: a file never names code
+DEFAULT_SNR = (17.0, 23.0)
+PENALTIES_LR, DEFAULT_LR = 0.05, 0.02  # with every scalar free, a high rate drifts into chaotic schedules
+UNFOLDED_OPTIONS = tuple(name for name in keys_of(UNFOLDED) if name not in ("llr_weight", "staircase", "freeze"))
 _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
-_LINK = tuple(each.name for each in fields(Link))
-_DETECTOR = ("qam", "layers", "learn", "rho_box", "rho_sphere", "equilibrate", "branches", "guard")
 
 
-@dataclass
-class Config:
-    """Every value is checked and made plain on construction. docs/training.md explains each."""
+class Config(Settings):
+    """Every value is checked and made plain on construction. `kinds` holds the links themselves."""
 
-    antennas: int = 64
-    users: int = 32
-    qam: int = 16
-    channel: str = "rayleigh"
-    vectors_per_channel: int = 16
-    power_spread: float = 0.0
-    power_control: bool = False
-    estimation_error: float | None = None
-    snr: Any = "17:23"  # becomes [lowest, highest]
-
-    layers: int = 20
-    learn: str = "penalties"
-    rho_box: Any = None
-    rho_sphere: Any = None
-    equilibrate: bool = False
-    branches: int = 1
-    guard: bool = False
-
-    steps: int = 1000
-    seed: int = 0
-    lr: Any = None  # becomes a number
-    channels_per_step: int = 8
-    loss_floor: float = 3e-3
-    llr_weight: float = 0.0
-    staircase: bool = True
-    freeze: Any = ()
-    init: str | None = None
-    validate_every: int = 100
-    validation_channels: int = 128
-    trainer: dict[str, Any] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        link, detector = self.link(), self.detector()
-        vars(self).update({name: getattr(link, name) for name in _LINK})
-        vars(self).update({name: detector.options[name] for name in _DETECTOR})
-        self.snr = list(parse_snr_ends(self.snr))
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.qam = Qam(self.qam).plain
+        self._check_links()
+        self._check_detector()
+        if self.loss not in ("default", CUSTOM):
+            raise ValueError(f"loss must be a function (detection, batch), given in Python, got {self.loss!r}")
         self.steps = checks.integer("steps", self.steps, 1, 10**9)
         self.seed = checks.integer("seed", self.seed, 0, checks.MAX_SEED)
-        self.lr = checks.positive("lr", DEFAULT_LR[self.learn] if self.lr is None else self.lr)
-        self.channels_per_step = checks.integer("channels_per_step", self.channels_per_step)
+        lr = PENALTIES_LR if (self.detector, self.learn) == ("unfolded", "penalties") else DEFAULT_LR
+        self.lr = checks.positive("lr", lr if self.lr is None else self.lr)
         self.loss_floor = checks.positive("loss_floor", self.loss_floor)
-        self.llr_weight = checks.number("llr_weight", self.llr_weight, 0, 1e6)
-        self.staircase = checks.flag("staircase", self.staircase)
-        self.freeze = _frozen(self.freeze, self.learn)
+        self.middle_weight = checks.number("middle_weight", self.middle_weight, 0, 1e6)
         if not isinstance(self.init, str | os.PathLike | None):
             raise ValueError(f"init must be a checkpoint's name or path, got {self.init!r}")
         self.init = None if self.init is None else str(os.fspath(self.init))
         self.validate_every = checks.integer("validate_every", self.validate_every)
         self.validation_channels = checks.integer("validation_channels", self.validation_channels)
         self.trainer = _trainer_options(self.trainer)
-        # Backpropagation keeps some 16 states of each layer.
-        state = (self.vectors_per_channel, self.users, detector.qam.planes, self.branches)
-        checks.entries("a training step", (self.channels_per_step, 16, self.layers, *state))
-        per_channel = self.antennas * self.users + self.vectors_per_channel * (self.antennas + 8 * self.users)
-        checks.entries("the validation set", (max(self.validation_channels, self.channels_per_step), per_channel))
+        for kind in self.kinds:
+            self._check_memory(kind)
+
+    @property
+    def varies(self) -> bool:
+        """Whether the run draws from more than one link."""
+        return len(self.kinds) > 1 or self.kinds[0].links.varies
 
     def link(self) -> Link:
-        return Link(**{name: getattr(self, name) for name in _LINK})
+        """The link of a run that has only one."""
+        if self.varies:
+            raise ValueError("this config describes a mixture of links, not one")
+        return self.kinds[0].links.largest[0]
 
-    def detector(self) -> Unfolded:
-        """The untrained model."""
-        return Unfolded(**{name: getattr(self, name) for name in _DETECTOR})
+    def untrained(self) -> Detector:
+        """A new detector of a built-in kind."""
+        if self.detector == CUSTOM:
+            raise ValueError("this run trains a detector of your own: give it, as in --detector my_module:Mine")
+        if self.detector == "unfolded":
+            return Unfolded(self.qam, **{name: getattr(self, name) for name in UNFOLDED_OPTIONS})
+        name, options = parse_spec(self.detector)
+        return load(name, self.qam, **options)
 
     def trained_on(self) -> dict[str, Any]:
-        """The link that a checkpoint records. Sharing channels only saves training time, so it is left out."""
-        link = {name: getattr(self, name) for name in (*_LINK, "snr") if name != "vectors_per_channel"}
-        return link | ({"channel_sha256": digest} if (digest := channel_hash(self.link())) else {})
+        """The link that a checkpoint records, but for its SNR. Sharing channels only saves time, so it is left out."""
+        digests = [channel_hash(link) for kind in self.kinds for link in kind.links.largest]
+        source = {"channel_sha256": ",".join(filter(None, digests))} if any(digests) else {}
+        if self.varies:
+            return {"qam": self.qam, "mixture": [kind.name for kind in self.kinds]} | source
+        kept = {*keys_of(LINK), "channel_site"} - {"vectors_per_channel"}
+        return {name: value for name, value in self.link().describe().items() if name in kept} | source
 
     def is_first_process(self) -> bool:
         """False in the further processes of a distributed run, which must leave the folder alone."""
+        return self.is_alone() or all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+
+    def is_alone(self) -> bool:
+        """Whether the run has one process."""
         devices = self.trainer.get("devices", 1)
-        alone = self.trainer.get("num_nodes", 1) == 1 and (len(devices) if isinstance(devices, list) else devices) == 1
-        return alone or all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+        return self.trainer.get("num_nodes", 1) == 1 and (len(devices) if isinstance(devices, list) else devices) == 1
 
     def plain(self) -> dict[str, Any]:
-        return asdict(self)
+        """The settings that apply, as config.yaml and checkpoints hold them."""
+        unused = () if self.detector == "unfolded" else keys_of(UNFOLDED)
+        return {name: getattr(self, name) for name in KEYS if name not in unused}
 
+    def _check_links(self) -> None:
+        shared = {name: getattr(self, name) for name in ("qam", *KIND_KEYS)}
+        whole = Kind(shared | {"snr": AUTO if self.snr is None else self.snr})
+        alone = self.mixture is None and not whole.links.varies
+        if alone and self.snr is None and self.margin is None:
+            whole.snr = DEFAULT_SNR
+        self.kinds = [whole] if alone else kinds_of(shared | {"snr": whole.plain()["snr"]}, self.mixture)
+        if self.margin is not None and all(kind.snr is not None for kind in self.kinds):
+            raise ValueError("margin needs snr: auto")
+        vars(self).update(whole.plain() | ({"margin": None} if self.margin is None else {}))
+        if self.mixture is not None:
+            self.mixture = [
+                {"name": kind.name, "weight": kind.weight}
+                | {name: value for name, value in kind.plain().items() if name in entry}
+                | ({"margin": None} if entry.get("margin", 0) is None else {})
+                for kind, entry in zip(self.kinds, self.mixture, strict=True)
+            ]
 
-KEYS = tuple(each.name for each in fields(Config))
+    def _check_detector(self) -> None:
+        name = parse_spec(self.detector)[0] if isinstance(self.detector, str) else None
+        if name not in BUILT_IN and self.detector != CUSTOM:
+            raise ValueError(
+                f"a config's detector is {' or '.join(BUILT_IN)}, got {self.detector!r}. "
+                "A file never names code to import: give your own with --detector, or detector= in Python"
+            )
+        if name == "unfolded":
+            if self.detector != name:
+                raise ValueError("the options of unfolded are settings of their own, such as --layers 10")
+            options = self.untrained().options
+            vars(self).update({option: options[option] for option in UNFOLDED_OPTIONS if option in options})
+            self.llr_weight = checks.number("llr_weight", self.llr_weight, 0, 1e6)
+            self.staircase = checks.flag("staircase", self.staircase)
+            self.freeze = _frozen(self.freeze, self.learn)
+        elif name in BUILT_IN:
+            options = self.untrained().options
+            self.detector = format_spec(name, {option: options[option] for option in options if option != "qam"})
+
+    def _check_memory(self, kind: Kind) -> None:
+        for link in kind.links.largest:
+            # Backpropagation keeps some 16 states of each layer.
+            state = (link.vectors_per_channel, link.users, Qam(self.qam).planes, self.branches)
+            checks.entries("a training step", (kind.channels_per_step, 16, self.layers, *state))
+            per_channel = link.antennas * link.users + link.vectors_per_channel * (link.antennas + 8 * link.users)
+            checks.entries("the validation set", (max(self.validation_channels, kind.channels_per_step), per_channel))
 
 
 def read_config(source: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, Any]:
@@ -118,15 +152,37 @@ def read_config(source: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str,
 
 
 def merge(*layers: Mapping[str, Any]) -> Config:
-    """The config in which each of `layers` overrides those before it."""
+    """The config in which each of `layers` overrides those before it, in their kinds of link too."""
     settings: dict[str, Any] = {}
-    trainer: dict[str, Any] = {}
     for layer in layers:
         checks.known("setting", layer, KEYS)
-        settings |= layer
-        trainer |= _trainer_options(layer.get("trainer"))
-    settings["trainer"] = trainer
+        trainer = settings.get("trainer", {}) | _trainer_options(layer.get("trainer"))
+        mixture = None if "channel" in layer else _giving_way(settings.get("mixture"), layer)
+        settings = override(settings | {"mixture": mixture}, layer) | {"trainer": trainer}
+    if _names_another_detector(settings):
+        # It may borrow a config that was written for the unfolded one, but what is meant for it must not go unused.
+        meant = [layer for layer in layers if _names_another_detector(layer) or layer is layers[-1]]
+        if stray := [name for layer in meant for name in keys_of(UNFOLDED) if name in layer]:
+            raise ValueError(
+                f"{stray[0]} is a setting of the unfolded detector alone. "
+                "Another takes its options after its name, as in oampnet:layers=5"
+            )
+        settings = {name: value for name, value in settings.items() if name not in keys_of(UNFOLDED)}
     return Config(**settings)
+
+
+def _names_another_detector(settings: Mapping[str, Any]) -> bool:
+    return not str(settings.get("detector", "unfolded")).startswith("unfolded")
+
+
+def _giving_way(mixture: Any, layer: Mapping[str, Any]) -> Any:
+    """The kinds of link without their own values for what `layer` sets."""
+    if not isinstance(mixture, list | tuple) or not all(isinstance(entry, Mapping) for entry in mixture):
+        return mixture  # None, or a mistake for `Config` to name
+    taken = set(layer)
+    taken |= {"antennas", "antennas_per_user"} if taken & {"antennas", "antennas_per_user"} else set()
+    taken |= {"margin"} if layer.get("snr") is not None and str(layer["snr"]).lower() != AUTO else set()
+    return [{name: value for name, value in entry.items() if name not in taken} for entry in mixture]
 
 
 def _frozen(names: Any, learn: str) -> list[str]:

@@ -1,55 +1,123 @@
-"""The stream of synthetic batches."""
+"""The examples that a run draws."""
 
-from collections.abc import Iterator
 from functools import cached_property
+from typing import Any, NamedTuple
 
-from lightning.pytorch import LightningDataModule
-from torch.utils.data import DataLoader, IterableDataset
+import torch
+from torch import Tensor
 
-from l2box.link.link import Batch
+from l2box.detector import Detector
+from l2box.link.link import Batch, Link
+from l2box.link.mixture import at_margin
 from l2box.link.seeds import Stream, generator_for
+from l2box.problem import Detection
+from l2box.qam import ORDERS, Qam
 from l2box.training.config import Config
+from l2box.training.kinds import Kind
+
+PRIOR_DEVIATIONS = (0.3, 6.0)  # of a prior LLR, which then holds from 0.02 to 0.99 bit
+CHANNELS_PER_LINK = 4  # in the validation set of a mixture, so that it holds many links
 
 
-class LinkData(LightningDataModule):
-    """Batches with the leading axes (channels, vectors per channel).
+class Example(NamedTuple):
+    """What one step shows the detector."""
 
-    A training batch depends on (seed, step, rank) alone, so a resumed run sees what an unbroken one does,
-    and no two ranks share a batch. Every rank validates on the same fixed draws.
+    batch: Batch  # with the leading axes (channels, vectors per channel)
+    n0: Tensor  # as the detector is told it
+    prior: Tensor | None
+    qam: Any  # an order, or one for each user
+    kind: str
+    weight: float = 1.0  # its share of the validation loss
+
+    def detect(self, detector: Detector, *, soft: bool, by_layer: bool = False) -> Detection:
+        """The detector's answer, under this example's orders."""
+        own, detector.qam = detector.qam, Qam(self.qam)
+        try:
+            prior = self.prior if detector.takes_prior else None
+            by_layer = by_layer and detector.has_layers
+            return detector.detection(self.batch.y, self.batch.h, self.n0, prior=prior, soft=soft, by_layer=by_layer)
+        finally:
+            detector.qam = own
+
+
+class Examples:
+    """Draws for one detector, which meets priors and mixed orders only if it takes them.
+
+    A training example depends on (seed, step, rank) alone, so a resumed run sees what an unbroken one does,
+    and no two ranks share one. Every rank validates on the same fixed draws.
     """
 
-    def __init__(self, config: Config, first_step: int = 0) -> None:
-        super().__init__()
-        self.config, self.first_step, self.link = config, first_step, config.link()
+    def __init__(self, config: Config, detector: Detector) -> None:
+        self.config = config
+        self.with_priors, self.with_mixed_orders = detector.takes_prior, detector.takes_mixed_orders
+        weights = torch.tensor([kind.weight for kind in config.kinds], dtype=torch.float64)
+        self.shares = weights / weights.sum()
 
-    def draw(self, channels: int, stream: Stream, index: int, rank: int = 0) -> Batch:
-        each = self.link.vectors_per_channel
-        generator = generator_for(self.config.seed, stream, index, rank)
-        batch = self.link.draw(channels * each, tuple(self.config.snr), generator, stream=stream)
-        return Batch(*(part[:, None] for part in batch)) if each == 1 else batch
+    def training(self, step: int, rank: int = 0) -> Example:
+        generator = generator_for(self.config.seed, "train", step, rank, "kind")
+        kind = self.config.kinds[int(self.shares.multinomial(1, generator=generator))]
+        return self.draw(kind, kind.channels_per_step, "train", step, rank)
 
     @cached_property
-    def validation(self) -> list[Batch]:
-        total, most = self.config.validation_channels, self.config.channels_per_step
-        return [self.draw(min(most, total - done), "validation", done) for done in range(0, total, most)]
+    def validation(self) -> list[Example]:
+        """As many channels of each kind of link, whatever its weight, so that each has a curve of its own."""
+        total, examples = -(-self.config.validation_channels // len(self.config.kinds)), []
+        for number, kind in enumerate(self.config.kinds):
+            most = min(kind.channels_per_step, CHANNELS_PER_LINK) if kind.links.varies else kind.channels_per_step
+            for done in range(0, total, most):
+                channels = min(most, total - done)
+                example = self.draw(kind, channels, "validation", done, number)
+                examples.append(example._replace(weight=float(self.shares[number]) * channels / total))
+        return examples
 
-    def train_dataloader(self) -> DataLoader[Batch]:
-        return _loader(_Steps(self, self.trainer.global_rank if self.trainer else 0))
+    @cached_property
+    def snr_range(self) -> tuple[float, float]:
+        """The lowest and highest SNR in dB. Where it follows the channel, they are those of the validation draws."""
+        ends = [end for kind in self.config.kinds for end in kind.snr or ()]
+        following = {kind.name for kind in self.config.kinds if kind.snr is None}
+        for example in (each for each in self.validation if each.kind in following):
+            ends += [round(float(end), 1) for end in snr_of(example.batch).aminmax()]
+        return min(ends), max(ends)
 
-    def val_dataloader(self) -> DataLoader[Batch]:
-        return _loader(self.validation)
+    def draw(self, kind: Kind, channels: int, stream: Stream, index: int, key: int | str) -> Example:
+        """Example number `index` of the sub-stream `key`."""
+        # The choices have a generator of their own, so that none of them changes the link's draws.
+        choices = generator_for(self.config.seed, stream, index, key, "choices")
+        unstated, mixed, informed = torch.rand(3, generator=choices).tolist()
+        link = kind.links.pick(lambda: float(torch.rand((), generator=choices)))
+        if self.with_mixed_orders and mixed < kind.mixed_orders:
+            link = _with_random_orders(link, choices)
+        qam, each = Qam(link.qam), link.vectors_per_channel
+        used = qam.used(link.users)
+
+        generator = generator_for(self.config.seed, stream, index, key)
+        batch = link.draw(channels * each, kind.snr or 0.0, generator, stream=stream)
+        batch = Batch(*(part[:, None] for part in batch)) if each == 1 else batch
+        if kind.snr is None:
+            batch = at_margin(batch, link, int(used.sum()) / link.users, kind.margin, choices)
+        n0 = batch.n0 if unstated < kind.unstated_error else link.assumed_noise(batch)
+        prior = synthetic_prior(batch.bits, choices) * used if self.with_priors and informed < kind.priors else None
+        return Example(batch, n0, prior, qam.plain, kind.name)
 
 
-class _Steps(IterableDataset[Batch]):
-    def __init__(self, data: LinkData, rank: int) -> None:
-        self.data, self.rank = data, rank
-
-    def __iter__(self) -> Iterator[Batch]:
-        config = self.data.config
-        for step in range(self.data.first_step, config.steps):
-            yield self.data.draw(config.channels_per_step, "train", step, self.rank)
+def snr_of(batch: Batch) -> Tensor:
+    """Each vector's SNR in dB."""
+    return 10 * (batch.symbols.shape[-1] / batch.n0).log10()
 
 
-def _loader(batches: "_Steps | list[Batch]") -> DataLoader[Batch]:
-    # A loader draws a seed for its workers, from the global generator unless it has its own.
-    return DataLoader(batches, batch_size=None, generator=generator_for(0, "train"))  # type: ignore[arg-type]
+def synthetic_prior(bits: Tensor, generator: torch.Generator) -> Tensor:
+    """LLRs for (..., users, bits per symbol) as a decoder gives them: Gaussian, with a mean of half their variance.
+
+    Their strength differs widely among vectors, and by up to a factor of two among a vector's users.
+    """
+    low, high = PRIOR_DEVIATIONS
+    deviation = low + (high - low) * torch.rand(*bits.shape[:-2], 1, 1, generator=generator)
+    deviation = deviation * 2 ** (torch.rand(*bits.shape[:-1], 1, generator=generator) - 0.5)
+    return deviation * ((bits - 0.5) * deviation + torch.randn(bits.shape, generator=generator))
+
+
+def _with_random_orders(link: Link, generator: torch.Generator) -> Link:
+    highest = Qam(link.qam).order
+    orders = torch.tensor(ORDERS)[torch.randint(ORDERS.index(highest) + 1, (link.users,), generator=generator)]
+    orders[torch.randint(link.users, (), generator=generator)] = highest  # which sets the detector's planes
+    return link.varied(qam=orders.tolist())

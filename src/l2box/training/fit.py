@@ -10,25 +10,28 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from l2box.admm.model import Unfolded
+from l2box import kernel
 from l2box.files.checkpoints import BEST, LAST
 from l2box.training.board import Board
+from l2box.training.cluster import environments
 from l2box.training.config import Config
-from l2box.training.data import LinkData
-from l2box.training.module import Diverged, ScheduleModule
+from l2box.training.job import Job
+from l2box.training.module import DetectorModule, Diverged
 from l2box.training.progress import Progress
 from l2box.training.saving import AtomicIO, BestAndLast
 
-GRADIENT_CLIP = 1.0
 # These suit finite datasets and large models: drawing is cheap here, and a resume is exact.
 _NOISE = (
     ".*does not have many workers",
     ".*resuming from a checkpoint that ended before",
     ".*is smaller than the logging interval",
     ".*(LeafSpec|treespec)",
+    "The `srun` command is available",
     "GPU available but not used",
 )
 
@@ -45,21 +48,23 @@ class _Cadence(Callback):
         trainer.val_check_batch = 1 if due else self.config.steps + 1
 
 
-def fit(config: Config, folder: Path, start: Unfolded, first_step: int, claim: Callable[[], None], bar: bool) -> None:
-    """Train from `start`, or from the last checkpoint if `first_step` is past 0. `claim` runs once all is set up."""
-    module, data = ScheduleModule(config.plain()), LinkData(config, first_step)
-    module.detector.load_state_dict(start.state_dict())
-    _ = data.validation  # a link that cannot be drawn from must fail before the folder is claimed
+def fit(
+    job: Job, folder: Path, first_step: int, claim: Callable[[], None], bar: bool, callbacks: Any, logger: Any
+) -> None:
+    """Train the job's detector, from the last checkpoint if `first_step` is past 0. `claim` runs once all is set up."""
+    config, module = job.config, DetectorModule(job.config.plain(), job, first_step)
     saver = BestAndLast(folder)
-    board = Board(folder, data, saver)
-    with _contained():
-        trainer = _trainer(config, board, [_Cadence(config), board, *([Progress()] if bar else []), saver])
+    board = Board(folder, job, first_step, saver)
+    own = [_Cadence(config), board, *([Progress()] if bar else []), saver]
+    loggers = [board.logger, *_listed("logger", logger, Logger)]
+    with _contained(), kernel.repeatable():
+        trainer = _trainer(config, folder, [*own, *_listed("callbacks", callbacks, Callback)], loggers)
         if config.is_first_process():
             # In a lone run with a stray RANK, the logger would otherwise stay silent.
             rank_zero_only.rank = 0  # type: ignore[attr-defined]
         claim()
         try:
-            trainer.fit(module, data, ckpt_path=folder / LAST if first_step else None, weights_only=True)
+            trainer.fit(module, ckpt_path=folder / LAST if first_step else None, weights_only=True)
         except Diverged as error:
             kept = (
                 f"{folder / BEST} and {LAST} hold the last good state" if (folder / LAST).exists() else "none is saved"
@@ -72,7 +77,15 @@ def fit(config: Config, folder: Path, start: Unfolded, first_step: int, claim: C
             board.close()
 
 
-def _trainer(config: Config, board: Board, callbacks: list[Callback]) -> Trainer:
+def _listed(name: str, given: Any, kind: type) -> list[Any]:
+    items = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    for item in items:
+        if not isinstance(item, kind):
+            raise ValueError(f"{name} takes instances of lightning.pytorch's {kind.__name__}, got {item!r}")
+    return items
+
+
+def _trainer(config: Config, folder: Path, callbacks: list[Callback], loggers: list[Logger]) -> Trainer:
     options = {"accelerator": "cpu", "devices": 1, "log_every_n_steps": min(10, config.steps)} | config.trainer
     try:
         return Trainer(
@@ -80,13 +93,12 @@ def _trainer(config: Config, board: Board, callbacks: list[Callback]) -> Trainer
             val_check_interval=config.validate_every,
             check_val_every_n_epoch=None,
             num_sanity_val_steps=-1,  # the whole validation set, at the starting point
-            gradient_clip_val=GRADIENT_CLIP,
-            logger=board.logger,
+            logger=loggers,
             callbacks=callbacks,
-            plugins=[AtomicIO()],
-            default_root_dir=board.folder,
+            plugins=[AtomicIO(), *environments(config)],
+            default_root_dir=folder,
             use_distributed_sampler=False,
-            enable_progress_bar=False,
+            enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
             enable_model_summary=False,
             **options,  # type: ignore[arg-type]
         )

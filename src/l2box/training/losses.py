@@ -1,30 +1,56 @@
 """What training minimises."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from l2box.link.link import Batch
+from l2box.problem import Detection
 from l2box.qam import Qam
+from l2box.training.config import Config
 
 SHARPNESS = 2.5
 MEAN_BRANCH_WEIGHT = 0.3
 
+Loss = Callable[[Detection, Batch], Tensor]
 
-def symbol_loss(qam: Qam, x: Tensor, symbols: Tensor, floor: float) -> Tensor:
-    """The mean over vectors of log(floor + cross-entropy), for x (C, branches, M, 2U) and symbols (C, M, U).
+
+def default_loss(found: Detection, batch: Batch, qam: Qam, config: Config, soft: bool) -> Tensor:
+    """The symbols' loss after the last layer and the middle one, and if `soft` the bits' loss on each kind of LLR."""
+    layers = found.estimate[..., None, None] if found.layers is None else found.layers
+    loss = symbol_loss(qam, layers[..., -1, :], batch.symbols, config.loss_floor)
+    if config.middle_weight and (depth := layers.shape[-2]) > 1:
+        middle = symbol_loss(qam, layers[..., depth // 2 - 1, :], batch.symbols, config.loss_floor)
+        loss = loss + config.middle_weight * middle
+    for llr in (found.llr, found.layer_llr):
+        if soft and llr is not None:
+            loss = loss + bit_loss(qam, llr, batch.bits)
+    return loss
+
+
+def symbol_loss(qam: Qam, estimates: Tensor, symbols: Tensor, floor: float) -> Tensor:
+    """The mean over vectors of log(floor + cross-entropy), for estimates (..., U, branches) and symbols (..., U).
 
     The logarithm stops hopeless vectors from drowning out those that a better schedule would save. The best
     branch counts most, since it is the one that wins, and the mean keeps the others learning.
     """
-    sent = torch.view_as_real(symbols).flatten(-2)[:, None] * qam.scale
-    levels = qam.levels(x).view(-1, 1, 1, 1, 1)
-    entropy = (SHARPNESS * ((x - sent).square() - (x - levels).square())).logsumexp(0).mean(-1)
-    loss = (floor + entropy.clamp_min(0)).log()
-    return (loss.amin(1).mean() + MEAN_BRANCH_WEIGHT * loss.mean()) / (1 + MEAN_BRANCH_WEIGHT)
+    # Each user is on its own odd integers. Levels and branches go first: torch is slow to reduce a short last axis.
+    scales = qam.scales(symbols)
+    x, sent = (torch.view_as_real(part * scales) for part in (estimates.movedim(-1, 0).contiguous(), symbols))
+    levels = qam.levels(x).view(-1, *[1] * x.ndim)
+    logits = SHARPNESS * ((x - sent).square() - (x - levels).square())
+    if qam.mixed:
+        logits = logits.masked_fill(levels.abs() > qam.sides(x)[:, None], -math.inf)
+    loss = (floor + logits.logsumexp(0).mean((-2, -1)).clamp_min(0)).log()
+    return (loss.amin(0).mean() + MEAN_BRANCH_WEIGHT * loss.mean()) / (1 + MEAN_BRANCH_WEIGHT)
 
 
-def bit_loss(llr: Tensor, bits: Tensor) -> Tensor:
-    """One minus the information per bit."""
+def bit_loss(qam: Qam, llr: Tensor, bits: Tensor) -> Tensor:
+    """One minus the information per bit, over the places that carry one."""
+    if qam.mixed:
+        used = qam.used(llr.shape[-2]).to(llr.device)
+        llr, bits = llr[..., used], bits[..., used]
     return binary_cross_entropy_with_logits(llr, bits.to(llr)) / math.log(2)

@@ -6,7 +6,7 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
-from l2box.training.module import ScheduleModule
+from l2box.training.module import DetectorModule
 
 
 class Progress(Callback):
@@ -29,7 +29,7 @@ class Progress(Callback):
         self.bar.update()
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, ScheduleModule)
+        assert isinstance(module, DetectorModule)
         if self.bar is not None and "train/loss" in trainer.callback_metrics:
             rate = f", validation BER {module.scores.counts.ber:.2e}" if module.scores.counts.bits else ""
             self.bar.set_postfix_str(f"loss {trainer.callback_metrics['train/loss']:.2f}{rate}", refresh=False)

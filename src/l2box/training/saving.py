@@ -4,14 +4,12 @@ import math
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from l2box.files.atomic import atomic_path
-from l2box.files.checkpoints import BEST, LAST
-from l2box.training.module import ScheduleModule
+from l2box.files.checkpoints import BEST, LAST, write_content
+from l2box.training.module import DetectorModule
 from l2box.training.scores import Scores
 
 _STATE = ("start_ber", "best_ber", "best_loss")
@@ -29,7 +27,7 @@ class BestAndLast(Checkpoint):
         return scores.loss < self.best_loss and scores.counts.ber <= self.start_ber
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, ScheduleModule)
+        assert isinstance(module, DetectorModule)
         if trainer.global_step == 0:
             self.start_ber = module.scores.counts.ber
         # The best goes first: a run killed between the two repeats the stretch, and finds the same best.
@@ -47,6 +45,4 @@ class BestAndLast(Checkpoint):
 
 class AtomicIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        # Given a path, torch would store the scratch file's random name in the archive.
-        with atomic_path(path) as scratch, scratch.open("wb") as file:
-            torch.save(checkpoint, file)
+        write_content(checkpoint, path)

@@ -1,12 +1,23 @@
 """Where the optimiser starts from."""
 
 import math
+import os
+from copy import deepcopy
+from typing import Any
 
 import torch
 
+from l2box import checks
 from l2box.admm.model import Unfolded
+from l2box.catalog import kind_of, restore
+from l2box.detector import Detector
+from l2box.files.checkpoints import Checkpoint, read_checkpoint
+from l2box.link.link import CHANNEL_SETTINGS
 from l2box.link.seeds import generator_for
 from l2box.qam import Qam
+from l2box.syntax import format_spec
+from l2box.training.config import UNFOLDED_OPTIONS
+from l2box.training.settings import KEYS
 
 BRANCH_NOISE = 0.4
 TOP_BOX_OFFSET = 2.0
@@ -14,8 +25,38 @@ SPHERE_OFFSET = -1.5
 
 
 def require_same_order(source: Qam, target: Qam) -> None:
-    if source != target:
+    if source.order != target.order:
         raise ValueError(f"init was trained for {source.order}-QAM, but qam is {target.order}")
+
+
+def inherited(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings of the `init` checkpoint that suit a new run."""
+    if not isinstance(settings.get("init"), str | os.PathLike):
+        return {}
+    saved = read_checkpoint(settings["init"])
+    # A file from `l2box.save` has no config, but at most the link of the checkpoint that it began as.
+    own = saved.config or {name: value for name, value in saved.link.items() if name in KEYS and name != "mixture"}
+    options = dict(saved.detector if saved.kind == "custom" else restore(saved).options)
+    own = own | {"detector": saved.kind, "qam": options.pop("qam", own.get("qam", 16))}
+    if saved.kind == "unfolded":
+        own |= {name: options[name] for name in UNFOLDED_OPTIONS if name in options}
+    elif saved.kind != "custom":
+        own["detector"] = format_spec(saved.kind, options)
+    require_same_order(Qam(own["qam"]), Qam(settings.get("qam", own["qam"])))
+    dropped = ["trainer", "freeze", "init", "loss", *(CHANNEL_SETTINGS if "channel" in settings else ())]
+    dropped += ["lr"] if "learn" in settings else []
+    # The same seed would replay the batches that the checkpoint has already learned from.
+    seed = checks.integer("seed", own.get("seed", 0), 0, checks.MAX_SEED) % checks.MAX_SEED + 1
+    return {name: value for name, value in own.items() if name not in dropped} | {"seed": seed}
+
+
+def start_from(saved: Checkpoint, detector: Detector) -> None:
+    """Give `detector` a checkpoint's weights. Only the unfolded detector can take those of another shape."""
+    if saved.kind == kind_of(detector) == "unfolded":
+        assert isinstance(detector, Unfolded)
+        copy_schedule(restore(saved), detector)
+    else:
+        detector.load_state_dict(restore(saved, into=deepcopy(detector)).state_dict())
 
 
 @torch.no_grad()
@@ -33,6 +74,8 @@ def copy_schedule(source: Unfolded, target: Unfolded) -> None:
             target.schedule.offsets[name][:, plane] += math.log(old / new)
     if source.learn == "all":
         target.readout.load_state_dict(source.readout.state_dict())
+    if source.blend is not None and target.blend is not None:
+        target.blend.load_state_dict(source.blend.state_dict())
 
 
 @torch.no_grad()

@@ -1,0 +1,181 @@
+"""Links whose settings are drawn from ranges, and a noise level that follows the channel."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from l2box import checks
+from l2box.link.link import Batch, Link
+from l2box.link.names import MODELS
+from l2box.syntax import parse_value
+
+RANGED = ("antennas", "antennas_per_user", "users", "power_spread", "estimation_error")
+POOLED = ("umi", "uma")  # training draws them from a pool of drops, and each array needs its own
+LEAST_CAPACITY = 0.25  # bits a user, however low the margin
+LEAST_THERMAL_SHARE = 0.1  # of the noise, however large the estimation error
+MAX_SNR_DB = 80.0  # a singular channel may carry its bits at no SNR
+NEWTON_STEPS = 12
+
+Uniform = Callable[[], float]  # each call gives a number from 0 up to, but not including, 1
+_OPTION_RANGE = re.compile(r"(?<==)[-+.\de]+\.\.[-+.\de]+(?=:|$)")  # as in kronecker:rx=0..0.9
+
+
+def parse_range(name: str, value: Any) -> tuple[Any, Any]:
+    """The ends of `a..b`, `a:b` or `[a, b]`. A number is both ends.
+
+    >>> parse_range("users", "4..16"), parse_range("users", 8)
+    ((4, 16), (8, 8))
+    """
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, str):
+        ends = [parse_value(part) for part in re.split(r"\.\.|:", value)]
+    else:
+        ends = list(value) if isinstance(value, list | tuple) else [value]
+    if len(ends) not in (1, 2):
+        raise ValueError(f"{name} must be a number or a range such as 4..16, got {value!r}")
+    if checks.number(name, ends[0]) > checks.number(name, ends[-1]):
+        raise ValueError(f"the range {value!r} of {name} is empty: write its lower end first")
+    return ends[0], ends[-1]
+
+
+def format_range(low: float, high: float) -> Any:
+    """The inverse of `parse_range`, as configs hold it."""
+    return low if low == high else f"{low}..{high}"
+
+
+def channel_list(channel: Any) -> list[Any]:
+    """The channels to choose among. A list of numbers or of arrays is one channel."""
+    several = isinstance(channel, list | tuple) and any(
+        isinstance(each, str | os.PathLike) or callable(each) for each in channel
+    )
+    return list(channel) if several else [channel]
+
+
+class LinkFamily:
+    """The links that the keywords of `Link` describe, where numbers may be ranges and `channel` a list.
+
+    `antennas_per_user` may stand in for `antennas`. Every range is drawn from uniformly.
+
+    >>> family = LinkFamily({"users": "2..8", "antennas_per_user": 2, "channel": "kronecker:rx=0..0.9"})
+    >>> link = family.pick(lambda: 0.5)
+    >>> link.antennas, link.users, link.channel
+    (10, 5, 'kronecker:rx=0.45')
+    """
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        self.channels = channel_list(settings["channel"])
+        self.ranges = {name: _ends(name, settings[name]) for name in RANGED if settings.get(name) is not None}
+        self.fixed = {name: value for name, value in settings.items() if name not in (*RANGED, "channel")}
+        if "users" not in self.ranges or not {"antennas", "antennas_per_user"} & self.ranges.keys():
+            raise ValueError("a link needs users, and antennas or antennas_per_user")
+        # Building both extremes refuses a bad setting now, and not at some later step.
+        self.largest = [Link(**self.fixed, **self._settings(channel, lambda: 1 - 2**-24)) for channel in self.channels]
+        self.smallest = [self._link(index, lambda: 0.0) for index in range(len(self.channels))]
+
+    @property
+    def varies(self) -> bool:
+        """Whether there is more than one link."""
+        ranged = any(low != high for low, high in self.ranges.values())
+        return ranged or len(self.channels) > 1 or _has_ranges(self.channels[0])
+
+    def pick(self, uniform: Uniform) -> Link:
+        """One link of the family."""
+        return self._link(int(uniform() * len(self.channels)), uniform) if self.varies else self.largest[0]
+
+    def _link(self, index: int, uniform: Uniform) -> Link:
+        # Varying the largest link spares reading a file again.
+        settings = self._settings(self.channels[index], uniform)
+        if not _has_ranges(self.channels[index]):
+            del settings["channel"]
+        return self.largest[index].varied(**settings)
+
+    def _settings(self, channel: Any, uniform: Uniform) -> dict[str, Any]:
+        pooled = _model_name(channel) in POOLED
+        if _has_ranges(channel):
+            if pooled:
+                raise ValueError(f"the options in {channel} cannot be ranges: list a few such channels instead")
+            channel = _OPTION_RANGE.sub(
+                lambda text: f"{_real(*parse_range(text.string, text[0]), uniform):.6g}", channel
+            )
+        users = _whole(*self.ranges["users"], uniform)
+        antennas = self._antennas(users, pooled, uniform)
+        drawn = {
+            name: _real(*self.ranges[name], uniform)
+            for name in ("power_spread", "estimation_error")
+            if name in self.ranges
+        }
+        return {"antennas": antennas, "users": users, "channel": channel} | drawn
+
+    def _antennas(self, users: int, pooled: bool, uniform: Uniform) -> int:
+        """At least `users`, where the range allows it. A pooled channel's count varies among powers of two."""
+        if "antennas_per_user" in self.ranges:
+            low, high = self.ranges["antennas_per_user"]
+            wanted = max(1, round(users * _real(low, high, uniform)))
+            if not pooled or (low == high and len(set(self.ranges["users"])) == 1):
+                return wanted
+            return 2 ** max(round(math.log2(wanted)), (min(users, wanted) - 1).bit_length())
+        low, high = self.ranges["antennas"]
+        if not pooled or low == high:
+            return _whole(min(max(low, users), high), high, uniform)
+        first, last = (low - 1).bit_length(), high.bit_length() - 1
+        if first > last:
+            raise ValueError(f"on 3GPP channels a range of antennas must hold a power of two, got {low}..{high}")
+        return 2 ** _whole(min(max(first, (users - 1).bit_length()), last), last, uniform)
+
+
+def at_margin(batch: Batch, link: Link, bits: float, margin: tuple[float, float], generator: torch.Generator) -> Batch:
+    """The batch, of shape (channels, vectors), with its noise scaled to suit each channel.
+
+    Each vector's noise leaves a capacity of `bits` a user, plus a margin that is uniform between the two given.
+    An estimation error counts as part of that noise.
+    """
+    low, high = (max(bits + end, LEAST_CAPACITY) for end in margin)
+    capacity = low + (high - low) * torch.rand(batch.n0.shape, dtype=torch.float64, generator=generator)
+    level = noise_for_capacity(batch.true_h[:, 0], capacity).to(batch.n0)
+    n0 = torch.maximum(level - (link.assumed_noise(batch) - batch.n0), LEAST_THERMAL_SHARE * level)
+    clean = batch.symbols @ batch.true_h[:, 0].mT
+    return batch._replace(y=clean + (batch.y - clean) * (n0 / batch.n0).sqrt()[..., None], n0=n0)
+
+
+def noise_for_capacity(h: Tensor, capacity: Tensor) -> Tensor:
+    """(C, M) the n0 at which mean log2(1 + lambda / n0), over the eigenvalues of H^H H, is `capacity`."""
+    h = h.to(torch.complex128)
+    least = h.shape[-1] * 10 ** (-MAX_SNR_DB / 10)
+    log_gain = torch.linalg.eigvalsh(h.mH @ h).clamp_min(1e-6 * least).log()[:, None]
+    nats = math.log(2) * capacity[..., None]
+    # The capacity is convex in log n0, so from the high-SNR answer Newton's method rises straight to the root.
+    log_n0 = log_gain.mean(-1, keepdim=True) - nats
+    for _ in range(NEWTON_STEPS):
+        log_snr = log_gain - log_n0
+        excess = torch.nn.functional.softplus(log_snr).mean(-1, keepdim=True) - nats
+        log_n0 = log_n0 + excess / log_snr.sigmoid().mean(-1, keepdim=True)
+    return log_n0[..., 0].exp().clamp_min(least)
+
+
+def _ends(name: str, value: Any) -> tuple[Any, Any]:
+    check: Any = {"antennas": checks.integer, "users": checks.integer}.get(name, checks.number)
+    check = partial(checks.positive, high=checks.MAX_ANTENNAS) if name == "antennas_per_user" else check
+    low, high = parse_range(name, value)
+    return check(name, low), check(name, high)
+
+
+def _model_name(channel: Any) -> str:
+    return channel.partition(":")[0].lower() if isinstance(channel, str) else ""
+
+
+def _has_ranges(channel: Any) -> bool:
+    return _model_name(channel) in MODELS and bool(_OPTION_RANGE.search(channel))
+
+
+def _real(low: float, high: float, uniform: Uniform) -> float:
+    return low + (high - low) * uniform()
+
+
+def _whole(low: int, high: int, uniform: Uniform) -> int:
+    return low + int((high - low + 1) * uniform())
