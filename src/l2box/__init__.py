@@ -28,7 +28,7 @@ _HOMES = {
     "train": "l2box.training.run",
     "tune": "l2box.evaluation.tuning",
 }
-_MODULES = ("plots", "sionna")
+_MODULES = ("export", "plots", "sionna")
 
 
 def __getattr__(name: str) -> Any:

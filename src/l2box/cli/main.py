@@ -9,7 +9,7 @@ from importlib import import_module
 from l2box import __version__
 
 # Each module has `add_arguments(parser)` and `run(args)`, and its docstring is its help.
-COMMANDS = ("train", "ber", "detect", "draw", "tune", "bench", "list", "show")
+COMMANDS = ("train", "ber", "detect", "draw", "tune", "bench", "list", "show", "export")
 
 
 def build_parser() -> argparse.ArgumentParser:

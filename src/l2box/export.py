@@ -1,0 +1,124 @@
+"""Write a detector's numbers for a port to another language. docs/export.md describes the file."""
+
+import json
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import torch
+
+from l2box import __version__, checks
+from l2box.admm.iteration import Layer
+from l2box.admm.model import AdmmDetector
+from l2box.catalog import DETECTORS
+from l2box.detector import Detector
+from l2box.evaluation.settings import plain
+from l2box.files.atomic import atomic_path, refuse_existing
+
+__all__ = ["write"]
+
+FORMAT_VERSION = 1
+READOUT = ("a0", "a1", "a2", "b0", "b1")
+MAX_NAME = 63  # of a field in MATLAB
+
+
+def write(detector: Detector, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+    """Write every number that a detector has learned, and its options, in double precision.
+
+    Args:
+        detector: an l2-box detector, or any other that has parameters.
+        path: a .json or .mat file. Both hold the same names.
+        overwrite: replace an existing file.
+
+    >>> import l2box, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     content = json.loads(write(l2box.load("64x32-16qam"), f"{folder}/x.json").read_text())
+    >>> np.shape(content["scalars"]["rho_box"])
+    (12, 2, 1)
+    """
+    target = checks.path("the output", path)
+    if target.suffix.lower() not in (".json", ".mat"):
+        raise ValueError(f"an export must end in .json or .mat, got {os.fspath(path)!r}")
+    content = _content(detector)
+    if not checks.flag("overwrite", overwrite):
+        refuse_existing(target)
+    with atomic_path(target, replace=overwrite) as scratch, scratch.open("wb") as file:
+        if target.suffix.lower() == ".json":
+            file.write(f"{_json_text(content)}\n".encode())
+        else:
+            scipy.io.savemat(file, _for_matlab(content), long_field_names=True)
+    return target
+
+
+@torch.no_grad()
+def _content(detector: Detector) -> dict[str, Any]:
+    if not isinstance(detector, Detector):
+        raise ValueError(f"export takes a detector, as l2box.load returns it, got {detector!r:.60}")
+    groups: dict[str, dict[str, Any]] = {"scalars": {}, "readout": {}, "blend": {}, "weights": {}}
+    weights = detector.state_dict()
+    if isinstance(detector, AdmmDetector):
+        double = torch.empty(0, dtype=torch.float64)
+        groups["scalars"] = dict(zip(Layer._fields, detector.schedule(double).unbind(1), strict=True))
+        groups["readout"] = dict(zip(READOUT, detector.readout.coefficients(double), strict=True))
+        groups["blend"] = {
+            name.removeprefix("blend."): value for name, value in weights.items() if name.startswith("blend.")
+        }
+        described = ("schedule.offsets.", "readout.offsets", "blend.")
+        weights = {name: value for name, value in weights.items() if not name.startswith(described)}
+    elif not weights:
+        raise ValueError(f"{detector.title} has no learned numbers to export: its options alone make it")
+    groups["weights"] = weights
+    about = {
+        "format_version": FORMAT_VERSION,
+        "l2box_version": __version__,
+        "kind": detector.name if type(detector) is DETECTORS.get(detector.name) else "custom",
+        "checkpoint_sha256": getattr(detector, "checkpoint_hash", None) or "",
+        "options": plain(detector.options),
+    }
+    arrays = {group: {name: _array(name, value) for name, value in parts.items()} for group, parts in groups.items()}
+    return _renamed(about | {group: parts for group, parts in arrays.items() if parts})
+
+
+def _array(name: str, value: Any) -> np.ndarray:
+    if not isinstance(value, torch.Tensor) or not value.isfinite().all():
+        raise ValueError(f"cannot export {name}: it is not an array of finite numbers")
+    return value.cpu().to(torch.complex128 if value.is_complex() else torch.float64).resolve_conj().numpy()
+
+
+def _renamed(content: Mapping[str, Any]) -> dict[str, Any]:
+    """With names that MATLAB takes as fields: `net.0.weight` becomes `net_0_weight`."""
+    renamed: dict[str, Any] = {}
+    for name, value in content.items():
+        field = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))[:MAX_NAME]
+        if field in renamed:
+            raise ValueError(f"cannot export {name}: another name also becomes {field}")
+        renamed[field] = _renamed(value) if isinstance(value, Mapping) else value
+    return renamed
+
+
+def _json_text(value: Any, indent: str = "") -> str:
+    """A line for each name, so that the file reads and diffs well."""
+    if isinstance(value, np.ndarray):
+        if np.iscomplexobj(value):
+            return _json_text({"real": value.real, "imag": value.imag}, indent)
+        return json.dumps(value.tolist())
+    if not isinstance(value, dict):
+        return json.dumps(value)
+    lines = (f"{indent}  {json.dumps(name)}: {_json_text(part, indent + '  ')}" for name, part in value.items())
+    return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+
+
+def _for_matlab(value: Any) -> Any:
+    """Whole numbers become doubles, since arithmetic with MATLAB's integers rounds its result."""
+    if isinstance(value, dict):
+        return {name: _for_matlab(part) for name, part in value.items()}
+    if value is None:
+        return np.empty((0, 0))
+    if isinstance(value, list):
+        numbers = all(isinstance(part, int | float) for part in value)
+        return np.array(value, float) if numbers else np.fromiter(map(_for_matlab, value), object)
+    return float(value) if type(value) is int else value
