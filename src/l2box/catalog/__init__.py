@@ -2,11 +2,12 @@
 
 from l2box.catalog.kinds import DETECTORS, GENERAL, PEERS, option_names
 from l2box.catalog.links import link_for, trained_snr
-from l2box.catalog.saved import kind_of, restore, save
+from l2box.catalog.saved import FREE_AFTER_TRAINING, kind_of, restore, save
 from l2box.catalog.specs import Spec, load
 
 __all__ = [
     "DETECTORS",
+    "FREE_AFTER_TRAINING",
     "GENERAL",
     "PEERS",
     "Spec",

@@ -1,6 +1,10 @@
 """List the detectors, and the shipped configs and checkpoints."""
 
 import argparse
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from l2box.files.checkpoints import Checkpoint
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -8,17 +12,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from l2box.catalog import DETECTORS, PEERS, option_names
-    from l2box.cli.show import summary
+    from l2box.catalog import DETECTORS, FREE_AFTER_TRAINING, PEERS, option_names
+    from l2box.evaluation.table import format_rows
     from l2box.files.checkpoints import read_checkpoint
     from l2box.files.shipped import checkpoint_names, config_names
 
-    print("Detectors, with their options")
-    for name, kind in DETECTORS.items():
-        print(f"  {name:10} {', '.join(option_names(kind))}".rstrip())
-    print(f"\nWith Sionna installed\n  {', '.join(PEERS)}\n\nCheckpoints")
-    for name in checkpoint_names():
-        print(f"  {name:22} {summary(read_checkpoint(name))}")
-    print("\nConfigs")
-    for name in config_names():
-        print(f"  {name}")
+    options = {"general": FREE_AFTER_TRAINING} | {name: option_names(kind) for name, kind in DETECTORS.items()}
+    checkpoints = sorted(checkpoint_names(), key=lambda name: not name.startswith("general"))
+    sections = {
+        "Detectors, with their options": [["", name, ", ".join(names)] for name, names in options.items()],
+        "With Sionna installed": [["", ", ".join(PEERS)]],
+        "Checkpoints": [["", name, *_summary(read_checkpoint(name))] for name in checkpoints],
+        "Configs": [["", name] for name in config_names()],
+    }
+    print("\n\n".join(f"{title}\n{format_rows(rows, left=range(4))}" for title, rows in sections.items()))
+
+
+def _summary(saved: "Checkpoint") -> list[str]:
+    """The model, and what it was trained on."""
+    options, link = saved.detector, saved.link
+    model = f"{options['layers']} layers" + (f" x {options['branches']}" if options.get("branches", 1) > 1 else "")
+    model += f", learns {options['learn']}" if saved.kind == "unfolded" else f" of {saved.kind}"
+    model += f", search {options['search']}" if options.get("search") else ""
+    if "antennas" not in link:
+        return [model, "a mixture of links"]
+    return [model, "{}, {:g} to {:g} dB".format(link["channel"], *link["snr"])]

@@ -1,11 +1,14 @@
-"""Show what a checkpoint was trained on, and its schedule."""
+"""Show what a checkpoint was trained on, and what it learned."""
 
 import argparse
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from l2box.admm.model import Unfolded
-    from l2box.files.checkpoints import Checkpoint
+
+FEW_VALUES = 32  # a larger array is shown by its shape alone
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,40 +16,51 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from l2box.catalog import restore
+    from l2box.catalog import GENERAL, restore
     from l2box.files.checkpoints import read_checkpoint
 
-    saved = read_checkpoint(args.checkpoint)
-    detector = restore(saved)
-    print(f"{args.checkpoint}\nsha256:     {saved.sha256}\nstep:       {saved.step}")
+    name = GENERAL[16] if args.checkpoint == "general" else args.checkpoint
+    saved = read_checkpoint(name)
+    detector = None if saved.kind == "custom" else restore(saved)
+    print(f"{name}\nkind:       {saved.kind}\nsha256:     {saved.sha256}\nstep:       {saved.step}")
     training = {name: value for name, value in saved.config.items() if name not in saved.link | saved.detector}
     parts = {"trained on": saved.link, "detector": saved.detector, "training": training, "validation": saved.validation}
     for title, part in parts.items():
-        print(f"{title + ':':11} {', '.join(f'{name}={_text(value)}' for name, value in part.items())}")
-    _print_schedule(detector)
-
-
-def summary(saved: "Checkpoint") -> str:
-    model, (low, high) = saved.detector, saved.link["snr"]
-    branches = f" x {model['branches']} branches" if model["branches"] > 1 else ""
-    return (
-        f"{model['layers']} layers{branches}, learns {model['learn']}, {saved.link['channel']}, {low:g} to {high:g} dB"
-    )
+        if part:
+            print(f"{title + ':':11} {', '.join(f'{name}={_text(value)}' for name, value in part.items())}")
+    if detector is not None and saved.kind == "unfolded":
+        _print_schedule(detector)
+    else:
+        _print_weights(saved.weights)
 
 
 def _text(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name}: {_text(part)}" for name, part in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_text, value))}]"
+    return f"{value:.4g}" if isinstance(value, float | complex) else str(value)
+
+
+def _print_weights(weights: dict[str, "Tensor"]) -> None:
+    from l2box.evaluation.table import format_rows
+
+    rows = [
+        [name, tuple(array.shape), _text(array.tolist()) if array.numel() <= FEW_VALUES else ""]
+        for name, array in weights.items()
+    ]
+    print(f"\n{format_rows([['weights', 'shape', 'values'], *rows], left=range(3))}")
 
 
 def _print_schedule(detector: "Unfolded") -> None:
     import torch
 
+    from l2box.evaluation.table import format_rows
+
     table = detector.schedule(torch.empty(0))
-    width = 9 * detector.qam.planes + 3
     names = list(detector.schedule.offsets)  # the learned scalars are the table's first
     for branch in range(detector.branches):
+        layers = enumerate(table[:, : len(names), :, branch].tolist(), 1)
+        rows = [[layer, *("".join(f"{value:10.3g}" for value in planes) for planes in row)] for layer, row in layers]
         print(f"\nBranch {branch + 1}, least significant plane first")
-        print("layer" + "".join(f"{name:>{width + 2}}" for name in names))
-        for layer, row in enumerate(table[:, : len(names), :, branch].tolist(), 1):
-            cells = ("".join(f"{value:9.3g}" for value in planes) for planes in row)
-            print(f"{layer:5}" + "".join(f"{cell:>{width + 2}}" for cell in cells))
+        print(format_rows([["layer", *names], *rows], left=()))
