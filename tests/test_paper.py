@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 import l2box
-from l2box.evaluation.settings import describe_detector, plain
 
 PAPER = Path(__file__).parents[1] / "docs" / "paper"
 
@@ -27,10 +26,10 @@ def detectors(reproduce):
     return {label: reproduce.tuned(PAPER, label) for label in reproduce.DETECTORS}
 
 
-def test_every_curve_is_of_the_detector_as_shipped(detectors):
-    recorded = l2box.Results.load(PAPER / "ber.json").settings["detectors"]
-    current = {label: plain(describe_detector(detector)) for label, detector in detectors.items()}
-    assert recorded == current, "run python docs/paper/reproduce.py"
+def test_every_curve_is_of_the_detector_as_shipped(reproduce, detectors):
+    recorded = l2box.Results.load(PAPER / "ber.json")
+    assert recorded.settings["detectors"].keys() == detectors.keys()
+    assert reproduce.unchanged(recorded, detectors).keys() == detectors.keys(), "run python docs/paper/reproduce.py"
 
 
 def test_a_point_of_the_main_curves_counts_again_as_recorded(reproduce, detectors):

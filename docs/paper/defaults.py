@@ -10,9 +10,7 @@ import argparse
 import math
 
 import l2box
-from l2box.cli.detector_specs import load_detector
-from l2box.evaluation.counts import count_errors
-from l2box.evaluation.tuning import Trial, search, search_ranges
+from l2box.evaluation.tuning import Trial, search  # `l2box.tune` takes one link, and this needs five
 from l2box.syntax import format_spec, parse_spec
 
 SIZES = ((64, 64), (16, 16), (64, 32), (64, 16), (64, 32))
@@ -29,7 +27,7 @@ def main() -> None:
     parser.add_argument("--evaluations", type=int)
     args = parser.parse_args()
 
-    start = load_detector(args.detector, args.qam)
+    start = l2box.load(args.detector, args.qam)
     links = [l2box.Link(*size, args.qam, vectors_per_channel=VECTORS_PER_CHANNEL) for size in SIZES]
     settings = list(zip(links, SNR_DB[args.qam], strict=True))
     trials = [Trial(start, link, snr_db, seed=0, vectors=SYMBOLS // link.users) for link, snr_db in settings]
@@ -38,13 +36,13 @@ def main() -> None:
         return sum(math.log(10 + trial.count(candidate).bit_errors) for trial in trials)
 
     best = search(start, cost, evaluations=args.evaluations)
-    print(format_spec(parse_spec(args.detector)[0], {name: best.options[name] for name in search_ranges(best)}))
+    print(format_spec(parse_spec(args.detector)[0], {name: best.options[name] for name in best.tunable}))
     for link, snr_db in settings:
         batch = link.draw(8 * SYMBOLS // link.users, snr_db)
         detectors = {"start": start, "tuned": best, "mmse": l2box.load("mmse", args.qam)}
-        errors = {name: count_errors(d(batch.y, batch.h, batch.n0), batch, args.qam) for name, d in detectors.items()}
-        counts = ", ".join(f"{name} {each.bit_errors}" for name, each in errors.items())
-        print(f"  {link.antennas}x{link.users} at {snr_db} dB, errors in {errors['mmse'].bits} bits: {counts}")
+        errors = {name: int((d.bits(batch.y, batch.h, batch.n0) != batch.bits).sum()) for name, d in detectors.items()}
+        counts = ", ".join(f"{name} {each}" for name, each in errors.items())
+        print(f"  {link.antennas}x{link.users} at {snr_db} dB, errors in {batch.bits.numel()} bits: {counts}")
 
 
 if __name__ == "__main__":

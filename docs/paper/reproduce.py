@@ -9,20 +9,13 @@ folder, which holds the finished results: name another, or pass --fresh, to coun
 import argparse
 import json
 import sys
-from dataclasses import asdict
 from pathlib import Path
 
 import torch
 
 import l2box
 from l2box.admm import analysis
-from l2box.cli.detector_specs import load_detector
-from l2box.evaluation.counts import count_errors
-from l2box.evaluation.settings import describe_detector, plain
-from l2box.files.atomic import atomic_path
 from l2box.plots import ber_curves, paper
-from l2box.plots.curves import save_figure
-from l2box.syntax import format_spec, parse_spec
 
 LINK = l2box.Link(128, 128, 16)
 # The label of each curve, and its detector before tuning. Every detector of the paper gets 20 iterations.
@@ -51,14 +44,17 @@ TUNING = {
     "OCD-BOX": (23, 2048, 12),
 }
 TIMED_VECTORS = {16: 4000, 32: 2000, 64: 1000, 96: 600, 128: 400}
+COUNTS = ("vectors", "vector_errors", "symbols", "symbol_errors", "bits", "bit_errors")
 PENALTY_FACTORS = (0.3, 1, 3, 10)
 RESIDUAL_VECTORS, RESIDUAL_ITERATIONS, EPSILON = 16, 1000, 1e-3
 
 
 def write_json(path: Path, records: dict) -> None:
     lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in records.items())
-    with atomic_path(path) as scratch:
-        scratch.write_text(f"{{\n{lines}\n}}\n")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_suffix(".partial")
+    scratch.write_text(f"{{\n{lines}\n}}\n")
+    scratch.replace(path)
 
 
 def read_json(path: Path) -> dict:
@@ -68,31 +64,41 @@ def read_json(path: Path) -> dict:
 def tuned(out: Path, label: str) -> l2box.Detector:
     """The detector of a curve, tuned now unless tuned.json already holds it."""
     if label not in TUNING:
-        return load_detector(DETECTORS[label])
+        return l2box.load(DETECTORS[label])
     records = read_json(out / "tuned.json")
     if label not in records:
         snr_db, vectors, evaluations = TUNING[label]
         print(f"tuning {label}", file=sys.stderr)
         link = l2box.Link(128, 128, 16, vectors_per_channel=16)
-        found = l2box.tune(load_detector(DETECTORS[label]), link, snr_db, vectors=vectors, evaluations=evaluations)
-        name, given = parse_spec(DETECTORS[label])
+        found = l2box.tune(l2box.load(DETECTORS[label]), link, snr_db, vectors=vectors, evaluations=evaluations)
+        kept = [part for part in DETECTORS[label].split(":") if part.partition("=")[0] not in found.options]
+        constants = [f"{name}={str(value).strip('[]').replace(' ', '')}" for name, value in found.options.items()]
         records[label] = {
-            "detector": format_spec(name, given | found.options),
+            "detector": ":".join(kept + constants),
             "command": f"l2box tune {DETECTORS[label]} --antennas 128 --users 128 --vectors-per-channel 16 "
             f"--snr {snr_db} --vectors {vectors} --evaluations {evaluations}",
-            "before": asdict(found.before),
-            "after": asdict(found.after),
+            "before": {name: getattr(found.before, name) for name in COUNTS},
+            "after": {name: getattr(found.after, name) for name in COUNTS},
         }
         write_json(out / "tuned.json", records)
-    return load_detector(records[label]["detector"])
+    return l2box.load(records[label]["detector"])
+
+
+def unchanged(results: l2box.Results, detectors: dict) -> dict:
+    """The entries in `results` that still describe these detectors. Options that were added since do not count."""
+    now = l2box.ber(detectors, l2box.Link(2, 2), 20, max_vectors=1).settings["detectors"]
+    return {
+        label: entry
+        for label, entry in results.settings["detectors"].items()
+        if label in now and entry | {"options": now[label]["options"] | entry["options"]} == now[label]
+    }
 
 
 def sweep(path: Path, detectors: dict, link: l2box.Link, snr_db: str, **stop: float) -> l2box.Results:
     """Continue the sweep in `path`. The curve of a detector that has changed since is counted again."""
     if path.exists():
         old = l2box.Results.load(path)
-        now = {label: plain(describe_detector(detector)) for label, detector in detectors.items()}
-        same = {label: entry for label, entry in old.settings["detectors"].items() if now.get(label) == entry}
+        same = unchanged(old, detectors)
         points = [point for point in old if point.detector in same]
         l2box.Results(old.settings | {"detectors": same}, points).save(path, overwrite=True)
 
@@ -124,7 +130,7 @@ def time_figure(out: Path) -> None:
     ]
     figure = paper.run_times(sweeps, {label: label for label in detectors})
     figure.axes[0].set_title("As many antennas as users, 16-QAM, 20 dB, one thread", fontsize=10)
-    save_figure(figure, out / "time.png")
+    figure.savefig(out / "time.png", dpi=300, bbox_inches="tight")
 
 
 def residual_record(batch: tuple, penalties: dict) -> dict:
@@ -140,8 +146,8 @@ def residual_record(batch: tuple, penalties: dict) -> dict:
         "first_iteration_below_epsilon": [int(each.byte().argmax()) + 1 if each.any() else None for each in below.T],
         "least_theorem_2_bound": float(bound.min()) if bound.isfinite().any() else None,
         "vectors_whose_lagrangian_rose": int((history.lagrangian.diff(dim=0) > 1e-6).any(0).sum()),
-        "after_20": asdict(count_errors(short(y, h), batch, 16)),
-        "after_all": asdict(count_errors(full(y, h), batch, 16)),
+        "after_20": {"bits": batch.bits.numel(), "bit_errors": int((short.bits(y, h) != batch.bits).sum())},
+        "after_all": {"bits": batch.bits.numel(), "bit_errors": int((full.bits(y, h) != batch.bits).sum())},
         "median_residual": [float(f"{value:.3g}") for value in history.residual.quantile(0.5, dim=1)],
     }
 
@@ -163,7 +169,7 @@ def residual_figure(out: Path) -> None:
             write_json(out / "residual.json", records)
     figure = paper.residuals({label: records[label]["median_residual"] for label in cases})
     figure.axes[0].set_title(f"128x128, 16-QAM, 20 dB, median of {RESIDUAL_VECTORS} channels", fontsize=10)
-    save_figure(figure, out / "residual.png")
+    figure.savefig(out / "residual.png", dpi=300, bbox_inches="tight")
 
 
 FIGURES = {"ber": ber_figure, "time": time_figure, "residual": residual_figure}
@@ -177,6 +183,7 @@ def main() -> None:
     args = parser.parse_args()
     if unknown := set(args.figures) - set(FIGURES):
         parser.error(f"unknown figure {min(unknown)!r}: choose from {', '.join(FIGURES)}")
+    args.out = args.out.expanduser()
     torch.set_num_threads(1)
     try:
         for name in args.figures or FIGURES:

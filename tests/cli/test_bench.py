@@ -17,8 +17,8 @@ def tables(capsys, *words):
 def test_each_checkpoint_runs_on_its_own_link_and_other_detectors_on_all(capsys):
     found = tables(capsys, "64x32-16qam", "64x16-16qam", "zf", "--peers", "none")
     assert [title.split(",")[0] for title, _ in found] == ["64x32", "64x16"]
-    assert list(found[1][1]) == ["detector", "64x16-16qam", "zf", "plain-mmse"]
-    assert found[1][1]["plain-mmse"][1] == "1.00"
+    assert list(found[1][1]) == ["detector", "64x16-16qam", "zf", "mmse", "plain-mmse"]
+    assert found[1][1]["mmse"][2] == found[1][1]["plain-mmse"][3] == "1.00"
 
 
 def test_sizes_sharing_and_vectors_multiply(capsys, monkeypatch, tmp_path):
@@ -35,8 +35,8 @@ def test_sizes_sharing_and_vectors_multiply(capsys, monkeypatch, tmp_path):
 
 def test_the_peers_run_by_default_where_they_can(capsys):
     (_, tall), (_, wide) = tables(capsys, "mmse", "--sizes", "4x2,2x3", "--llr")
-    assert list(tall)[2:-1] == ["sionna-lmmse", "sionna-ep", "sionna-kbest"]
-    assert tall["sionna-ep"][2] == "1.0"
+    assert list(tall)[1:-2] == ["sionna-lmmse", "sionna-ep", "sionna-kbest"]
+    assert tall["sionna-lmmse"][4] == tall["sionna-ep"][5] == "1.0"
     assert "sionna-kbest" not in wide
 
 

@@ -133,7 +133,7 @@ def test_a_checkpoint_brings_its_own_link_and_snrs():
         ("mmse --max-vectors many", "max_vectors must be a whole number"),
         ("mmse --resume", "needs --out"),
         ("mmse --out r.json --resume --overwrite", "excludes --overwrite"),
-        ("mmse --out r.json --plot r.gif", ".png or .pdf"),
+        ("mmse --out r.json --plot r.gif", ".png, .pdf or .svg"),
         ("mmse --out r.json --plot own_faulty.py/r.png", "cannot write"),
         ("mmse:qam=4 --qam 16", "detects 4-QAM"),
         ("own_detectors:marked sphere --antennas 128 --users 128", "sphere"),

@@ -1,4 +1,4 @@
-from l2box.cli.detector_specs import load_detector
+import l2box
 from l2box.cli.main import main
 
 SMALL = ["--antennas", "8", "--users", "6", "--vectors", "200", "--evaluations", "40"]
@@ -7,10 +7,10 @@ SMALL = ["--antennas", "8", "--users", "6", "--vectors", "200", "--evaluations",
 def test_stdout_is_a_detector_that_ber_takes(capsys):
     assert main(["tune", "ps-admm:iterations=8:rho=3", "--snr", "14:16", *SMALL]) == 0
     out, err = capsys.readouterr()
-    tuned = load_detector(out.strip())
+    tuned = l2box.load(out.strip())
     assert tuned.iterations == 8
     assert tuned.rho < 3
-    assert "8x6, 16-QAM, 200 tuning vectors" in err
+    assert "8x6, 16-QAM, rayleigh, 200 tuning vectors" in err
     assert "too few" not in err
     assert main(["ber", out.strip(), "--snr", "15", "--max-vectors", "50", *SMALL[:4]]) == 0
 

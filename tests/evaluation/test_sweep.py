@@ -9,7 +9,7 @@ import torch
 from scipy.stats import norm
 
 import l2box
-from l2box.evaluation import scoring, sweep
+from l2box.evaluation import running, scoring
 from l2box.evaluation.bound import awgn_ber
 from l2box.qam import Qam
 
@@ -169,14 +169,18 @@ def test_time_leaves_out_the_first_call(monkeypatch, small_batches):
     assert [point.seconds_per_vector for point in results] == [0.01, 0.01]
 
 
-def test_no_batch_outlives_its_turn(small_batches):
-    seen, alive = [], []
+def test_no_batch_outlives_its_turn(monkeypatch, small_batches):
+    seen, alive, draw = [], [], l2box.Link.draw
+
+    def record(*args, **keywords):
+        batch = draw(*args, **keywords)
+        seen.append(weakref.ref(batch.h.untyped_storage()))
+        return batch
+
+    monkeypatch.setattr(l2box.Link, "draw", record)
 
     class Spy(l2box.Detector):
-        __module__ = "l2box.spy"  # is handed the sweep's own arrays, not copies
-
         def forward(self, y, h, n0):
-            seen.append(weakref.ref(h.untyped_storage()))
             alive.append(len({id(storage()) for storage in seen if storage() is not None}))
             return zf(y, h, n0)
 
@@ -275,7 +279,7 @@ def test_retrained_weights_are_not_continued(tmp_path):
 
 
 def test_the_file_is_kept_up_to_date_and_survives_a_failure(tmp_path, monkeypatch, small_batches):
-    monkeypatch.setattr(sweep, "SAVE_SECONDS", -1)
+    monkeypatch.setattr(running, "SAVE_SECONDS", -1)
     out, saved = tmp_path / "r.json", []
 
     def look(points):
@@ -310,7 +314,7 @@ def test_the_file_is_kept_up_to_date_and_survives_a_failure(tmp_path, monkeypatc
         ({"resume": True}, "needs out"),
         ({"out": "r.txt"}, r"\.json or \.csv"),
         ({"out": f"{__file__}/r.json"}, "cannot write"),
-        ({"out": 3}, "out must be"),
+        ({"out": 3}, "out must be a path"),
         ({"progress": True}, "progress must be"),
     ],
 )

@@ -5,7 +5,7 @@ import torch
 import l2box
 from l2box.evaluation import timing
 from l2box.evaluation.meters import working_bytes
-from l2box.evaluation.timing import BASELINE, compare, plain_mmse
+from l2box.evaluation.timing import PLAIN_MMSE, benchmark, plain_mmse
 
 
 @pytest.mark.parametrize("each", [1, 3])
@@ -35,8 +35,8 @@ def test_a_slow_detector_gets_fewer_vectors_and_its_own_time(monkeypatch, each):
 
     monkeypatch.setattr(timing.time, "perf_counter", lambda: clock[0])
     monkeypatch.setattr(timing, "CALL_VECTORS", 400)
-    slow, baseline = compare({"slow": Slow()}, l2box.Link(4, 2, vectors_per_channel=each), 20, seconds=3).timings
-    assert (baseline.detector, baseline.vectors) == (BASELINE, 400)
+    slow, _, baseline = benchmark({"slow": Slow()}, l2box.Link(4, 2, vectors_per_channel=each), 20, seconds=3).timings
+    assert (baseline.detector, baseline.vectors) == (PLAIN_MMSE, 400)
     assert 50 < slow.vectors <= 100
     assert slow.seconds_per_vector == pytest.approx(0.01)
     assert slow.counts.vectors == slow.vectors * len(slow.calls)
@@ -46,17 +46,17 @@ def test_errors_are_counted_alike_from_symbols_llrs_and_prepared_channels():
     link = l2box.Link(6, 3, qam=4, vectors_per_channel=10)
     detectors = {"zf": l2box.load("zf", qam=4), "ours": l2box.load("l2box", qam=4, iterations=5)}
     hard, soft, prepared = (
-        compare(detectors, link, 0, vectors=50, seconds=0, **options).timings
+        benchmark(detectors, link, 0, vectors=50, seconds=0, **options).timings
         for options in ({}, {"llr": True}, {"prepared": True})
     )
     assert hard[0].counts == soft[0].counts
     assert hard[1].counts == prepared[1].counts
-    assert 0 < hard[1].ber_interval[0] < hard[1].counts.ber < hard[1].ber_interval[1]
-    assert len(hard[1].bursts) == 15
-    assert [row.flops for row in hard] == [None, 8 * (6 * 3 + 5 * 2 * 3 * 3), None]
+    assert 0 < hard[1].counts.ber_interval[0] < hard[1].counts.ber < hard[1].counts.ber_interval[1]
+    assert hard[1].counts.channels == 15
+    assert [row.flops for row in hard] == [None, 8 * (6 * 3 + 5 * 2 * 3 * 3), None, None]
 
 
 def test_a_link_that_is_slow_to_draw_is_timed_again_but_counted_once(monkeypatch):
     monkeypatch.setattr(timing, "DRAW_SECONDS", 0)
-    (baseline,) = compare({}, l2box.Link(4, 2), 10, vectors=7, seconds=0).timings
+    _, baseline = benchmark({}, l2box.Link(4, 2), 10, vectors=7, seconds=0).timings
     assert (len(baseline.calls), baseline.counts.vectors) == (3, 7)

@@ -1,7 +1,8 @@
-"""Measure time per vector and working memory, beside a plain torch MMSE and Sionna's detectors.
+"""Measure time per vector and working memory, beside the fused MMSE, a plain torch MMSE and Sionna's detectors.
 
 Each checkpoint runs on the link and at the middle of the SNRs that it was trained on, unless flags say
-otherwise. Any other detector runs on all of those links. With no detector, every shipped checkpoint is run.
+otherwise. Any other detector, such as general, runs on all of those links. With no detector, general and every
+shipped checkpoint are run.
 """
 
 import argparse
@@ -13,13 +14,13 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 from l2box import checks
-from l2box.cli.detector_specs import SPEC_HELP, implied_by, link_for, load_detector
-from l2box.cli.link_flags import add_link_flags
-from l2box.syntax import parse_snr_ends, parse_value
+from l2box.cli.detector_specs import SPEC_HELP
+from l2box.cli.link_flags import add_link_flags, link_options
+from l2box.syntax import parse_value
 
 if TYPE_CHECKING:
     from l2box.detector import Detector
-    from l2box.evaluation.timing import Comparison
+    from l2box.evaluation.timing import Benchmark
     from l2box.link.link import Link
 
 PEERS = ("lmmse", "ep", "kbest")
@@ -39,65 +40,87 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--llr", action="store_true", help="time the soft output of the detectors that have one")
     add("--prepared", action="store_true", help="give the l2-box detectors channels that are already factorised")
     add("--seed", type=int, default=0, help="of the draws (default 0)")
-    add("--plot", metavar="FILE", help="draw error rate against time in a .png or .pdf file")
-    add("--overwrite", action="store_true", help="replace an existing plot")
+    add("--out", metavar="FILE", help="write the times, counts and settings to a .json file")
+    add("--plot", metavar="FILE", help="draw error rate against time in a .png, .pdf or .svg file")
+    add("--overwrite", action="store_true", help="replace existing files")
 
 
 def run(args: argparse.Namespace) -> None:
     import torch
 
     from l2box.evaluation.meters import matrix_product_rate
-    from l2box.evaluation.timing import compare
-    from l2box.evaluation.timing_table import format_comparison
+    from l2box.evaluation.settings import describe_software
+    from l2box.evaluation.timing import benchmark
+    from l2box.evaluation.timing_table import benchmark_record, format_benchmark
+    from l2box.files.results import write_times
 
-    if args.plot is not None:
-        from l2box.plots.curves import check_figure_path
-
-        check_figure_path(args.plot, args.overwrite)
+    _check_outputs(args)
     peers, cases, counts = _peers(args.peers), _cases(args), _numbers("--vectors", args.vectors)
     shared = any(link.vectors_per_channel > 1 for link, _ in cases)
     rate = matrix_product_rate() if shared else None
     capability = torch.backends.cpu.get_cpu_capability()
     machine = f"float32, {torch.get_num_threads()} thread(s), {capability}, torch {torch.__version__}"
-    comparisons: list[Comparison] = []
+    done: list[Benchmark] = []
     options = {name: getattr(args, name) for name in ("seconds", "llr", "prepared", "seed")}
     for ((link, snr_db), detectors), vectors in product(cases.items(), counts):
-        comparisons.append(compare(detectors | _load_peers(peers, link), link, snr_db, vectors=vectors, **options))
-        if len(comparisons) == 1:
-            print(machine + (f"; matrix products reach {rate / 1e9:.0f} GFLOP/s" if rate else ""))
-        print(f"\n{format_comparison(comparisons[-1], rate)}", flush=True)
+        done.append(benchmark(detectors | _load_peers(peers, link), link, snr_db, vectors=vectors, **options))
+        try:
+            if len(done) == 1:
+                print(machine + (f"; matrix products reach {rate / 1e9:.0f} GFLOP/s" if rate else ""))
+            print(f"\n{format_benchmark(done[-1], rate)}", flush=True)
+        finally:  # after each table, so that neither an interrupt nor a closed pipe costs the earlier ones
+            if args.out is not None:
+                settings = options | {"matrix_product_flops": rate} | describe_software(1)
+                write_times(args.out, settings, [benchmark_record(each) for each in done])
     if args.plot is not None:
         from l2box.plots.bench import error_against_time
 
-        error_against_time(comparisons, args.plot)
+        error_against_time(done, args.plot)
+
+
+def _check_outputs(args: argparse.Namespace) -> None:
+    from l2box.files.atomic import refuse_existing, require_writable
+
+    if args.plot is not None:
+        from l2box.plots.figures import check_figure_path
+
+        check_figure_path(args.plot, args.overwrite)
+    if args.out is not None:
+        if checks.path("--out", args.out).suffix.lower() != ".json":
+            raise ValueError(f"--out must end in .json, got {args.out!r}")
+        if not args.overwrite:
+            refuse_existing(args.out)
+        require_writable(args.out)
 
 
 def _cases(args: argparse.Namespace) -> dict[tuple["Link", float], dict[str, "Detector"]]:
     """The detectors for each link and SNR, all loaded before any time is spent."""
+    from l2box.catalog import Spec, link_for, trained_snr
     from l2box.files.shipped import checkpoint_names
 
-    specs = args.detectors or checkpoint_names()
-    trained = [spec for spec in specs if "antennas" in implied_by([spec])]
-    others = [spec for spec in specs if spec not in trained]
-    cases: dict[tuple[Link, float], list[str]] = {}
+    specs = [Spec(text) for text in args.detectors or checkpoint_names()]
+    trained, others = [spec for spec in specs if spec.own_link], [spec for spec in specs if not spec.own_link]
+    if others and not args.detectors:  # these are general's checkpoints, of which each link picks its own
+        others = [Spec("general")]
+    cases: dict[tuple[Link, float], list[Spec]] = {}
     snrs: dict[Link, float] = {}
     for flags, leaders in product(list(_variants(args)), [[spec] for spec in trained] or [[]]):
-        link = link_for(leaders + others, flags)
-        middle = sum(parse_snr_ends(implied_by(leaders).get("snr", DEFAULT_SNR))) / 2
+        link = link_for(leaders + others, **flags)
+        middle = sum(trained_snr(leaders) or (DEFAULT_SNR, DEFAULT_SNR)) / 2
         snr_db = snrs.setdefault(link, middle if args.snr is None else args.snr)
         cases.setdefault((link, snr_db), []).extend(leaders)
-    return {case: {spec: load_detector(spec, case[0].qam) for spec in own + others} for case, own in cases.items()}
+    return {case: {spec.text: spec.load(case[0].qam) for spec in own + others} for case, own in cases.items()}
 
 
-def _variants(args: argparse.Namespace) -> Iterator[argparse.Namespace]:
-    """The flags, with each of --sizes and --sharing in turn."""
+def _variants(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """The link's options, with each of --sizes and --sharing in turn."""
     if args.sizes is not None and (args.antennas is not None or args.users is not None):
         raise ValueError("give --sizes, or --antennas and --users, not both")
     if args.sharing is not None and args.vectors_per_channel is not None:
         raise ValueError("give --sharing or --vectors-per-channel, not both")
     sizes = [{}] if args.sizes is None else [_size(text) for text in args.sizes.split(",")]
     for size, each in product(sizes, _numbers("--sharing", args.sharing)):
-        yield argparse.Namespace(**vars(args) | size | ({"vectors_per_channel": each} if each else {}))
+        yield link_options(args) | size | ({"vectors_per_channel": each} if each else {})
 
 
 def _size(text: str) -> dict[str, int]:
@@ -120,5 +143,9 @@ def _peers(text: str | None) -> list[str]:
 
 
 def _load_peers(names: list[str], link: "Link") -> dict[str, "Detector"]:
-    able = [name for name in names if name != "kbest" or link.users <= link.antennas]
-    return {f"sionna-{name}": load_detector(f"sionna-{name}", link.qam) for name in able}
+    """Those that can work on the link: all need one QAM order, and K-best an antenna for each user."""
+    from l2box.catalog import load
+    from l2box.qam import Qam
+
+    able = [name for name in names if not Qam(link.qam).mixed and (name != "kbest" or link.users <= link.antennas)]
+    return {f"sionna-{name}": load(f"sionna-{name}", link.qam) for name in able}

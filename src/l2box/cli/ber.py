@@ -6,23 +6,26 @@ counted. Under torchrun the processes share the work, and the counts stay the sa
 
 import argparse
 import math
-import os
-import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
-from l2box.cli.detector_specs import SPEC_HELP, implied_by, link_for, load_detector
-from l2box.cli.link_flags import add_link_flags
-from l2box.syntax import parse_snr, parse_snr_ends, parse_value
+import l2box
+from l2box import checks
+from l2box.cli.detector_specs import SPEC_HELP
+from l2box.cli.link_flags import add_link_flags, link_options
+from l2box.syntax import parse_snr, parse_value
 
 if TYPE_CHECKING:
     from l2box.evaluation.points import Point
+    from l2box.evaluation.results import Results
 
 DEFAULT_SNR = "10:2:20"
-_PASSED_ON = ("seed", "min_errors", "max_vectors", "target_ber", "same_vectors", "soft", "out", "resume", "overwrite")
+_PASSED_ON = (
+    *("seed", "min_errors", "max_vectors", "target_ber", "same_vectors", "soft", "ml"),
+    *("code", "passes", "target_bler", "out", "resume", "overwrite"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,88 +33,118 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_link_flags(parser)
     add = parser.add_argument_group("sweep").add_argument
     add("--snr", metavar="DB", help=f"20, 10,12,15 or 16:2:22 (default: the checkpoint's range, or {DEFAULT_SNR})")
+    add("--ebn0", metavar="DB", help="in place of --snr, with n0 = 1 / (Eb/N0 x bits per symbol x code rate)")
     add("--seed", type=int, help="of the draws (default 0)")
-    add("--min-errors", type=parse_value, metavar="N", help="vector errors that end a point; 0 for none (default 200)")
+    add("--min-errors", type=parse_value, metavar="N", help="wrong vectors or blocks that end a point (default 200)")
     add("--max-vectors", type=parse_value, metavar="N", help="the cap on a point (default 100000)")
     add("--target-ber", type=float, metavar="BER", help="end a curve at its first point with this rate or less")
     add("--same-vectors", action="store_true", help="count every detector for as long as the one that needs most")
     add("--soft", action="store_true", help="also measure the information per bit of the LLRs")
+    add("--ml", action="store_true", help="also estimate maximum likelihood's errors, from below")
+    add("--by-layer", action="store_true", help="also count the errors after each layer")
+    add = parser.add_argument_group("coded sweep").add_argument
+    add("--code", metavar="CODE", help="count block errors with a 5G code, as in ldpc:k=768:n=1024[:iterations=12]")
+    add("--passes", type=parse_value, metavar="N", help="rounds of detector and decoder (default 1)")
+    add("--target-bler", type=float, metavar="BLER", help="end a curve at this block error rate, and print its SNR")
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="FILE", help="write the counts and settings to a .json or .csv file")
-    add("--plot", metavar="FILE", help="draw the curves in a .png or .pdf file")
+    add("--plot", metavar="FILE", help="draw the curves in a .png, .pdf or .svg file")
+    add("--layer-plot", metavar="FILE", help="draw the error rate by layer in such a file; implies --by-layer")
+    add("--table", metavar="FILE", help="write a table as .tex, .md, or .dat for pgfplots")
     add("--resume", action="store_true", help="add to --out: finish it, or give more detectors, SNRs or vectors")
     add("--overwrite", action="store_true", help="replace existing files")
     add("--quiet", action="store_true", help="show no progress")
 
 
 def run(args: argparse.Namespace) -> int:
+    from l2box.catalog import Spec, link_for, trained_snr
     from l2box.evaluation.ranks import joined
-    from l2box.evaluation.sweep import ber
+    from l2box.evaluation.saving import UnsavedResults
 
     if args.resume and (args.out is None or args.overwrite):
         raise ValueError("--resume continues the file given as --out: it needs --out, and excludes --overwrite")
+    if args.snr is not None and args.ebn0 is not None:
+        raise ValueError("give --snr or --ebn0, not both")
     if twice := [spec for spec in args.detectors if args.detectors.count(spec) > 1]:
         raise ValueError(f"the detector {twice[0]} is given twice")
-    snr_db = _trained_snrs(args.detectors) if args.snr is None else parse_snr(args.snr)
-    link = link_for(args.detectors, args)
-    detectors = {spec: load_detector(spec, link.qam) for spec in args.detectors}
+    specs = [Spec(text) for text in args.detectors]
+    given = args.snr if args.ebn0 is None else args.ebn0
+    axis = parse_snr(_steps(trained_snr(specs)) if given is None else given)
+    link = link_for(specs, **link_options(args))
+    detectors = {spec.text: spec.load(link.qam) for spec in specs}
     options = {name: getattr(args, name) for name in _PASSED_ON if getattr(args, name) is not None}
+    options["snr_db" if args.ebn0 is None else "ebn0_db"] = axis
+    options["by_layer"] = args.by_layer or args.layer_plot is not None
     with joined(True) as ranks:
-        ranks.first(lambda: _check_plot(args))
-    with _terminate_as_interrupt(), _progress(snr_db, args.quiet or ranks.rank > 0) as progress:
-        results = ber(detectors, link, snr_db, progress=progress, distributed=True, **options)
-
+        ranks.first(lambda: _check_outputs(args))
+    try:
+        with _progress(axis, args.quiet or ranks.rank > 0) as progress:
+            results = l2box.ber(detectors, link, progress=progress, distributed=True, **options)
+    except UnsavedResults as error:
+        print(error.results, flush=True)
+        raise
     if ranks.rank == 0:
-        try:
-            if results.points:
-                print(results, flush=True)
-        finally:  # a closed pipe must not cost the plot
-            if results.points and args.plot is not None:
-                from l2box.plots import ber_curves
-
-                ber_curves(results, args.plot, overwrite=True)
-        if not results.finished:
-            advice = "the same command with --resume continues it" if args.out else "--out would let it be continued"
-            print(f"l2box ber: interrupted; {advice}", file=sys.stderr)
+        _report(results, args)
     return 0 if results.finished else 130
 
 
-def _trained_snrs(specs: list[str]) -> list[float]:
-    """The first checkpoint's training range, in whole steps that give at most nine points."""
-    trained = implied_by(specs).get("snr")
+def _steps(trained: tuple[float, float] | None) -> str:
+    """A checkpoint's training range, in whole steps that give at most nine points."""
     if trained is None:
-        return parse_snr(DEFAULT_SNR)
-    low, high = parse_snr_ends(trained)
-    return parse_snr(f"{low}:{max(1, math.ceil((high - low) / 8))}:{high}")
+        return DEFAULT_SNR
+    low, high = trained
+    return f"{low}:{max(1, math.ceil((high - low) / 8))}:{high}"
 
 
-def _check_plot(args: argparse.Namespace) -> None:
-    if args.plot is None:
-        return
-    from l2box.plots.curves import check_figure_path
+def _check_outputs(args: argparse.Namespace) -> None:
+    from l2box.evaluation.paper_table import table_format
+    from l2box.files.atomic import refuse_existing, require_writable
 
-    check_figure_path(args.plot, args.overwrite or (args.resume and os.path.exists(args.out)))
+    replace = args.overwrite or (args.resume and checks.path("--out", args.out).exists())
+    plots = [checks.path("a plot", path) for path in (args.plot, args.layer_plot) if path is not None]
+    if len({path.absolute() for path in plots}) < len(plots):
+        raise ValueError("--plot and --layer-plot need a file each")
+    for path in plots:
+        from l2box.plots.figures import check_figure_path
+
+        check_figure_path(path, replace)
+    if args.table is not None:
+        table_format(checks.path("--table", args.table))
+        if not replace:
+            refuse_existing(args.table)
+        require_writable(args.table)
+
+
+def _report(results: "Results", args: argparse.Namespace) -> None:
+    if results.points:
+        with ExitStack() as afterwards:  # neither a closed pipe nor one output that fails may cost the others
+            if args.layer_plot is not None:
+                afterwards.callback(l2box.plots.ber_by_layer, results, args.layer_plot, overwrite=True)
+            if args.plot is not None:
+                afterwards.callback(l2box.plots.ber_curves, results, args.plot, overwrite=True)
+            if args.table is not None:
+                afterwards.callback(results.save_table, args.table, overwrite=True)
+            print(results, flush=True)
+    if not results.finished:
+        print(f"l2box ber: interrupted; {_advice(results, args)}", file=sys.stderr)
+
+
+def _advice(results: "Results", args: argparse.Namespace) -> str:
+    if args.out is None:
+        return "--out would let it be continued"
+    if not results.points:
+        return "nothing was counted or written, so run the same command again"
+    if args.resume:
+        return "the same command, with its --resume, continues it"
+    return f"the same command with --resume{' in place of --overwrite' if args.overwrite else ''} continues it"
 
 
 @contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
-    """A scheduler ends a job with SIGTERM, which should keep the counts as Ctrl-C does."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
-
-
-@contextmanager
-def _progress(snr_db: list[float], quiet: bool) -> Iterator[Callable[[list["Point"]], None]]:
+def _progress(axis: list[float], quiet: bool) -> Iterator[Callable[[list["Point"]], None]]:
     """A bar over the SNRs, beside the counts of the point that is furthest from its end."""
     from tqdm import tqdm
 
-    snrs = sorted(set(snr_db))
+    snrs = sorted(set(axis))
     terminal = sys.stderr.isatty()
     interval = 0.2 if terminal else 15.0  # a log file gets few lines
     layout = "{percentage:3.0f}%|{bar:12}| {elapsed}  {desc}"
@@ -119,8 +152,8 @@ def _progress(snr_db: list[float], quiet: bool) -> Iterator[Callable[[list["Poin
 
     def show(points: list["Point"]) -> None:
         nonlocal bar
-        slowest = min(points, key=lambda point: (point.stop != "interrupted", point.vector_errors))
-        text = f"{slowest.snr_db:g} dB, {slowest.vector_errors} errors in {slowest.vectors} vectors: {slowest.detector}"
+        slowest = min(points, key=lambda point: (point.stop != "interrupted", point.failures))
+        text = f"{slowest.decibels:g} dB, {slowest.failures} errors in {slowest.vectors} vectors: {slowest.detector}"
         if bar is None:  # only now, so that a refusal is not preceded by a bar
             bar = tqdm(
                 desc=text,
@@ -133,7 +166,7 @@ def _progress(snr_db: list[float], quiet: bool) -> Iterator[Callable[[list["Poin
                 dynamic_ncols=terminal,
             )
         bar.set_description_str(text, refresh=False)
-        bar.update(snrs.index(slowest.snr_db) + (slowest.stop != "interrupted") - bar.n)
+        bar.update(snrs.index(slowest.decibels) + (slowest.stop != "interrupted") - bar.n)
 
     try:
         yield show

@@ -7,9 +7,18 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from l2box import __version__
+from l2box.cli.process import is_out_of_memory, notices_as_lines, terminate_as_interrupt
 
 # Each module has `add_arguments(parser)` and `run(args)`, and its docstring is its help.
 COMMANDS = ("train", "ber", "detect", "draw", "tune", "bench", "list", "show", "export")
+_TO_REDUCE = {
+    "train": "--channels-per-step, --vectors-per-channel, --layers or --branches",
+    "ber": "--vectors-per-channel, --antennas, --users, or a detector's k or branches",
+    "detect": "the vectors in one file, or the detector's k or branches",
+    "draw": "--vectors",
+    "tune": "--vectors, --vectors-per-channel, --antennas or --users",
+    "bench": "--vectors, --sharing or --sizes",
+}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -41,14 +50,22 @@ def join_negative_values(words: Sequence[str]) -> list[str]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(join_negative_values(sys.argv[1:] if argv is None else argv))
+    prefix = f"l2box {args.command}:"
     try:
-        return args.run(args) or 0
+        with terminate_as_interrupt(), notices_as_lines(prefix):
+            return args.run(args) or 0
     except BrokenPipeError:
         sys.stdout = None  # the reader has gone, so the flush at exit would fail too
         return 141
-    except (ValueError, OSError, MemoryError) as error:
-        print(f"l2box {args.command}: error: {str(error) or 'out of memory'}", file=sys.stderr)
-        return 1
     except KeyboardInterrupt:
-        print(f"l2box {args.command}: interrupted", file=sys.stderr)
+        print(f"{prefix} interrupted", file=sys.stderr)
         return 130
+    except Exception as error:
+        if is_out_of_memory(error):
+            advice = f": reduce {_TO_REDUCE[args.command]}" if args.command in _TO_REDUCE else ""
+            print(f"{prefix} error: out of memory{advice}", file=sys.stderr)
+        elif isinstance(error, ValueError | OSError):
+            print(f"{prefix} error: {error}", file=sys.stderr)
+        else:
+            raise
+        return 1

@@ -7,8 +7,8 @@ uses. It prints the tuned detector on stdout, in the form that `ber` takes.
 import argparse
 import sys
 
-from l2box.cli.detector_specs import SPEC_HELP, link_for, load_detector
-from l2box.cli.link_flags import add_link_flags
+from l2box.cli.detector_specs import SPEC_HELP
+from l2box.cli.link_flags import add_link_flags, link_options
 from l2box.syntax import format_spec, parse_snr_ends, parse_spec
 
 FEW_ERRORS = 30  # vector errors: with fewer, the search fits the draws and not the link
@@ -26,11 +26,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from tqdm import tqdm
 
+    from l2box.catalog import Spec, link_for
+    from l2box.evaluation.table import link_title
     from l2box.evaluation.tuning import tune
 
     snr_db = parse_snr_ends(args.snr)
-    link = link_for([args.detector], args)
-    detector = load_detector(args.detector, link.qam)
+    spec = Spec(args.detector)
+    link = link_for([spec], **link_options(args))
+    detector = spec.load(link.qam)
     with tqdm(desc="tuning", unit=" candidates", leave=False, disable=None, delay=0.5) as bar:
 
         def progress(done: int, limit: int) -> None:
@@ -40,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
         budget = {"vectors": args.vectors, "evaluations": args.evaluations}
         tuned = tune(detector, link, snr_db, seed=args.seed, progress=progress, **budget)
 
-    print(f"{link.antennas}x{link.users}, {link.qam}-QAM, {tuned.after.vectors:,} tuning vectors:", file=sys.stderr)
+    print(f"{link_title(link.describe())}, {tuned.after.vectors:,} tuning vectors:", file=sys.stderr)
     for when, counts in (("before", tuned.before), ("after", tuned.after)):
         rate = f", BER {counts.ber:.2e}" if counts.bit_errors else ""
         print(f"  {when:6} {counts.bit_errors:,} bit errors in {counts.bits:,}{rate}", file=sys.stderr)

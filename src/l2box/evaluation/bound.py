@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from l2box.batching import column_energy
 from l2box.qam import Qam
+from l2box.tensors import column_energy
 
 
 def awgn_ber(snr: Tensor, qam: Qam) -> Tensor:
@@ -22,6 +22,10 @@ def awgn_ber(snr: Tensor, qam: Qam) -> Tensor:
 
 
 def one_user_ber(h: Tensor, snr_db: float, qam: Qam) -> Tensor:
-    """(...) the mean over the users of (..., antennas, users) channels of the AWGN rate at ||h_u||^2 / n0."""
-    energy = column_energy(h.resolve_conj()).double()
-    return awgn_ber(energy * math.pow(10, snr_db / 10) / h.shape[-1], qam).mean(-1)
+    """(...) the AWGN rate at ||h_u||^2 / n0, as a mean over the bits of the users of (..., antennas, users) `h`."""
+    users = h.shape[-1]
+    snr = column_energy(h.resolve_conj()).double() * math.pow(10, snr_db / 10) / users
+    orders = torch.tensor(qam.for_users(users))
+    each = [Qam(order) for order in orders.unique().tolist()]
+    errors = sum(own.bits_per_symbol * awgn_ber(snr[..., orders == own.order], own).sum(-1) for own in each)
+    return errors / qam.used(users).sum()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from l2box.evaluation.intervals import rate_interval
 from l2box.link.link import Batch
-from l2box.qam import Qam
+from l2box.qam import Orders, Qam
 
 
 @dataclass(frozen=True)
@@ -33,11 +33,7 @@ class Counts:
     information: float | None = None  # per bit, where LLRs were given
 
     def __add__(self, other: Self) -> Self:
-        totals: dict[str, Any] = {
-            field.name: getattr(self, field.name) + getattr(other, field.name)
-            for field in fields(self)
-            if field.type is int
-        }
+        totals: dict[str, Any] = {name: getattr(self, name) + getattr(other, name) for name in whole_numbers(self)}
         return replace(other, information=self.pooled(other, "information"), **totals)
 
     def pooled(self, other: Self, name: str) -> Any:
@@ -70,7 +66,12 @@ class Counts:
         )
 
 
-def count_errors(decisions: Tensor, batch: Batch, qam: Any, llr: Tensor | None = None) -> Counts:
+def whole_numbers(counts: Counts | type[Counts]) -> list[str]:
+    """The names of the fields that are plain counts."""
+    return [field.name for field in fields(counts) if field.type is int]
+
+
+def count_errors(decisions: Tensor, batch: Batch, qam: Orders, llr: Tensor | None = None) -> Counts:
     """Compare (..., users) unit-energy symbols, sliced or not, with what `batch` sent.
 
     With `llr`, the counts also hold the information per bit.
@@ -79,7 +80,7 @@ def count_errors(decisions: Tensor, batch: Batch, qam: Any, llr: Tensor | None =
     return counts if llr is None else replace(counts, information=information_per_bit(llr, batch.bits, qam))
 
 
-def wrong_bits(decisions: Tensor, batch: Batch, qam: Any) -> Tensor:
+def wrong_bits(decisions: Tensor, batch: Batch, qam: Orders) -> Tensor:
     """(..., users, bits per symbol) true where the nearest point to a decision has the wrong bit."""
     if decisions.shape != batch.symbols.shape:
         raise ValueError(f"decisions must have shape {tuple(batch.symbols.shape)}, got {tuple(decisions.shape)}")
@@ -90,7 +91,7 @@ def wrong_bits(decisions: Tensor, batch: Batch, qam: Any) -> Tensor:
     return wrong
 
 
-def tally(wrong: Tensor, qam: Any = None) -> Counts:
+def tally(wrong: Tensor, qam: "Orders | None" = None) -> Counts:
     """The counts for (channels, ..., users, bits per symbol) flags of wrong bits.
 
     With `qam`, the places that a user of lower order leaves unused are not counted.
@@ -114,7 +115,7 @@ def tally(wrong: Tensor, qam: Any = None) -> Counts:
     )
 
 
-def information_per_bit(llr: Tensor, bits: Tensor, qam: Any = None) -> float:
+def information_per_bit(llr: Tensor, bits: Tensor, qam: "Orders | None" = None) -> float:
     """1 - mean log2(1 + exp(-(2 bit - 1) LLR)). Nothing is rescaled, so overconfident LLRs are charged for.
 
     With `qam`, the last two axes are users and bits, and unused places are left out.
@@ -123,5 +124,7 @@ def information_per_bit(llr: Tensor, bits: Tensor, qam: Any = None) -> float:
     return 1 - float((loss if qam is None else loss[..., _used(loss, qam)]).mean()) / math.log(2)
 
 
-def _used(like: Tensor, qam: Any) -> Tensor:
-    return torch.ones(like.shape[-2:], dtype=torch.bool, device=like.device)
+def _used(like: Tensor, qam: "Orders | None") -> Tensor:
+    if qam is None:
+        return torch.ones(like.shape[-2:], dtype=torch.bool, device=like.device)
+    return Qam(qam).used(like.shape[-2]).to(like.device)

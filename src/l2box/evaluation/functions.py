@@ -1,29 +1,41 @@
-"""A user's function `(y, h, n0) -> symbols`, as a detector."""
+"""Whatever a user gives as a detector: a function `(y, h, n0) -> symbols` becomes one, and each is checked."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor
 
-from l2box.batching import as_tensor, complex_type, require_finite
 from l2box.detector import Array, Detector
 from l2box.link.link import Link
-from l2box.qam import Qam
+from l2box.qam import Orders, Qam
+from l2box.tensors import as_tensor, complex_type, require_finite
+
+TUNING_FACTOR = 1e3
 
 
 class FunctionDetector(Detector):
-    """Hands the function tensors in the caller's own shapes and units, and checks what comes back."""
+    """Hands the function tensors in the caller's own shapes and units, and checks what comes back.
 
-    def __init__(self, function: Callable[..., Any], qam: int | str | Qam = 16, **keywords: Any) -> None:
+    Its keywords that are positive decimals can be tuned.
+    """
+
+    takes_mixed_orders = True  # it returns symbols, which are sliced for each user
+
+    def __init__(self, function: Callable[..., Any], qam: Orders = 16, **keywords: Any) -> None:
         super().__init__(qam)
         self.function, self.keywords = function, keywords
         self.name = getattr(function, "__name__", type(function).__name__)
+        decimals = {name: value for name, value in keywords.items() if isinstance(value, float) and value > 0}
+        ranges = {name: (value / TUNING_FACTOR, value * TUNING_FACTOR) for name, value in decimals.items()}
+        self.tunable = ranges  # type: ignore[misc]
 
     @property
     def options(self) -> dict[str, Any]:
         return super().options | self.keywords
 
-    def estimate(self, y: Array, h: Array, n0: Array = None) -> Array:
+    def estimate(self, y: Array, h: Array, n0: Array = None, *, prior: Array = None, covariance: Array = None) -> Array:
+        if prior is not None or covariance is not None:  # which `detection` refuses, or turns into (y, h, n0)
+            return self.detection(y, h, n0, prior=prior, covariance=covariance).estimate
         received, channel = as_tensor("y", y), as_tensor("h", h)
         noise = None if n0 is None else as_tensor("n0", n0)
         answer = self.function(received, channel, noise, **self.keywords)
@@ -52,8 +64,18 @@ def as_detectors(given: Mapping[str, Any], link: Link) -> dict[str, Detector]:
                 f"{name} must be a detector, as l2box.load returns, or a function (y, h, n0); got {found!r}"
             )
         detector = found if isinstance(found, Detector) else FunctionDetector(found, link.qam)
-        if detector.qam.order != link.qam:
-            raise ValueError(f"{name} detects {detector.qam.order}-QAM, but the link's qam is {link.qam}")
-        detector._check_size(link.antennas, link.users)
+        require_fit(name, detector, link)
         detectors[name] = detector
     return detectors
+
+
+def require_fit(name: str, detector: Detector, link: Link) -> None:
+    """Refuse a detector whose QAM orders are not the link's, or that cannot do its size."""
+    if detector.qam.for_users(link.users) != Qam(link.qam).for_users(link.users):
+        raise ValueError(f"{name} detects {detector.qam.plain}-QAM, but the link's qam is {Qam(link.qam).plain}")
+    detector.check_size(link.antennas, link.users)
+
+
+def prepared_channel(detector: Any, h: Tensor) -> Any:
+    """`h` with its factorisation, for a detector that has `prepare`. Otherwise `h`."""
+    return detector.prepare(h) if hasattr(detector, "prepare") else h

@@ -1,16 +1,14 @@
 """Errors after each layer of an unfolded detector."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from l2box.evaluation.counts import Counts, count_errors
 from l2box.link.link import Batch
-from l2box.qam import Qam
+from l2box.qam import Orders, Qam
 
 
-def count_by_layer(layers: Tensor, batch: Batch, qam: Any) -> list[Counts]:
+def count_by_layer(layers: Tensor, batch: Batch, qam: Orders) -> list[Counts]:
     """The errors that a detector would make if it stopped after each layer.
 
     Args:

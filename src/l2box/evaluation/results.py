@@ -1,20 +1,34 @@
 """The outcome of a sweep."""
 
+import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from l2box import checks
-from l2box.evaluation.points import Point, from_record, to_record
-from l2box.evaluation.table import format_table
-from l2box.files.atomic import refuse_existing
+from l2box.evaluation.paper_table import table_text
+from l2box.evaluation.points import RATES, Point, from_record, to_record
+from l2box.evaluation.sweep_table import format_layers, format_points, sweep_title
+from l2box.files.atomic import atomic_path, refuse_existing
 from l2box.files.results import read_results, write_results
+from l2box.qam import Qam
+
+USUAL_BLER = 0.1  # at which 5G links are run, and receivers compared
+
+File = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, repr=False)
 class Results:
-    """The points of a sweep, by detector and then by SNR, and the settings that gave them. Prints as a table."""
+    """The points of a sweep, by detector and then by SNR, and the settings that gave them. Prints as a table.
+
+    >>> import l2box
+    >>> results = l2box.ber({"zf": l2box.load("zf")}, l2box.Link(8, 2), [0, 10], min_errors=0, max_vectors=100)
+    >>> [(point.snr_db, point.bits) for point in results.curve("zf")]
+    [(0.0, 800), (10.0, 800)]
+    """
 
     settings: dict[str, Any]
     points: list[Point]
@@ -29,28 +43,67 @@ class Results:
         checks.known("detector", [detector], self.settings["detectors"])
         return sorted((point for point in self if point.detector == detector), key=lambda point: point.snr_db)
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a .json or .csv file."""
+    def rate(self, rate: str | None = None) -> str:
+        """`rate` if this sweep has it. By default "bler" for a coded sweep, and otherwise "ber"."""
+        coded = bool(self.settings.get("code"))
+        if rate == "bler" and not coded:
+            raise ValueError("only a coded sweep has block error rates")
+        return checks.choice("rate", ("bler" if coded else "ber") if rate is None else rate, RATES)
+
+    def snr_at(self, detector: str, target: float, rate: str | None = None) -> float | None:
+        """Where a curve first falls to `target`, in dB on the sweep's axis. None unless two points enclose that.
+
+        The logit of the rate is interpolated, and a point without errors counts as having half of one.
+
+        Args:
+            rate: "ber", "ser" or "bler". By default "bler" for a coded sweep, and otherwise "ber".
+        """
+        _, errors, trials = RATES[self.rate(rate)]
+        if not 0 < checks.number("target", target) < 1:
+            raise ValueError(f"target must be a rate between 0 and 1, got {target}")
+
+        def excess(point: Point) -> float:
+            wrong, sent = getattr(point, errors), getattr(point, trials)
+            return math.log(max(wrong, 0.5) / max(sent - wrong, 0.5) * (1 - target) / target)
+
+        for left, right in pairwise(self.curve(detector)):
+            if excess(left) > 0 >= excess(right):
+                return left.decibels + (right.decibels - left.decibels) * excess(left) / (excess(left) - excess(right))
+        return None
+
+    def save(self, path: File, *, overwrite: bool = False) -> None:
+        """Write the counts and settings to a .json or .csv file."""
+        path = checks.path("path", path)
         if not overwrite:
             refuse_existing(path, "pass overwrite=True")
         write_results(path, self.settings, [to_record(point) for point in self])
 
+    def save_table(
+        self, path: File, *, rate: str | None = None, labels: Mapping[str, str] | None = None, overwrite: bool = False
+    ) -> None:
+        """Write a table with a row for each SNR: LaTeX (.tex), Markdown (.md) or data for pgfplots (.dat).
+
+        Args:
+            rate: as for `snr_at`.
+            labels: picks detectors, in the order of the columns, and names them in plain text.
+        """
+        path = checks.path("path", path)
+        labels = {name: name for name in self.settings["detectors"]} if labels is None else labels
+        curves = [(label, points) for name, label in labels.items() if (points := self.curve(name))]
+        text = table_text(path, sweep_title(self.settings), curves, self.rate(rate))
+        if not overwrite:
+            refuse_existing(path, "pass overwrite=True")
+        with atomic_path(path) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Results":
+    def load(cls, path: File) -> "Results":
         """Read a file that `save` or `l2box ber --out` wrote."""
+        path = checks.path("path", path)
         settings, records = read_results(path)
         try:
-            for name in ("link", "detectors"):
-                if not isinstance(settings.get(name), dict):
-                    raise ValueError(f"its settings have no {name}")
-            for name in ("antennas", "users", "qam", "vectors_per_channel"):
-                checks.integer(name, settings["link"].get(name))
             points = [from_record(record) for record in records]
-            checks.known("detector", (point.detector for point in points), settings["detectors"])
-            if any(point.vectors != point.channels * settings["link"]["vectors_per_channel"] for point in points):
-                raise ValueError("its vectors do not fill its channels")
-            if len({(point.detector, point.snr_db) for point in points}) < len(points):
-                raise ValueError("it holds a point twice")
+            _check(settings, points)
         except ValueError as error:
             raise ValueError(f"{path} is damaged: {error}") from error
         return cls(settings, points)
@@ -62,4 +115,34 @@ class Results:
         return len(self.points)
 
     def __repr__(self) -> str:
-        return format_table(self.settings["link"], self.points)
+        parts = [f"{sweep_title(self.settings)}\n{format_points(self.points)}"]
+        if self.settings.get("code"):
+            target = self.settings.get("target_bler") or USUAL_BLER
+            found = {name: self.snr_at(name, target) for name in self.settings["detectors"] if target < 1}
+            crossings = [f"  {name}: {snr:.2f} dB" for name, snr in found.items() if snr is not None]
+            parts += ["\n".join([f"Block error rate {target:g} is reached at", *crossings])] if crossings else []
+        layered = [name for name in self.settings["detectors"] if any(p.layer_bit_errors for p in self.curve(name))]
+        return "\n\n".join(parts + [format_layers(self.curve(name)) for name in layered])
+
+
+def _check(settings: dict[str, Any], points: list[Point]) -> None:
+    """Raise unless the settings have what is read from them, and the points fit them."""
+    for name in ("link", "detectors"):
+        if not isinstance(settings.get(name), dict):
+            raise ValueError(f"its settings have no {name}")
+    link = settings["link"]
+    for name in ("antennas", "users", "vectors_per_channel"):
+        checks.integer(name, link.get(name))
+    if Qam(link.get("qam")).plain != link["qam"]:
+        raise ValueError(f"qam must be a number or a list, got {link['qam']!r}")
+    checks.integer("passes", settings.get("passes", 1))
+    checks.number("target_bler", settings.get("target_bler") or 0, 0, 1)
+    checks.known("detector", (point.detector for point in points), settings["detectors"])
+    if any(point.vectors != point.channels * link["vectors_per_channel"] for point in points):
+        raise ValueError("its vectors do not fill its channels")
+    if any(bool(point.blocks) != bool(settings.get("code")) for point in points):
+        raise ValueError("its points and its settings disagree on whether there is a code")
+    if any((point.ebn0_db is None) == (settings.get("axis") == "ebn0") for point in points):
+        raise ValueError("its points and its settings disagree on whether it is by Eb/N0")
+    if len({(point.detector, point.snr_db) for point in points}) < len(points):
+        raise ValueError("it holds a point twice")

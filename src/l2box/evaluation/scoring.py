@@ -1,21 +1,22 @@
 """Draw a numbered batch, run detectors on it and count their errors."""
 
-import math
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import asdict
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from l2box.admm import kernel
+from l2box import kernel
 from l2box.detector import Detector
 from l2box.evaluation.bound import one_user_ber
-from l2box.evaluation.counts import tally, wrong_bits
-from l2box.evaluation.functions import FunctionDetector, checked_answer
-from l2box.evaluation.points import Point
+from l2box.evaluation.counts import count_errors
+from l2box.evaluation.functions import checked_answer
+from l2box.evaluation.layers import best_by_misfit, count_by_layer
+from l2box.evaluation.points import ML_ESTIMATE, Point
 from l2box.link.link import Batch, Link
 from l2box.link.seeds import generator_for
 from l2box.qam import Qam
@@ -26,6 +27,8 @@ BATCH_VECTORS = 2000
 _ROUND_NUMBERS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000)
 
 Outcome = dict[str, Point | ValueError]
+Fields = dict[str, Any]  # of a `Point`
+Counter = Callable[[str, int], Fields]  # from a detector's name and its first channel
 
 
 def batch_vectors(link: Link) -> int:
@@ -36,19 +39,18 @@ def batch_vectors(link: Link) -> int:
     return each * max(number for number in _ROUND_NUMBERS if number <= channels)
 
 
-def information_per_bit(llr: Tensor, bits: Tensor) -> float:
-    """1 - mean log2(1 + exp(-(2 bit - 1) LLR)). Nothing is rescaled, so overconfident LLRs are charged for."""
-    return 1 - float(torch.nn.functional.softplus((1 - 2 * bits) * llr.double()).mean()) / math.log(2)
+def cut(batch: Batch, start: int | None, end: int | None) -> Batch:
+    """The channels from `start` up to `end`, with their vectors."""
+    return Batch(*(part[start:end] for part in batch))
 
 
 class Scorer:
-    """Scores detectors on the batches of one link and seed."""
+    """Scores detectors on the uncoded batches of one link, under the `settings` of a result file."""
 
-    def __init__(self, detectors: Mapping[str, Detector], link: Link, seed: int, soft: bool) -> None:
-        self.detectors, self.link, self.seed, self.soft = detectors, link, seed, soft
-        self.qam = Qam(link.qam)
-        self.size = batch_vectors(link)
-        self._warm: set[tuple[str, int]] = set()
+    def __init__(self, detectors: Mapping[str, Detector], link: Link, settings: Mapping[str, Any]) -> None:
+        self.detectors, self.link, self.settings = detectors, link, settings
+        self.qam, self.size = Qam(link.qam), settings["batch_vectors"]
+        self._warm: set[Hashable] = set()
 
     def score(self, snr_db: float, index: int, counted: Mapping[str, int], cap: int) -> Outcome:
         """What batch `index` adds for each detector, past the vectors it has `counted` and up to `cap`.
@@ -60,49 +62,74 @@ class Scorer:
         starts = {name: max(0, vectors - first) for name, vectors in counted.items() if max(0, vectors - first) < end}
         if not starts:
             return {}
-        batch = self.link.draw(self.size, snr_db, generator_for(self.seed, "test", index, snr_db), stream="test")
+        batch, count = self.draw(snr_db, index, end // each)
         bound = one_user_ber(batch.true_h, snr_db, self.qam)
         outcome: Outcome = {}
         for name, start in starts.items():
-            channels = slice(start // each, end // each)
             try:
-                counts = self._count(name, Batch(*(part[channels] for part in batch)))
-                outcome[name] = Point(name, snr_db, one_user_ber=float(bound[channels].mean()), **counts)
+                with torch.no_grad(), kernel.repeatable():
+                    fields = count(name, start // each)
+                own_bound = float(bound[start // each :].mean())
+                outcome[name] = Point(detector=name, snr_db=snr_db, one_user_ber=own_bound, **fields)
             except Exception as error:
                 outcome[name] = _failure(name, snr_db, error)
         return outcome
 
-    def _count(self, name: str, batch: Batch) -> dict[str, Any]:
-        detector = self.detectors[name]
-        if (name, len(batch.y)) not in self._warm:  # the first call with each shape may compile
-            _timed(detector, detector, batch)
-            self._warm.add((name, len(batch.y)))
-        answer, seconds = _timed(detector, detector, batch)
-        decisions = checked_answer("the output", answer, tuple(batch.symbols.shape))
-        wrong = wrong_bits(decisions.to(batch.symbols), batch, self.qam)
-        bit_errors = wrong.flatten(1).sum(1)
-        counts: dict[str, Any] = asdict(tally(wrong)) | {
-            "channels": len(wrong),
-            "channel_errors": int(bit_errors.count_nonzero()),
-            "symbol_error_squares": int(wrong.any(-1).flatten(1).sum(1).square().sum()),
-            "bit_error_squares": int(bit_errors.square().sum()),
-            "seconds": seconds,
-        }
-        if self.soft and detector.has_llr:
-            llr = checked_answer("the LLRs", _timed(detector, detector.llr, batch)[0], tuple(batch.bits.shape))
-            counts["information"] = information_per_bit(llr.cpu(), batch.bits)
-        return counts
+    def draw(self, snr_db: float, index: int, channels: int) -> tuple[Batch, Counter]:
+        """The first `channels` of a batch, and the function that counts a detector's errors on them."""
+        generator = generator_for(self.settings["seed"], "test", index, snr_db)
+        batch = cut(self.link.draw(self.size, snr_db, generator, stream="test"), None, channels)
 
+        @cache  # a detector's answer is also a candidate for maximum likelihood
+        def answer(name: str, start: int) -> tuple[Tensor, Tensor | None, float]:
+            return self._detect(name, cut(batch, start, None))
 
-def _timed(detector: Detector, call: Callable[..., Any], batch: Batch) -> tuple[Any, float]:
-    inputs = [batch.y, batch.h, batch.n0]
-    if isinstance(detector, FunctionDetector) or not type(detector).__module__.startswith("l2box."):
-        inputs = [part.clone() for part in inputs]  # a user's code may work in place, on the others' draws
-    with torch.no_grad(), kernel.repeatable():
+        def count(name: str, start: int) -> Fields:
+            part = cut(batch, start, None)
+            if name not in self.detectors:
+                assert name == ML_ESTIMATE
+                decisions = (self.qam.slice(answer(other, start)[0]) for other in self.detectors)
+                best = best_by_misfit(torch.stack([part.symbols, *decisions]), part)
+                return asdict(count_errors(best, part, self.qam))
+            estimate, llr, seconds = answer(name, start)
+            return asdict(count_errors(estimate, part, self.qam, llr)) | self._layers(name, part) | {"seconds": seconds}
+
+        return batch, count
+
+    def inputs(self, batch: Batch) -> list[Tensor]:
+        """`y`, `h` and `n0` for a detector: copies, since a user's code may work in place, on the others' draws."""
+        n0 = self.link.assumed_noise(batch) if self.settings["fair_noise"] else batch.n0
+        return [batch.y.clone(), batch.h.clone(), n0.clone()]
+
+    def timed(self, key: Hashable, call: Callable[..., Any], batch: Batch) -> tuple[Any, float]:
+        """The answer of `call` and its seconds. The first call for each key and shape may compile, so is repeated."""
+        if (key, len(batch.y)) not in self._warm:
+            call(*self.inputs(batch))
+            self._warm.add((key, len(batch.y)))
+        inputs = self.inputs(batch)
         began = time.perf_counter()
         answer = call(*inputs)
-        answer = answer.cpu() if isinstance(answer, Tensor) else answer  # waits for another device
+        for part in answer if isinstance(answer, tuple) else [answer]:
+            if isinstance(part, Tensor):
+                part.cpu()  # waits for another device
         return answer, time.perf_counter() - began
+
+    def _detect(self, name: str, batch: Batch) -> tuple[Tensor, Tensor | None, float]:
+        detector = self.detectors[name]
+        soft = self.settings["soft"] and detector.has_llr
+        found, seconds = self.timed(name, partial(detector.detection, soft=soft), batch)
+        estimate = checked_answer("the output", found.estimate, tuple(batch.symbols.shape)).to(batch.symbols)
+        return estimate, checked_answer("the LLRs", found.llr, tuple(batch.bits.shape)) if soft else None, seconds
+
+    def _layers(self, name: str, batch: Batch) -> Fields:
+        """From a call of its own, so that asking for the layers changes neither the counts nor the time."""
+        if not (self.settings["by_layer"] and self.detectors[name].has_layers):
+            return {}
+        layers = self.detectors[name].detection(*self.inputs(batch), by_layer=True).layers
+        if layers is None:
+            raise ValueError("it declares has_layers, but its detection holds none")
+        counts = count_by_layer(layers, batch, self.qam)
+        return {f"layer_{key}": tuple(getattr(each, key) for each in counts) for key in ("symbol_errors", "bit_errors")}
 
 
 def _failure(name: str, snr_db: float, error: Exception) -> ValueError:

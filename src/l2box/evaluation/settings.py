@@ -1,9 +1,11 @@
 """What a result file records about its sweep, and whether another sweep may continue it."""
 
 import hashlib
+import inspect
 import json
 import platform
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -13,9 +15,13 @@ import torch
 from l2box import __version__
 from l2box.detector import Detector
 from l2box.evaluation.functions import FunctionDetector
+from l2box.link.link import upgraded
 from l2box.syntax import parse_snr
 
-_FIXED = ("seed", "soft", "batch_vectors")  # with the link and the detectors, these decide what a count means
+# With the link and the detectors, these decide what a count means.
+_FIXED = ("seed", "code", "passes", "axis", "soft", "by_layer", "batch_vectors")
+
+Settings = dict[str, Any]
 
 
 def plain(value: Any) -> Any:
@@ -25,10 +31,9 @@ def plain(value: Any) -> Any:
 
 
 def describe_detector(detector: Detector) -> dict[str, Any]:
-    code: Any = detector.function if isinstance(detector, FunctionDetector) else type(detector)
-    code = code if hasattr(code, "__qualname__") else type(code)
-    module = str(getattr(code, "__module__", ""))
-    kind = detector.name if module.startswith("l2box.") and detector.name else f"{module}:{code.__qualname__}"
+    """Its kind, which is the name that its own class declares or else where its code is, its options and weights."""
+    declared = vars(detector).get("name") or vars(type(detector)).get("name")
+    kind = declared if declared and not isinstance(detector, FunctionDetector) else _code_path(detector)
     description = {"kind": kind, "options": detector.options}
     if checkpoint := getattr(detector, "checkpoint_hash", None):
         description["checkpoint_sha256"] = checkpoint
@@ -53,22 +58,45 @@ def describe_software(processes: int) -> dict[str, Any]:
     return {"versions": versions, "machine": machine}
 
 
-def continued(old: dict[str, Any], new: dict[str, Any], path: Any) -> dict[str, Any]:
-    """The settings of a sweep that adds to an earlier one. Raises if their counts cannot be added."""
-    pairs = [(name, old.get(name), new[name]) for name in _FIXED] + [("link", old["link"], new["link"])]
-    pairs += [(name, old["detectors"].get(name, now), now) for name, now in new["detectors"].items()]
+def continued(old: Settings, new: Settings, detectors: Mapping[str, Detector]) -> Settings:
+    """The settings of a sweep that adds to an earlier one. Raises, naming a difference, if the counts cannot add."""
+    pairs = [(name, old.get(name), new[name]) for name in _FIXED] + [("link", upgraded(old["link"]), new["link"])]
+    for name, now in new["detectors"].items():
+        before = old["detectors"].get(name, now)
+        pairs.append((name, _as_of_today(before, now, detectors[name]) if name in detectors else before, now))
     for name, before, now in pairs:
         if before != now:
-            raise ValueError(
-                f"cannot continue {path}: {_difference(name, before, now)}. "
-                "Repeat the earlier settings, or write to another file"
-            )
-    snr_db = sorted({*new["snr_db"], *parse_snr(old.get("snr_db", new["snr_db"]))})
-    settings = new | {"snr_db": snr_db, "detectors": old["detectors"] | new["detectors"]}
+            raise ValueError(_difference(name, before, now))
+    if old.get("fair_noise") != new["fair_noise"]:
+        raise ValueError("it was begun under another rule for the noise that detectors are told")
+    axes = [name for name in ("snr_db", "ebn0_db") if name in new]
+    settings = new | {name: sorted({*new[name], *parse_snr(old.get(name, new[name]))}) for name in axes}
+    settings["detectors"] = old["detectors"] | new["detectors"]
     earlier = old["earlier_versions"] if isinstance(old.get("earlier_versions"), list) else []
     if old.get("versions") not in (new["versions"], *earlier):
         earlier = [*earlier, old.get("versions")]
     return settings | ({"earlier_versions": earlier} if earlier else {})
+
+
+def _as_of_today(before: Any, now: Settings, detector: Detector) -> Any:
+    """An earlier description, with the options that have been added since at their defaults."""
+    if not isinstance(before, dict) or not isinstance(before.get("options"), dict):
+        return before
+    defaults: dict[str, Any] = {}
+    for kind in reversed(type(detector).__mro__):
+        if inspect.isfunction(constructor := vars(kind).get("__init__")):
+            parameters = inspect.signature(constructor).parameters.values()
+            defaults |= {each.name: each.default for each in parameters if each.default is not each.empty}
+    added = {name: plain(defaults[name]) for name in now["options"] if name in defaults}
+    # Version 1 gave a user's class by its place, even if it had a name.
+    kind = now["kind"] if before.get("kind") == _code_path(detector) else before.get("kind")
+    return before | {"kind": kind, "options": added | before["options"]}
+
+
+def _code_path(detector: Detector) -> str:
+    code: Any = detector.function if isinstance(detector, FunctionDetector) else type(detector)
+    code = code if hasattr(code, "__qualname__") else type(code)
+    return f"{getattr(code, '__module__', '')}:{code.__qualname__}"
 
 
 def _difference(name: str, before: Any, now: Any) -> str:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from l2box.evaluation.points import Point
 
-MIN_FAILED_CHANNELS = 20  # one bad channel can supply all the vector errors, and says little about the rest
+MIN_FAILED_CHANNELS = 20  # one bad channel (or frame) can supply all the errors, and says little about the rest
 
 
 @dataclass(frozen=True)
 class StopRule:
     min_errors: int  # 0 counts every point to the cap
-    cap: int  # a whole number of channels
+    cap: int  # a whole number of channels, or of frames
     batch: int
     same_vectors: bool
 
@@ -20,8 +20,9 @@ class StopRule:
         if point is None:
             return None
         capped = point.vectors >= self.cap
-        enough = point.vector_errors >= self.min_errors > 0
-        spread = point.channel_errors >= min(self.min_errors, MIN_FAILED_CHANNELS)
+        enough = point.failures >= self.min_errors > 0
+        failed = point.frame_errors if point.blocks else point.channel_errors
+        spread = failed >= min(self.min_errors, MIN_FAILED_CHANNELS)
         # A point that an earlier, lower cap cut short finishes its batch, as it would have in one run.
         if enough and spread and (capped or point.vectors % self.batch == 0):
             return "min_errors"

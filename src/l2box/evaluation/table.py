@@ -1,9 +1,8 @@
 """Tables as text."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
-
-from l2box.evaluation.points import Point
 
 
 def format_rows(rows: Sequence[Sequence[object]], left: Collection[int] = (0,)) -> str:
@@ -23,8 +22,7 @@ def format_rows(rows: Sequence[Sequence[object]], left: Collection[int] = (0,)) 
 
 def link_title(link: Mapping[str, Any]) -> str:
     """One line for a link's description, which leaves out whatever is off."""
-    qam = "QPSK" if link["qam"] == 4 else f"{link['qam']}-QAM"
-    parts = [f"{link['antennas']}x{link['users']}", qam, str(link.get("channel"))]
+    parts = [f"{link['antennas']}x{link['users']}", _orders(link["qam"]), str(link.get("channel"))]
     if link["vectors_per_channel"] > 1:
         parts.append(f"{link['vectors_per_channel']} vectors per channel")
     if link.get("power_control"):
@@ -36,28 +34,10 @@ def link_title(link: Mapping[str, Any]) -> str:
     return ", ".join(parts)
 
 
-def format_table(link: Mapping[str, Any], points: Sequence[Point]) -> str:
-    columns: dict[str, Callable[[Point], str]] = {
-        "detector": lambda point: point.detector,
-        "SNR dB": lambda point: f"{point.snr_db:g}",
-        "BER": lambda point: _rate(point.ber, point.ber_interval),
-        "95% interval": lambda point: "{:.2e}..{:.2e}".format(*point.ber_interval) if point.bit_errors else "no errors",
-        "SER": lambda point: _rate(point.ser, point.ser_interval),
-        "info/bit": lambda point: "-" if point.information is None else f"{point.information:.4f}",
-        "bit errors": lambda point: str(point.bit_errors),
-        "vector errors": lambda point: str(point.vector_errors),
-        "vectors": lambda point: str(point.vectors),
-        "us/vector": lambda point: f"{1e6 * point.seconds_per_vector:.1f}",
-        "stop": lambda point: point.stop,
-    }
-    if all(point.information is None for point in points):
-        del columns["info/bit"]
-    rows = [list(columns), *([cell(point) for cell in columns.values()] for point in points)]
-    return f"{link_title(link)}\n{format_rows(rows, left=(0, -1))}"
-
-
-def _rate(rate: float, interval: tuple[float, float]) -> str:
-    return f"{rate:.3e}" if rate else f"<{interval[1]:.2e}"
+def _orders(qam: int | list[int]) -> str:
+    users = Counter(qam if isinstance(qam, list) else [qam])
+    names = {order: "QPSK" if order == 4 else f"{order}-QAM" for order in sorted(users)}
+    return " + ".join(f"{users[order]} {name}" if len(users) > 1 else name for order, name in names.items())
 
 
 def _decibels(value: Any) -> str:

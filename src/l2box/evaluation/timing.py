@@ -10,20 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from l2box import checks
-from l2box.admm import kernel
-from l2box.admm.model import AdmmDetector
+from l2box import checks, kernel
 from l2box.detector import Detector
 from l2box.evaluation.counts import Counts, tally, wrong_bits
-from l2box.evaluation.intervals import rate_interval
+from l2box.evaluation.functions import as_detectors, prepared_channel
 from l2box.evaluation.meters import working_bytes
 from l2box.link.link import Batch, Link
 from l2box.link.seeds import generator_for
+from l2box.rivals.linear import Mmse
 
-BASELINE = "plain-mmse"
+MMSE, PLAIN_MMSE = "mmse", "plain-mmse"  # the yardsticks: fused, and in plain torch
 CALL_ENTRIES = 2**21  # of h in one call, unless the caller gives the vectors
 CALL_VECTORS = 8192
 MIN_CALLS, MAX_CALLS = 3, 25
+SMALL_CALLS_VECTORS = 1000  # small calls go on past MAX_CALLS to this many vectors, since their times scatter
 DRAW_SECONDS = 10.0  # past this a link is slow to draw, and its last batch is timed again without being counted
 
 
@@ -32,28 +32,31 @@ class Timing:
     """One detector on one link."""
 
     detector: str
+    fused: bool  # whether it ran in the kernel, and not in torch
+    soft: bool  # whether its LLRs were timed, and not its decisions
     vectors: int  # in each call
     working_bytes: int  # the peak during a call, beyond its inputs and its result
     flops: int | None  # in the matrix products for one vector, where those are most of the work
     calls: list[float] = field(default_factory=list)  # seconds
     counts: Counts = field(default_factory=Counts)
-    bursts: list[int] = field(default_factory=list)  # the bit errors on each channel
+
+    @property
+    def seconds_per_call(self) -> float:
+        return statistics.median(self.calls)
 
     @property
     def seconds_per_vector(self) -> float:
-        return statistics.median(self.calls) / self.vectors
-
-    @property
-    def ber_interval(self) -> tuple[float, float]:
-        squares, failed = sum(burst**2 for burst in self.bursts), sum(burst > 0 for burst in self.bursts)
-        return rate_interval(self.counts.bit_errors, squares, self.counts.bits, len(self.bursts), failed)
+        return self.seconds_per_call / self.vectors
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Benchmark:
+    """Detectors on one link, in one run."""
+
     link: Link
     snr_db: float
-    timings: list[Timing]  # the baseline comes last
+    timings: list[Timing]  # the yardsticks come last
+    detectors: Mapping[str, Detector]
 
 
 def plain_mmse(y: Tensor, h: Tensor, n0: Tensor) -> Tensor:
@@ -65,7 +68,7 @@ def plain_mmse(y: Tensor, h: Tensor, n0: Tensor) -> Tensor:
     return torch.cholesky_solve(matched, torch.linalg.cholesky_ex(gram).L).mT.reshape(*y.shape[:-1], -1)
 
 
-def compare(
+def benchmark(
     detectors: Mapping[str, Detector],
     link: Link,
     snr_db: float,
@@ -75,36 +78,44 @@ def compare(
     llr: bool = False,
     prepared: bool = False,
     seed: int = 0,
-) -> Comparison:
-    """Time each detector's public call, and the baseline, for about `seconds` each.
+) -> Benchmark:
+    """Time each detector's public call, and the two MMSE yardsticks, for about `seconds` each.
 
-    They take turns on each batch, so that a change in the machine's load falls on all of them. Unless `vectors`
-    is given, a slow detector gets only the start of each batch. With `llr`, those that have LLRs are timed on
-    them. With `prepared`, the l2-box detectors get channels that were factorised beforehand.
+    They take turns on each batch, so that a change in the machine's load falls on all of them.
+
+    Args:
+        vectors: in one call. Without it, the size of the link decides, and a slow detector gets fewer.
+        llr: time the LLRs of the detectors that have them.
+        prepared: give the detectors that have `prepare` channels that were factorised beforehand.
     """
     checks.number("seconds", seconds, 0, 1e6)
-    each = link.vectors_per_channel
+    if PLAIN_MMSE in detectors:
+        raise ValueError(f"{PLAIN_MMSE} is the name of a yardstick, so no detector may have it")
+    others = {name: detector for name, detector in detectors.items() if name != MMSE}
+    named = as_detectors(others | {MMSE: detectors[MMSE] if MMSE in detectors else Mmse(link.qam)}, link)
     size = _call_size(link) if vectors is None else checks.integer("vectors", vectors)
+    soft = {name for name, detector in named.items() if llr and detector.has_llr}
 
     def draw(index: int) -> Batch:
         return link.draw(size, snr_db, generator_for(seed, "test", index, "bench", snr_db))
 
     def bind(name: str, batch: Batch) -> Callable[[], Tensor]:
-        detector: Any = detectors.get(name, plain_mmse)
-        h = detector.prepare(batch.h) if prepared and isinstance(detector, AdmmDetector) else batch.h
-        return partial(detector.llr if llr and getattr(detector, "has_llr", False) else detector, batch.y, h, batch.n0)
+        detector: Any = named.get(name, plain_mmse)
+        h = prepared_channel(detector, batch.h) if prepared else batch.h
+        return partial(detector.llr if name in soft else detector, batch.y, h, link.assumed_noise(batch))
 
     timings = []
     with torch.no_grad(), kernel.repeatable():
         batch, drawing = _timed(partial(draw, 0))
-        for name in [*detectors, BASELINE]:
-            count = vectors or _affordable(partial(bind, name), batch, size, seconds / MIN_CALLS)
-            call = bind(name, _start_of(batch, count))
+        for name in [*named, PLAIN_MMSE]:
+            count = size if vectors else _affordable(partial(bind, name), batch, size, seconds / MIN_CALLS)
+            part = _start_of(batch, count)
+            call = bind(name, part)
             if vectors:
                 call()  # a first call may compile
-            flops = _flops(detectors.get(name), link) if each > 1 else None
-            timings.append(Timing(name, count, working_bytes(call), flops))
-        for index in range(MAX_CALLS):
+            fused, flops = _runs_fused(named.get(name), part, count), _flops(named.get(name), link)
+            timings.append(Timing(name, fused, name in soft, count, working_bytes(call), flops))
+        for index in range(max(MAX_CALLS, SMALL_CALLS_VECTORS // size)):
             waiting = [timing for timing in timings if index < MIN_CALLS or sum(timing.calls) < seconds]
             fresh = index == 0 or drawing < DRAW_SECONDS
             if index and waiting and fresh:
@@ -115,15 +126,9 @@ def compare(
                 answer, taken = _timed(bind(timing.detector, part))
                 timing.calls.append(taken)
                 if fresh:
-                    _count(timing, answer, part, link.qam)
-    return Comparison(link, snr_db, timings)
-
-
-def _count(timing: Timing, answer: Tensor, batch: Batch, qam: int) -> None:
-    soft = answer.shape == batch.bits.shape
-    wrong = (answer > 0) != batch.bits if soft else wrong_bits(answer, batch, qam)
-    timing.counts += tally(wrong)
-    timing.bursts += wrong.flatten(1).sum(1).tolist()
+                    wrong = (answer > 0) != part.bits if timing.soft else wrong_bits(answer, part, link.qam)
+                    timing.counts += tally(wrong, link.qam)
+    return Benchmark(link, snr_db, timings, named)
 
 
 def _call_size(link: Link) -> int:
@@ -157,9 +162,23 @@ def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return answer, time.perf_counter() - began
 
 
+def _runs_fused(detector: Detector | None, batch: Batch, vectors: int) -> bool:
+    if detector is None or not detector.fused or detector.options.get("backend") == "torch":
+        return False
+    shape = len(batch.h), vectors // len(batch.h), *batch.h.shape[-2:]
+    return bool(detector.runs_fused(*shape)) if hasattr(detector, "runs_fused") else True  # type: ignore[operator]
+
+
 def _flops(detector: Detector | None, link: Link) -> int | None:
-    """H^H y, and two changes of basis for each plane and layer. The factorisation takes time but is not counted."""
-    if not isinstance(detector, AdmmDetector) or detector.tolerance:
+    """For the l2-box iteration: H^H y, and two changes of basis for each plane and layer.
+
+    None where that is not the work: for another algorithm, with a channel to factorise for each vector, or with
+    options that make the work vary.
+    """
+    if detector is None or not detector.fused or link.vectors_per_channel == 1:
         return None
-    products = 2 * detector.layers * detector.branches * detector.qam.planes
+    options = detector.options
+    if "branches" not in options or any(options.get(name) for name in ("tolerance", "search", "restarts")):
+        return None
+    products = 2 * options.get("layers", options.get("iterations")) * options["branches"] * detector.qam.planes
     return 8 * link.users * (link.antennas + products * link.users)

@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from l2box import checks
-from l2box.admm.model import AdmmDetector
+from l2box import checks, kernel
 from l2box.detector import Detector
 from l2box.evaluation.counts import Counts, count_errors
-from l2box.evaluation.functions import FunctionDetector
+from l2box.evaluation.functions import FunctionDetector, prepared_channel, require_fit
 from l2box.link.link import Batch, Link
 from l2box.link.seeds import generator_for
-from l2box.rivals.base import PENALTY_RANGE
 
 DEFAULT_SYMBOLS = 2**15  # drawn when `vectors` is not given
 EVALUATIONS_PER_CONSTANT = 25
@@ -46,15 +44,29 @@ def tune(
     vectors: int | None = None,
     evaluations: int | None = None,
     progress: Progress | None = None,
+    fair_noise: bool = True,
 ) -> Tuned:
-    """A copy of `detector` with the constants that make the fewest bit errors, searched from its own.
+    """Return a copy of `detector` with the constants that make the fewest bit errors, searched from its own.
 
-    Every candidate sees the same `vectors` vectors of the "tune" stream, with SNRs uniform over a pair. The
-    result is never worse on them than the start. `evaluations` limits the candidates (by default 25 for each
-    constant), and `progress(done, limit)` is called after each.
+    Every candidate sees the same draws of the "tune" stream, and the result is never worse on them than the start.
+
+    Args:
+        detector: one that declares `tunable`, a range for each option to search.
+        link: what to draw.
+        snr_db: an SNR, or a pair between which each vector's is uniform.
+        seed: of the draws.
+        vectors: how many to draw. By default they hold 32,768 symbols.
+        evaluations: the most candidates to try. By default 25 for each constant.
+        progress: called as `progress(done, limit)` after each candidate.
+        fair_noise: tell the detector the noise that a receiver would assume, as `ber` does, and not n0 alone.
+
+    >>> import l2box
+    >>> tuned = tune(l2box.load("admm", rho=9), l2box.Link(8, 4), 14, vectors=50, evaluations=8)
+    >>> tuned.after.bit_errors < tuned.before.bit_errors, list(tuned.options)
+    (True, ['rho'])
     """
     search_ranges(detector)
-    trial = Trial(detector, link, snr_db, seed=seed, vectors=vectors)
+    trial = Trial(detector, link, snr_db, seed=seed, vectors=vectors, fair_noise=fair_noise)
     counts: dict[Detector, Counts] = {}
 
     def bit_errors(candidate: Detector) -> float:
@@ -69,23 +81,18 @@ def search_ranges(detector: Detector) -> Mapping[str, tuple[float, float]]:
     """The options that can be tuned, each with its lowest and highest value."""
     if not isinstance(detector, Detector):
         raise ValueError(f"tune takes a detector, as l2box.load returns it, got {detector!r}")
-    if isinstance(detector, AdmmDetector):
-        if any(offsets.any() for offsets in detector.parameters()):
-            raise ValueError("a trained detector has no constants to tune: tune l2box, or train it further")
-        return {"rho_box": PENALTY_RANGE, "rho_sphere": PENALTY_RANGE}
-    if isinstance(detector, FunctionDetector):
-        floats = {name: value for name, value in detector.keywords.items() if isinstance(value, float) and value > 0}
-        if not floats:
-            raise ValueError(f"give {detector.name} the options to tune, as positive decimals such as step=1.0")
-        return {name: (value / 1e3, value * 1e3) for name, value in floats.items()}
-    ranges = getattr(detector, "tunable", {})
+    ranges = detector.tunable
+    if not ranges and isinstance(detector, FunctionDetector):
+        raise ValueError(f"give {detector.title} the options to tune, as positive decimals such as step=1.0")
     if not ranges:
-        raise ValueError(f"{detector._title()} has no constants to tune")
+        raise ValueError(f"{detector.title} has no constants to tune")
     checks.known("tunable option", ranges, detector.options)
     try:
-        type(detector)(**detector.options)
+        fresh = _rebuilt(detector, {})
     except TypeError as error:
         raise ValueError(f"tune builds candidates as {type(detector).__name__}(**options), but {error}") from error
+    if not all(torch.equal(a.cpu().to(b), b) for a, b in zip(detector.parameters(), fresh.parameters(), strict=False)):
+        raise ValueError("a trained detector has no constants to tune: tune l2box, or train it further")
     for name, (low, high) in ranges.items():
         if not 0 < low < high < math.inf:
             raise ValueError(f"the tunable range of {name} must be positive and rising, got ({low}, {high})")
@@ -119,8 +126,12 @@ def search(
         if values not in tried and len(tried) < limit:
             grouped = {name: [v for n, v in zip(names, values, strict=True) if n == name] for name in ranges}
             changes = {name: each if np.ndim(given[name]) else each[0] for name, each in grouped.items()}
-            candidate = _with_options(detector, changes)
-            tried[values] = (1e300, detector) if candidate is None else (cost(candidate), candidate)
+            try:
+                candidate = _rebuilt(detector, changes)
+            except ValueError:  # it refuses these values
+                tried[values] = (1e300, detector)
+            else:
+                tried[values] = (cost(candidate), candidate)
             if progress:
                 progress(len(tried), limit)
         return tried.get(values, (1e300,))[0]
@@ -141,37 +152,45 @@ def search(
     return min(tried.values(), key=lambda entry: entry[0])[1]
 
 
-def _with_options(detector: Detector, changes: dict[str, Any]) -> Detector | None:
-    """A detector like this one, or None if it refuses the new values."""
-    options = detector.options | changes
-    if isinstance(detector, FunctionDetector):
-        return FunctionDetector(detector.function, **options)
-    try:
-        return type(detector)(**options)
-    except ValueError:
-        return None
+def _rebuilt(detector: Detector, changes: dict[str, Any]) -> Detector:
+    """A new detector like this one, but for some options."""
+    function = [detector.function] if isinstance(detector, FunctionDetector) else []
+    return type(detector)(*function, **detector.options | changes)  # type: ignore[arg-type]
 
 
 class Trial:
     """Fixed draws from the "tune" stream, for detectors that differ from `detector` only in their constants."""
 
     def __init__(
-        self, detector: Detector, link: Link, snr_db: float | tuple[float, float], *, seed: int, vectors: int | None
+        self,
+        detector: Detector,
+        link: Link,
+        snr_db: float | tuple[float, float],
+        *,
+        seed: int,
+        vectors: int | None,
+        fair_noise: bool = True,
     ) -> None:
-        if detector.qam.order != link.qam:
-            raise ValueError(f"the detector is for {detector.qam.order}-QAM, but the link's qam is {link.qam}")
+        require_fit("the detector", detector, link)
         wanted = DEFAULT_SYMBOLS // link.users if vectors is None else checks.integer("vectors", vectors, 1, 10**9)
         each = link.vectors_per_channel
         self.detector, self.link, self.snr_db, self.seed = detector, link, snr_db, seed
         self.vectors = each * math.ceil(wanted / each)
         entries = (link.antennas + 2 * link.users) * link.users + each * (link.antennas + 8 * link.users)
         self.size = each * max(1, BATCH_ENTRIES // entries)
+        self.fair_noise = fair_noise
         self.kept: list[tuple[Batch, Any]] = []
 
     @torch.no_grad()
+    @kernel.repeatable()
     def count(self, candidate: Detector) -> Counts:
-        parts = (count_errors(candidate(batch.y, h, batch.n0), batch, candidate.qam) for batch, h in self._batches())
-        return sum(parts, Counts())
+        counts = Counts()
+        for batch, h in self._batches():
+            n0 = self.link.assumed_noise(batch) if self.fair_noise else batch.n0
+            # Copies, since a user's code may work in place, on the draws that later candidates see.
+            inputs = (part.clone() if isinstance(part, torch.Tensor) else part for part in (batch.y, h, n0))
+            counts += count_errors(candidate(*inputs), batch, self.link.qam)
+        return counts
 
     def _batches(self) -> Iterator[tuple[Batch, Any]]:
         for index, first in enumerate(range(0, self.vectors, self.size)):
@@ -181,6 +200,5 @@ class Trial:
             generator = generator_for(self.seed, "tune", index)
             batch = self.link.draw(min(self.size, self.vectors - first), self.snr_db, generator, stream="tune")
             if index < KEPT_BATCHES:
-                h = self.detector.prepare(batch.h) if isinstance(self.detector, AdmmDetector) else batch.h
-                self.kept.append((batch, h))
+                self.kept.append((batch, prepared_channel(self.detector, batch.h)))
             yield self.kept[index] if index < KEPT_BATCHES else (batch, batch.h)

@@ -8,16 +8,20 @@ import csv
 import io
 import json
 import os
-import tempfile
 from pathlib import Path
 from typing import Any
 
 from l2box.files.atomic import atomic_path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+TIMES_FORMAT_VERSION = 1
 SUFFIXES = (".json", ".csv")
 MAX_BYTES = 2**28
 _TEXT_COLUMNS = ("detector", "stop")
+# A spreadsheet takes a cell that starts with one of these for a formula, unless an apostrophe comes first.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+# What a sweep of version 1 was, in the settings that version 2 added.
+_VERSION_1 = {"axis": "snr", "code": None, "passes": 1, "target_bler": None, "by_layer": False}
 _ENDS = ("low", "high")
 
 Record = dict[str, Any]
@@ -30,22 +34,18 @@ def results_format(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
-def require_writable(path: str | os.PathLike[str]) -> None:
-    """Refuse a path that cannot be written, before the work whose results would be lost."""
-    if os.path.isdir(path):
-        raise ValueError(f"cannot write {path}: it is a folder")
-    nearest = next(folder for folder in Path(path).absolute().parents if os.path.exists(folder))
-    try:
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise ValueError(f"cannot write {path}: {error.strerror}") from error
-
-
 def write_results(path: str | os.PathLike[str], settings: Record, points: list[Record]) -> None:
     as_text = _json_text if results_format(path) == ".json" else _csv_text
     text = as_text(settings, points)
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def write_times(path: str | os.PathLike[str], settings: Record, benchmarks: list[Record]) -> None:
+    """Write what `l2box bench` measured, as JSON."""
+    content = {"format_version": TIMES_FORMAT_VERSION, "settings": settings, "benchmarks": benchmarks}
+    with atomic_path(path) as scratch:
+        scratch.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
 
 
 def read_results(path: str | os.PathLike[str]) -> tuple[Record, list[Record]]:
@@ -56,7 +56,7 @@ def read_results(path: str | os.PathLike[str]) -> tuple[Record, list[Record]]:
     if os.path.getsize(path) > MAX_BYTES:
         raise ValueError(f"{path} is too large to be a results file")
     try:
-        content = parse(Path(path).read_text(encoding="utf-8-sig"))
+        content = parse(Path(path).read_bytes().decode("utf-8-sig"))
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}") from error
     except (ValueError, csv.Error, RecursionError) as error:
@@ -68,10 +68,18 @@ def read_results(path: str | os.PathLike[str]) -> tuple[Record, list[Record]]:
         raise ValueError(
             f"{path} has the newer format version {version}; this l2box reads up to {FORMAT_VERSION}, so upgrade it"
         )
+    if "benchmarks" in content:
+        raise ValueError(f"{path} holds the times of l2box bench, not a sweep of l2box ber")
     settings, points = content.get("settings"), content.get("points")
     if not isinstance(points, list) or not all(isinstance(part, dict) for part in (settings, *points)):
         raise ValueError(f"{path} is damaged: it has no readable settings and points")
-    return content["settings"], points
+    return _from_version_1(content["settings"]) if version == 1 else content["settings"], points
+
+
+def _from_version_1(settings: Record) -> Record:
+    """It told detectors n0 alone, which is the fair noise level only where the channel is known exactly."""
+    link = settings.get("link")
+    return settings | _VERSION_1 | {"fair_noise": isinstance(link, dict) and link.get("estimation_error") is None}
 
 
 def _json_text(settings: Record, points: list[Record]) -> str:
@@ -86,10 +94,14 @@ def _json_text(settings: Record, points: list[Record]) -> str:
 def _csv_text(settings: Record, points: list[Record]) -> str:
     if not points:
         raise ValueError("there are no points to write, and a CSV file needs one")
-    rows = [_flatten(point) | {"format_version": FORMAT_VERSION, "settings": None} for point in points]
+    rows = [_flatten(point) for point in points]
+    columns = [*dict.fromkeys(key for row in rows for key in row), "format_version", "settings"]
+    rows = [row | {"format_version": FORMAT_VERSION} for row in rows]
     rows[0]["settings"] = json.dumps(settings)
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    # The writer would leave a carriage return unquoted, since lines do not end in one.
+    quoting = csv.QUOTE_ALL if any("\r" in row["detector"] for row in rows) else csv.QUOTE_MINIMAL
+    writer = csv.DictWriter(text, columns, lineterminator="\n", quoting=quoting)
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue()
@@ -100,13 +112,15 @@ def _flatten(point: Record) -> Record:
     for key, value in point.items():
         if key.endswith("_interval"):
             row |= {f"{key}_{end}": limit for end, limit in zip(_ENDS, value, strict=True)}
+        elif key in _TEXT_COLUMNS:
+            row[key] = f"'{value}" if value.startswith(_FORMULA_STARTS) else value
         else:
-            row[key] = value
+            row[key] = json.dumps(value) if isinstance(value, list | tuple) else value
     return row
 
 
 def _parse_csv(text: str) -> Record:
-    rows = list(csv.DictReader(io.StringIO(text), strict=True))
+    rows = list(csv.DictReader(io.StringIO(text, newline=""), strict=True))
     if not rows or "format_version" not in rows[0]:
         return {}
     if any(None in row or None in row.values() for row in rows):
@@ -114,6 +128,9 @@ def _parse_csv(text: str) -> Record:
     points = [
         {key: cell if key in _TEXT_COLUMNS else json.loads(cell or "null") for key, cell in row.items()} for row in rows
     ]
+    for point in points:
+        if point["format_version"] != 1 and "detector" in point:
+            point["detector"] = point["detector"].removeprefix("'")
     # A spreadsheet may have sorted the rows.
     settings = next((point["settings"] for point in points if point.get("settings")), None)
     return {"format_version": points[0]["format_version"], "settings": settings, "points": points}

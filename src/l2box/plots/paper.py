@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from l2box.evaluation.results import Results
-from l2box.plots.curves import COLOURS, MARKERS
+from l2box.plots.figures import COLOURS, MARKERS, legend
 
 LEAST_RESIDUAL = 1e-10  # the foot of the axis: a converged run falls on to the rounding of the arithmetic
 
@@ -24,12 +24,12 @@ def run_times(sweeps: Sequence[Results | str | os.PathLike[str]], labels: Mappin
         times = {
             sweep.settings["link"]["users"]: 1e6 * sum(p.seconds for p in points) / sum(p.vectors for p in points)
             for sweep in loaded
-            if (points := [point for point in sweep if point.detector == name])
+            if (points := [point for point in sweep if point.detector == name and point.seconds])
         }
         if times:
             axes.plot(list(times), list(times.values()), color=colour, marker=marker, ms=4.5, lw=1.3, label=label)
     axes.set_xticks([sweep.settings["link"]["users"] for sweep in loaded])
-    return _finish(axes, columns=3)
+    return _finish(axes, [label for name, label in labels.items() if label != name], columns=3)
 
 
 def residuals(curves: Mapping[str, Sequence[float]]) -> Figure:
@@ -40,7 +40,7 @@ def residuals(curves: Mapping[str, Sequence[float]]) -> Figure:
     highest = max((value for curve in curves.values() for value in curve), default=0)
     if highest > LEAST_RESIDUAL:
         axes.set_ylim(max(axes.get_ylim()[0], LEAST_RESIDUAL), 5 * highest)
-    return _finish(axes, columns=2)
+    return _finish(axes, list(curves), columns=2)
 
 
 def _axes(xlabel: str, ylabel: str) -> Axes:
@@ -49,10 +49,10 @@ def _axes(xlabel: str, ylabel: str) -> Axes:
     return axes
 
 
-def _finish(axes: Axes, columns: int) -> Figure:
+def _finish(axes: Axes, written: list[str], columns: int) -> Figure:
     if not axes.lines:
         raise ValueError("there are no points to plot")
     figure = axes.get_figure()
     assert isinstance(figure, Figure)
-    figure.legend(loc="outside lower center", ncols=columns, fontsize=8, frameon=False)
+    legend(figure, axes.lines, written, loc="outside lower center", ncols=columns, fontsize=8, frameon=False)
     return figure

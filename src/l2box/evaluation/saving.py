@@ -1,0 +1,126 @@
+"""Keep a sweep's file up to date, without losing counts to another run, a full disk or a signal.
+
+A point is a prefix of a fixed sequence of batches. So two runs that could have continued each other can share a
+file: of two points for one detector and SNR, the longer holds the shorter.
+"""
+
+import os
+import secrets
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from l2box.detector import Detector
+from l2box.evaluation.points import ML_ESTIMATE, Point
+from l2box.evaluation.results import Results
+from l2box.evaluation.settings import Settings, continued
+from l2box.files.atomic import refuse_existing, require_writable
+from l2box.files.results import results_format
+
+STALE_SECONDS = 10.0  # a save takes far less, so a lock that stands this long is a killed run's
+ATTEMPTS = 3  # at a save that is being interrupted
+
+
+class UnsavedResults(ValueError):
+    """The result file could not be written. `results` holds what was counted."""
+
+    def __init__(self, message: str, results: Results | None = None) -> None:
+        super().__init__(message)
+        self.results = results
+
+
+def in_order(settings: Settings, points: Mapping[tuple[str, float], Point]) -> Results:
+    """Results with their points by detector and then by SNR."""
+    names = list(settings["detectors"])
+    return Results(settings, sorted(points.values(), key=lambda point: (names.index(point.detector), point.snr_db)))
+
+
+class ResultFile:
+    """The file that a sweep was given as `out`."""
+
+    def __init__(self, path: Path, detectors: Mapping[str, Detector]) -> None:
+        self.path, self.detectors = path, detectors
+        self._replaceable: tuple[int, ...] | None = None  # the file that was there for `overwrite` to replace
+
+    def start(self, settings: Settings, resume: bool, overwrite: bool) -> Results:
+        """What is already counted. A file that could not be written is refused now, not after the work."""
+        results_format(self.path)
+        if not resume and not overwrite:
+            refuse_existing(self.path, "continue it with --resume, or replace it with --overwrite")
+        require_writable(self.path)
+        self._replaceable = _identity(self.path) if overwrite else None
+        if not resume or not self.path.exists():
+            return Results(settings, [])
+        earlier = Results.load(self.path)
+        settings = settings | {"fair_noise": earlier.settings.get("fair_noise") is True}
+        try:
+            return Results(continued(earlier.settings, settings, self.detectors), earlier.points)
+        except ValueError as error:
+            remedy = "Leave out --ml" if str(error).startswith(ML_ESTIMATE) else "Repeat the earlier settings"
+            raise ValueError(f"cannot continue {self.path}: {error}. {remedy}, or write to another file") from error
+
+    def save(self, results: Results) -> None:
+        """Write `results`, with whatever another run has added. An interrupt is held back until that is done."""
+        for attempt in range(ATTEMPTS):
+            try:
+                with _locked(self.path):
+                    self._merged(results).save(self.path, overwrite=True)
+            except KeyboardInterrupt:
+                continue
+            except ValueError as error:
+                raise UnsavedResults(str(error), results) from error
+            except OSError as error:
+                raise UnsavedResults(f"cannot write {self.path}: {error.strerror or error}", results) from error
+            if attempt:
+                raise KeyboardInterrupt
+            return
+        raise UnsavedResults(f"interrupted while writing {self.path}, which lacks the latest counts", results)
+
+    def _merged(self, ours: Results) -> Results:
+        if _identity(self.path) in (None, self._replaceable):
+            return ours
+        try:
+            theirs = Results.load(self.path)
+            settings = continued(theirs.settings, ours.settings, self.detectors)
+        except ValueError as error:
+            beside = self.path.with_stem(f"{self.path.stem}-{secrets.token_hex(3)}")
+            ours.save(beside)
+            raise ValueError(
+                f"another run has written {self.path}, and its counts cannot join these ({error}). "
+                f"These are in {beside}, which --resume can continue"
+            ) from error
+        longest_last = sorted([*theirs, *ours], key=lambda point: point.vectors)
+        return in_order(settings, {(point.detector, point.snr_db): point for point in longest_last})
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Hold a folder beside `path` as its lock. Making one is atomic even on the file systems that ignore flock."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lock = path.with_name(f".{path.name[:50]}.lock")
+    holder, since = None, time.monotonic()
+    while True:
+        with suppress(FileExistsError):
+            lock.mkdir()
+            break
+        if (now := _identity(lock)) != holder:
+            holder, since = now, time.monotonic()
+        elif time.monotonic() - since > STALE_SECONDS:
+            with suppress(FileNotFoundError):
+                lock.rmdir()
+        time.sleep(0.02)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            lock.rmdir()
+
+
+def _identity(path: Path) -> tuple[int, ...] | None:
+    """Changes whenever `path` is replaced. None if there is nothing there."""
+    try:
+        status = os.stat(path)
+    except FileNotFoundError:
+        return None
+    return status.st_ino, status.st_mtime_ns, status.st_size

@@ -1,0 +1,95 @@
+"""What the plots share: colours, text that stays text, legends and files."""
+
+import math
+import os
+import textwrap
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cbook import is_math_text
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.mathtext import MathTextParser
+
+from l2box import checks
+from l2box.files.atomic import atomic_path, refuse_existing, require_writable
+
+# What each format needs so that the same results give the same bytes.
+_UNDATED: dict[str, Any] = {"png": None, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+# Okabe and Ito's colours, which colour-blind readers can tell apart, and two darker ones in place of their yellow.
+# The lists differ in length, so that the pairs repeat late.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#5d3a9b", "#7f5a2a", "#777777")
+MARKERS = ("o", "s", "^", "D", "P", "X", "<", ">", "p", "h", "*")
+LEGEND_ROWS_INSIDE = 5
+LONG_LABEL, KEY_WIDTH, LEGEND_WIDTH, TITLE_WIDTH = 28, 8, 90, 66  # in characters
+
+File = str | os.PathLike[str]
+
+
+def figure_format(path: File) -> str:
+    if (kind := checks.path("a plot", path).suffix.lower()[1:]) not in _UNDATED:
+        raise ValueError(f"a plot must end in .png, .pdf or .svg, got {os.fspath(path)!r}")
+    return kind
+
+
+def check_figure_path(path: File, overwrite: bool, remedy: str = "pass --overwrite to replace it") -> None:
+    """Refuse a plot that could not be saved, before the work that it would show."""
+    figure_format(path)
+    if not overwrite:
+        refuse_existing(path, remedy)
+    require_writable(path)
+
+
+def save_figure(figure: Figure, path: File) -> None:
+    """Write a PNG at print resolution, an SVG, or a PDF without the Type 3 fonts that publishers refuse."""
+    kind = figure_format(path)
+    with atomic_path(path) as scratch, matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "l2box"}):
+        figure.savefig(scratch, format=kind, dpi=300, metadata=_UNDATED[kind], bbox_inches="tight")
+
+
+def is_mathematics(text: str) -> bool:
+    """Whether text that the caller wrote for a plot has valid mathematics between dollar signs."""
+    try:
+        return is_math_text(text) and all(MathTextParser("path").parse(line) for line in text.split("\n"))
+    except ValueError:
+        return False
+
+
+def set_title(axes: Axes, given: str | None, default: str) -> None:
+    """Only a title that the caller gave may hold mathematics."""
+    if given is not None and is_mathematics(given):
+        axes.set_title(given, fontsize=10)
+    else:
+        lines = (default if given is None else given).split("\n")
+        axes.set_title("\n".join(textwrap.fill(line, TITLE_WIDTH) for line in lines), fontsize=10, parse_math=False)
+
+
+def legend(owner: Axes | Figure, lines: Iterable[Line2D], written: Collection[str] = (), **style: Any) -> None:
+    """A legend of the lines' labels as they are. Only those that the caller has `written` may hold mathematics."""
+    handles = list(lines)
+    # The labels go in afterwards, since Matplotlib drops any that starts with an underscore.
+    box = owner.legend(handles, ["label"] * len(handles), **style)
+    for text, handle in zip(box.get_texts(), handles, strict=True):
+        label = str(handle.get_label())
+        text.set(text=label, parse_math=label in written and is_mathematics(label))
+
+
+def place_legend(figure: Figure, axes: Axes, lines: Sequence[Line2D], written: Collection[str]) -> None:
+    """Inside while it is small, and below where it could hide a curve."""
+    lengths = [len(str(line.get_label())) for line in lines]
+    if len(lines) <= LEGEND_ROWS_INSIDE and max(lengths) <= LONG_LABEL:
+        legend(axes, lines, written, fontsize=8, framealpha=0.9)
+        return
+    widths = {n: sum(part.max(initial=0) + KEY_WIDTH for part in np.array_split(lengths, n)) for n in (2, 3, 4)}
+    columns = max((n for n, width in widths.items() if width <= LEGEND_WIDTH), default=1)
+    figure.set_figheight(figure.get_figheight() + 0.18 * math.ceil(len(lines) / columns))
+    legend(figure, lines, written, loc="outside lower center", ncols=columns, fontsize=8, frameon=False)
+
+
+def add_grid(axes: Axes) -> None:
+    axes.grid(which="major", color="0.82", linewidth=0.6)
+    axes.grid(which="minor", color="0.93", linewidth=0.4)
+    axes.set_axisbelow(True)
