@@ -49,7 +49,7 @@ def test_a_shipped_checkpoint_holds_its_config_and_beats_the_untrained_model(nam
     config = merge(read_config(name))
     assert merge(read_checkpoint(name).config) == config
     batch = config.link().draw(256, sum(config.snr) / 2)
-    trained, untrained = (each.bits(batch.y, batch.h) != batch.bits for each in (l2box.load(name), config.untrained()))
+    trained, untrained = (each.bits(*batch[:3]) != batch.bits for each in (l2box.load(name), config.untrained()))
     assert trained.sum() < untrained.sum()
 
 

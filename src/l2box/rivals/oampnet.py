@@ -10,7 +10,7 @@ from l2box.detector import Detector
 from l2box.problem import Detection, Problem
 from l2box.qam import Orders
 
-LEAST_VARIANCE = 1e-9
+VARIANCES = (1e-9, 1e9)  # the limits of v and t
 
 
 class OampNet(Detector):
@@ -58,20 +58,21 @@ class OampNet(Detector):
         for gamma, theta in zip(self.gamma.to(n0), self.theta.to(n0), strict=True):
             residual = y - x @ h.mT
             misfit = torch.view_as_real(residual).square().sum((-2, -1))[..., None]
-            v = ((misfit - antennas * n0) / energy).clamp_min(LEAST_VARIANCE)
+            v = ((misfit - antennas * n0) / energy).clamp(*VARIANCES)
             w = (n0 / v + spectrum).reciprocal()
             w = w / w.amax(-1, keepdim=True).detach()
             w = singular * w * (users / (spectrum * w).sum(-1, keepdim=True).clamp_min(1e-20))
             r = x + gamma * ((w * (residual @ left.conj())) @ right.conj())
             leak = (1 - theta * w * singular).square().sum(-1, keepdim=True) + unseen
             t = (v * leak + n0 * (theta * w).square().sum(-1, keepdim=True)) / users
-            precision = t.clamp_min(LEAST_VARIANCE).reciprocal()
+            precision = t.clamp(*VARIANCES).reciprocal()
             x = self._posterior_mean(r, precision)
             estimates.append(r)
         layers = torch.stack(estimates, -1)[..., None] if problem.by_layer else None
-        return Detection(r, self.qam.demap(r, precision) if soft else None, layers)
+        heard = h.any(-2)[:, None]  # t is one variance for all users, but of a silent one nothing is known
+        return Detection(r, self.qam.demap(r, precision * heard) if soft else None, layers)
 
     def _posterior_mean(self, r: Tensor, precision: Tensor) -> Tensor:
         levels = self.qam.levels(r).view(-1, 1, 1, 1, 1) / self.qam.scale
-        weights = (-precision[..., None] * (torch.view_as_real(r) - levels).square()).softmax(0)
+        weights = (precision[..., None] * levels * (2 * torch.view_as_real(r) - levels)).softmax(0)
         return torch.view_as_complex((weights * levels).sum(0))

@@ -1,0 +1,11 @@
+# The learned rival, on the link of its published error rates. With link flags it trains for any other.
+detector: oampnet
+antennas: 64
+users: 32
+qam: 16
+snr: [11, 16]
+steps: 600
+lr: 0.03
+validate_every: 200
+validation_channels: 64
+seed: 0
