@@ -14,6 +14,7 @@ from l2box.cli.main import main
 from l2box.files.checkpoints import read_checkpoint
 from l2box.training.config import Config
 from l2box.training.data import Examples
+from l2box.training.figures import schedule_figure
 from l2box.training.module import DetectorModule
 
 SMALL = {"antennas": 7, "users": 5, "layers": 3, "steps": 12, "validate_every": 5, "validation_channels": 8}
@@ -72,7 +73,7 @@ def test_an_interrupted_run_resumes_exactly(run, tmp_path, monkeypatch, stop):
     l2box.train(out=tmp_path, resume=True)
     assert same(run / "last.ckpt", tmp_path / "last.ckpt") and same(run / "best.ckpt", tmp_path / "best.ckpt")
     events = EventAccumulator(str(tmp_path)).Reload()
-    assert sorted({event.step for event in events.Scalars("validation/ber")}) == [0, 5, 10, 12]
+    assert [event.step for event in events.Scalars("validation/ber")] == [0, 5, 10, 12]
 
 
 def test_a_killed_process_resumes_exactly(tmp_path):
@@ -91,7 +92,8 @@ def test_a_killed_process_resumes_exactly(tmp_path):
 
 def test_two_processes_train_on_different_data(run, tmp_path):
     command = [sys.executable, "-m", "l2box", "train", *flags(PLUS), "--trainer.devices", "2", "--no-compare"]
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
+    allocation = {"SLURM_NTASKS": "1", "SLURM_PROCID": "0", "SLURM_LOCALID": "0", "SLURM_NODEID": "0"}  # as in sbatch
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"} | allocation
     done = subprocess.run([*command, "--out", tmp_path], env=environment, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("best.ckpt") == 1
@@ -171,12 +173,25 @@ def test_checkpoints_are_ordinary_lightning_files(run):
 def test_tensorboard_gets_curves_figures_and_a_real_metric(run):
     events = EventAccumulator(str(run)).Reload()
     assert {"train/loss", "validation/ser", "rho_sphere_q2/layer_03"} <= set(events.Tags()["scalars"])
+    assert sorted(events.Tags()["scalars"] + events.Tags()["images"])[:2] == [
+        "curves/ber",
+        "curves/information_per_bit",
+    ]
     assert set(events.Tags()["images"]) == {"figures/schedule", "figures/ber_by_layer", "figures/ber_by_snr"}
     assert "hp_metric" not in events.Tags()["scalars"]
     assert SESSION_START_INFO_TAG in events.PluginTagToContent("hparams")
     best = read_checkpoint(run / "best.ckpt").validation["ber"]
     assert events.Scalars("validation/best_ber")[-1].value == pytest.approx(best)
     trained = events.Scalars("validation/ber")
-    untrained, mmse = (EventAccumulator(str(run / n)).Reload().Scalars("validation/ber") for n in ("untrained", "mmse"))
-    assert trained[0].value == untrained[0].value != mmse[0].value
-    assert [event.step for event in mmse] == [0, 5, 10, 12]
+    untrained, mmse, ep = (EventAccumulator(str(run / name)).Reload() for name in ("untrained", "mmse", "ep"))
+    assert trained[0].value == untrained.Scalars("curves/ber")[0].value
+    assert [event.step for event in mmse.Scalars("validation/ber")] == [0, 5, 10, 12]
+    assert ep.Scalars("validation/ber")[0].value < mmse.Scalars("validation/ber")[0].value
+    assert 1 > ep.Scalars("validation/information")[0].value > mmse.Scalars("validation/information")[0].value
+
+
+def test_the_schedules_figure_shows_every_learned_scalar(run):
+    detector = l2box.load(run / "last.ckpt")
+    panels = {axes.get_title(): axes for axes in schedule_figure(detector).axes}
+    assert list(panels) == list(detector.schedule.offsets) and len(panels) > 2
+    assert panels["carry"].lines[0].get_ydata().tolist() == detector.schedule.offsets["carry"][:, 0, 0].tolist()

@@ -1,6 +1,8 @@
 """What TensorBoard, and any other logger, is told at each validation."""
 
+import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,7 @@ from l2box.training.scores import Scores, score
 
 METRIC = "validation/best_ber"
 RIVALS = ("mmse", "ep")
+FIGURE_SECONDS = 20  # the least time between figures, which cost more than many steps of a small run
 # TensorBoard sorts its groups by name, so the curves that matter most stand once more in a group that comes first.
 FIRST_SCREEN = {"validation/ber": "curves/ber", "validation/information": "curves/information_per_bit"}
 
@@ -42,6 +45,7 @@ class Board(Callback):
         self.logger = _Logger(folder, name="", version="", default_hp_metric=False, purge_step=self.purge)
         self.baselines: dict[str, Scores] = {}
         self.writers: dict[str, SummaryWriter] = {}
+        self.drawn_at = time.monotonic()
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, DetectorModule)
@@ -53,10 +57,9 @@ class Board(Callback):
             self._begin(trainer, best)
         for logger in trainer.loggers:
             logger.log_metrics(module.metrics() | best, step)
-        self._write_curves("trained", {}, module.scores, step)
-        for name, scores in self.baselines.items():
-            self._write_curves(name, scores.metrics(), scores, step)
-        self._write_detector(module.detector, {"trained": module.scores} | self.baselines, step)
+        self._write_scalars(module, step)
+        if step == trainer.max_steps or trainer.should_stop or time.monotonic() > self.drawn_at + FIGURE_SECONDS:
+            self._write_figures(module.detector, {"trained": module.scores} | self.baselines, step)
         for writer in self.writers.values():
             writer.flush()
 
@@ -69,7 +72,8 @@ class Board(Callback):
 
     def close(self) -> None:
         for writer in self.writers.values():
-            writer.close()
+            with suppress(OSError):  # each validation flushes, so a full disk has been reported by now
+                writer.close()
 
     def _begin(self, trainer: Trainer, best: dict[str, float]) -> None:
         config, examples = self.job.config, self.job.examples
@@ -87,22 +91,25 @@ class Board(Callback):
         if charts := {group: ["Multiline", [f"{group}/.*"]] for group in _penalties(self.job.detector)}:
             self.logger.experiment.add_custom_scalars({"penalties by layer": charts})
 
-    def _write_curves(self, run: str, values: dict[str, float], scores: Scores, step: int) -> None:
-        first = {FIRST_SCREEN[tag]: value for tag, value in scores.metrics().items() if tag in FIRST_SCREEN}
-        for tag, value in (first | values).items():
-            self.writers[run].add_scalar(tag, value, step)
-
-    def _write_detector(self, detector: Detector, scores: dict[str, Scores], step: int) -> None:
-        writer = self.writers["trained"]
-        for group, values in _penalties(detector).items():
+    def _write_scalars(self, module: DetectorModule, step: int) -> None:
+        for run, scores in ({"trained": module.scores} | self.baselines).items():
+            for tag, value in scores.metrics().items():
+                if tag in FIRST_SCREEN:
+                    self.writers[run].add_scalar(FIRST_SCREEN[tag], value, step)
+                if run in self.baselines:  # the loggers have had the trained detector's
+                    self.writers[run].add_scalar(tag, value, step)
+        for group, values in _penalties(module.detector).items():
             for layer, value in enumerate(values, 1):
-                writer.add_scalar(f"{group}/layer_{layer:02}", value, step)
+                self.writers["trained"].add_scalar(f"{group}/layer_{layer:02}", value, step)
+
+    def _write_figures(self, detector: Detector, scores: dict[str, Scores], step: int) -> None:
         schedule = schedule_figure(detector) if isinstance(detector, Unfolded) else parameter_figure(detector)
         figures = {"schedule": schedule, "ber_by_snr": snr_figure(scores)}
         if scores["trained"].by_layer:
             figures["ber_by_layer"] = layer_figure(scores)
         for name, figure in figures.items():
-            writer.add_figure(f"figures/{name}", figure, step, close=False)
+            self.writers["trained"].add_figure(f"figures/{name}", figure, step, close=False)
+        self.drawn_at = time.monotonic()
 
 
 def _penalties(detector: Detector) -> dict[str, list[float]]:

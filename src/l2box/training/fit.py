@@ -1,5 +1,6 @@
 """Hand a checked run to Lightning."""
 
+import errno
 import logging
 import signal
 import threading
@@ -25,6 +26,7 @@ from l2box.training.module import DetectorModule, Diverged
 from l2box.training.progress import Progress
 from l2box.training.saving import AtomicIO, BestAndLast
 
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # These suit finite datasets and large models: drawing is cheap here, and a resume is exact.
 _NOISE = (
     ".*does not have many workers",
@@ -70,6 +72,10 @@ def fit(
                 f"{folder / BEST} and {LAST} hold the last good state" if (folder / LAST).exists() else "none is saved"
             )
             raise Diverged(f"training diverged: {error}; {kept}. Try a smaller lr") from None
+        except OSError as error:
+            if error.errno not in _NO_ROOM:
+                raise
+            raise ValueError(f"cannot write {error.filename or folder / 'events.*'}: {error.strerror}") from error
         except SystemExit as error:
             # Lightning turns Ctrl-C into exit(1), and SIGTERM into an exit that reports success.
             raise KeyboardInterrupt from error
@@ -108,9 +114,16 @@ def _trainer(config: Config, folder: Path, callbacks: list[Callback], loggers: l
 
 @contextmanager
 def _contained() -> Iterator[None]:
-    """Silence Lightning's advice, and undo its ignoring of Ctrl-C after the first."""
+    """Silence Lightning's advice and TensorBoard's tracebacks, and undo Lightning's ignoring of a second Ctrl-C."""
     loggers = {log: log.level for log in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))}
-    handler = signal.getsignal(signal.SIGINT)
+    handler, hook = signal.getsignal(signal.SIGINT), threading.excepthook
+
+    def report(failure: threading.ExceptHookArgs) -> None:
+        # TensorBoard writes in threads, whose failure is raised again in this one.
+        if getattr(failure.exc_value, "errno", None) not in _NO_ROOM:
+            hook(failure)
+
+    threading.excepthook = report
     with warnings.catch_warnings():
         for message in _NOISE:
             warnings.filterwarnings("ignore", message)
@@ -119,6 +132,7 @@ def _contained() -> Iterator[None]:
         try:
             yield
         finally:
+            threading.excepthook = hook
             for log, level in loggers.items():
                 log.setLevel(level)
             if handler is not None and threading.current_thread() is threading.main_thread():

@@ -1,6 +1,10 @@
 """The best and the last checkpoint."""
 
 import math
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -31,10 +35,11 @@ class BestAndLast(Checkpoint):
         if trainer.global_step == 0:
             self.start_ber = module.scores.counts.ber
         # The best goes first: a run killed between the two repeats the stretch, and finds the same best.
-        if trainer.strategy.broadcast(self.improves(module.scores)):
-            self.best_ber, self.best_loss = module.scores.counts.ber, module.scores.loss
-            trainer.save_checkpoint(self.folder / BEST)
-        trainer.save_checkpoint(self.folder / LAST)
+        with _sigterm_deferred():
+            if trainer.strategy.broadcast(self.improves(module.scores)):
+                self.best_ber, self.best_loss = module.scores.counts.ber, module.scores.loss
+                trainer.save_checkpoint(self.folder / BEST)
+            trainer.save_checkpoint(self.folder / LAST)
 
     def state_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _STATE}
@@ -46,3 +51,19 @@ class BestAndLast(Checkpoint):
 class AtomicIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         write_content(checkpoint, path)
+
+
+@contextmanager
+def _sigterm_deferred() -> Iterator[None]:
+    """Let a save finish, however often a scheduler asks the process to end meanwhile."""
+    handler, received = signal.getsignal(signal.SIGTERM), []
+    if handler is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGTERM, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+    if received:
+        signal.raise_signal(signal.SIGTERM)
