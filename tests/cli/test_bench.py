@@ -1,5 +1,8 @@
+import json
+
 import pytest
 
+import l2box
 from l2box.cli.main import main
 from l2box.evaluation import meters
 
@@ -52,6 +55,8 @@ def test_the_peers_run_by_default_where_they_can(capsys):
         (["--peers", "zf"], "unknown peer 'zf'"),
         (["--seconds", "-1"], "seconds must be"),
         (["--plot", "speed.txt"], "must end in"),
+        (["--out", "speed.csv"], "must end in .json"),
+        (["--out", f"{__file__}/speed.json"], "cannot write"),
     ],
 )
 def test_a_mistake_is_named(capsys, monkeypatch, words, message):
@@ -60,3 +65,25 @@ def test_a_mistake_is_named(capsys, monkeypatch, words, message):
     captured = capsys.readouterr()
     assert message in captured.err
     assert not captured.out
+
+
+def test_the_file_holds_every_row_with_its_counts(capsys, monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    words = ["l2box:backend=torch", "--sizes", "4x2,6x3", "--snr", "0", "--peers", "none", "--llr", "--out", "~/t.json"]
+    found = tables(capsys, *words)
+    content = json.loads((tmp_path / "t.json").read_text())
+    assert content["settings"]["llr"]
+    for (_, rows), saved in zip(found, content["benchmarks"], strict=True):
+        assert [(row["detector"], row["soft"]) for row in saved["rows"]] == [
+            ("l2box:backend=torch", True),
+            ("mmse", True),
+            ("plain-mmse", False),
+        ]
+        for row in saved["rows"]:
+            assert rows[row["detector"]][-2:] == [str(row["bit_errors"]), "24"]
+            assert float(rows[row["detector"]][1]) == pytest.approx(1e6 * row["seconds_per_vector"], abs=0.01)
+        assert rows["l2box:backend=torch"][0] == rows["plain-mmse"][0] == "torch"
+    assert main(["bench", *QUICK, *words]) == 1
+    assert "already exists" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="times of l2box bench"):
+        l2box.Results.load("~/t.json")

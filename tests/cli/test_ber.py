@@ -1,9 +1,11 @@
+import errno
 import json
 import os
 import signal
 import socket
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
@@ -36,6 +38,14 @@ def marked(y, h, n0):
         file.write("x")
     return zf(y, h, n0)
 
+class Signalled(l2box.Detector):
+    def solve_llr(self, y, h, n0):
+        signalled(y, h[:, None], n0)
+        return l2box.load("zf").llr(y, h[:, None], n0)
+
+def greedy(y, h, n0):
+    return torch.empty(2**60, dtype=torch.uint8)
+
 def broken(y, h, n0):
     return 1 / 0
 """
@@ -53,6 +63,17 @@ def folder(tmp_path, monkeypatch):
 
 def ber(words):
     return main(["ber", *words.split()])
+
+
+def in_two_processes(words):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launch = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port} -m l2box ber"
+    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, *f"{launch} {words}".split()]
+    done = subprocess.run(command, env=os.environ | loopback, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done
 
 
 def counts(path):
@@ -135,6 +156,16 @@ def test_a_checkpoint_brings_its_own_link_and_snrs():
         ("mmse --out r.json --resume --overwrite", "excludes --overwrite"),
         ("mmse --out r.json --plot r.gif", ".png, .pdf or .svg"),
         ("mmse --out r.json --plot own_faulty.py/r.png", "cannot write"),
+        ("own_detectors:marked --out r.json --table r.doc", ".tex, .md or .dat"),
+        ("own_detectors:marked --out r.json --table own_faulty.py/r.tex", "cannot write"),
+        (f"own_detectors:marked --out {'x' * 300}.json", "cannot write"),
+        (f"own_detectors:marked --plot {'x' * 300}.png", "cannot write"),
+        ("l2box --plot a.png --layer-plot ./a.png", "a file each"),
+        ("mmse --layer-plot a.png", "none in mmse"),
+        ("mmse --snr 3 --ebn0 3", "not both"),
+        ("mmse --qam 64 --code ldpc:k=768:n=1024", "n=1020 or n=1026"),
+        ("mmse --users 3 --qam 4,16", "3 users"),
+        ("own_detectors:greedy --antennas 7 --users 3", "out of memory: reduce --vectors-per-channel"),
         ("mmse:qam=4 --qam 16", "detects 4-QAM"),
         ("own_detectors:marked sphere --antennas 128 --users 128", "sphere"),
         ("own_detectors:marked taser --qam 16", "QPSK"),
@@ -156,20 +187,86 @@ def test_a_mistake_is_one_line_and_costs_no_work(capsys, tmp_path, words, messag
 
 def test_two_processes_continue_to_the_counts_of_one(tmp_path):
     words = "own_detectors:marked mmse l2box:backend=torch --antennas 7 --users 3 --vectors-per-channel 2 --soft"
-    words += " --snr 10,17,20,30,40 --min-errors 100 --target-ber 1e-5"
+    words += " --snr 10,17,20,30,40 --min-errors 100 --target-ber 1e-5 --ml"
     for name in ("one", "two"):
         assert ber(f"{words} --max-vectors 500 --out {name}.json") == 0
     words += " --max-vectors 13000 --resume"
     assert ber(f"{words} --out one.json") == 0
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    launch = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port} -m l2box ber"
-    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, *f"{launch} {words} --out two.json".split()]
-    done = subprocess.run(command, env=os.environ | loopback, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr
+    done = in_two_processes(f"{words} --out two.json")
     assert counts("two.json") == counts("one.json")
     assert {point["stop"] for point in counts("two.json")} == {"min_errors", "max_vectors"}
     assert done.stdout == f"{l2box.Results.load('two.json')}\n"
     first, second = ((tmp_path / f"calls{rank}").stat().st_size for rank in (0, 1))
     assert min(first, second) > 0.35 * (first + second)
+
+
+def test_a_coded_sweep_that_was_terminated_ends_in_two_processes_as_it_would_in_one(monkeypatch):
+    words = "mmse own_detectors:Signalled --antennas 4 --users 3 --vectors-per-channel 4 --ebn0 -3,1,4"
+    words += " --code ldpc:k=48:n=96:iterations=3 --passes 2 --min-errors 100 --max-vectors 7000"
+    assert ber(f"{words} --out one.json") == 0
+    sys.modules.pop("own_detectors")
+    with monkeypatch.context() as patch:
+        patch.setenv("SEND", str(int(signal.SIGTERM)))
+        assert ber(f"{words} --out two.json") == 130
+    assert 0 < len(counts("two.json")) < 6
+    in_two_processes(f"{words} --out two.json --resume")
+    assert counts("two.json") == counts("one.json")
+    assert {point["stop"] for point in counts("two.json")} == {"min_errors", "max_vectors"}
+
+
+def test_every_output_for_a_paper_goes_where_a_tilde_says(monkeypatch, tmp_path, capsys):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    words = f"l2box:iterations=3:backend=torch {SMALL} --ebn0 -2:2:0 --ml"
+    words += " --out ~/r.json --plot ~/r.svg --layer-plot ~/layers.svg --table ~/r.md"
+    assert ber(words) == ber(f"{words} --resume") == 0
+    assert sorted(os.listdir(tmp_path / "home")) == ["layers.svg", "r.json", "r.md", "r.svg"]
+    assert not (tmp_path / "~").exists()
+    assert capsys.readouterr().out == 2 * f"{l2box.Results.load('~/r.json')}\n"
+    assert "| Eb/N0 (dB) |" in (tmp_path / "home" / "r.md").read_text()
+    assert "<svg" in (tmp_path / "home" / "r.svg").read_text()
+
+
+def test_a_checkpoint_is_read_once(monkeypatch):
+    from l2box.catalog import specs
+
+    names, read = [], specs.read_checkpoint
+    monkeypatch.setattr(specs, "read_checkpoint", lambda name: names.append(name) or read(name))
+    assert ber("16x16-16qam:backend=torch --snr 9 --max-vectors 2") == 0
+    assert names == ["16x16-16qam"]
+
+
+@pytest.mark.parametrize(("calls", "advice"), [(0, "--resume in place of --overwrite"), (3, "same command again")])
+def test_the_advice_after_an_interrupted_overwrite_works(capsys, monkeypatch, calls, advice):
+    words = "own_detectors:signalled --antennas 7 --users 3 --snr 18 --max-vectors 7000 --min-errors 0 --out r.json"
+    assert ber(f"zf {SMALL} --snr 5 --seed 1 --out r.json") == ber(words.replace("r.json", "whole.json")) == 0
+    sys.modules["own_detectors"].calls = calls
+    monkeypatch.setenv("SEND", str(int(signal.SIGTERM)))
+    assert ber(f"{words} --overwrite") == 130
+    assert advice in capsys.readouterr().err
+    assert ber(f"{words} {'--resume' if '--resume' in advice else '--overwrite'}") == 0
+    assert counts("r.json") == counts("whole.json")
+
+
+def test_a_full_disk_leaves_the_table_and_names_the_file(capsys, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full)
+    assert ber(f"zf {SMALL} --snr 5 --out r.json --quiet") == 1
+    out, err = capsys.readouterr()
+    assert out.splitlines()[2].split()[:2] == ["zf", "5"]
+    assert err == "l2box ber: error: cannot write r.json: No space left on device\n"
+    assert not [name for name in os.listdir() if "json" in name]
+
+
+@pytest.mark.parametrize("first", [signal.SIGTERM, signal.SIGINT])
+def test_a_second_signal_does_not_cut_the_last_save_short(capsys, monkeypatch, request, first):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    request.addfinalizer(partial(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.SIG_IGN)))
+    monkeypatch.setenv("SEND", str(int(first)))
+    monkeypatch.setattr(os, "fsync", lambda descriptor: signal.raise_signal(signal.SIGTERM))
+    assert ber("own_detectors:signalled --antennas 7 --users 3 --snr 30 --out r.json") == 130
+    assert [point["vectors"] for point in counts("r.json")] == [4000]
+    assert "4000" in capsys.readouterr().out
+    assert not [name for name in os.listdir() if name.startswith(".")]

@@ -83,10 +83,10 @@ def test_a_bad_file_says_what_is_wrong(tmp_path, old, new, message):
         l2box.Results.load(tmp_path / "r.json")
 
 
-@pytest.mark.parametrize("suffix", [".json", ".csv"])
-def test_fuzzed_files_give_a_table_or_an_error_that_names_them(tmp_path, suffix):
-    rng, path, refused = random.Random(0), tmp_path / f"r{suffix}", 0
-    words = FIXTURE.with_suffix(suffix).read_bytes().replace(b",", b" ,").split(b" ")
+@pytest.mark.parametrize("name", ["results_v1.json", "results_v1.csv", "results_v2.json"])
+def test_fuzzed_files_give_a_table_or_an_error_that_names_them(tmp_path, name):
+    rng, path, refused = random.Random(0), tmp_path / name, 0
+    words = FIXTURE.with_name(name).read_bytes().replace(b",", b" ,").split(b" ")
     junk = [b"", b"null", b"-1", b"0", b"1e999", b"NaN", b"[]", b"{}", b'"x"', b"\xff", b"9" * 30, b"1", b"true"]
     for _ in range(600):
         changed = list(words)
@@ -98,3 +98,43 @@ def test_fuzzed_files_give_a_table_or_an_error_that_names_them(tmp_path, suffix)
             assert str(path) in str(error)
             refused += 1
     assert 0 < refused < 600
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+a", "-a", "@a", "'=a", "'", "\ra\rb", "\t=a"])
+def test_a_spreadsheet_takes_no_name_for_a_formula(results, tmp_path, name):
+    points = [replace(point, detector=name) for point in results.curve("mmse")]
+    renamed = l2box.Results(results.settings | {"detectors": {name: {}}}, points)
+    renamed.save(tmp_path / "r.csv")
+    with (tmp_path / "r.csv").open(encoding="utf-8", newline="") as file:
+        assert {row["detector"] for row in csv.DictReader(file)} == {f"'{name}"}
+    assert l2box.Results.load(tmp_path / "r.csv") == renamed
+
+
+def test_version_2_holds_a_coded_sweep_by_ebn0():
+    results = l2box.Results.load(FIXTURE.with_name("results_v2.json"))
+    stored = json.loads(FIXTURE.with_name("results_v2.json").read_text())["points"]
+    assert [(p.ebn0_db, p.blocks, p.block_errors, p.bler or None) for p in results] == [
+        (p["ebn0_db"], p["blocks"], p["block_errors"], p["bler"]) for p in stored
+    ]
+    link, detectors = l2box.Link(4, 3), {"mmse": l2box.load("mmse")}
+    again = l2box.ber(detectors, link, ebn0_db=[-2, 20], code="ldpc:k=48:n=96", passes=2, max_vectors=480)
+    assert [(p.bit_errors, p.block_errors) for p in again] == [(p.bit_errors, p.block_errors) for p in results]
+
+
+def test_an_option_added_since_a_file_was_written_must_have_its_default(results, tmp_path):
+    class Grown(l2box.Detector):
+        name, has_llr = "mmse", True
+
+        def __init__(self, gain=1):
+            super().__init__()
+            self.gain = gain
+
+        @property
+        def options(self):
+            return super().options | {"gain": self.gain}
+
+    results.save(tmp_path / "r.json")
+    run = {"link": l2box.Link(7, 3), "snr_db": 8, "soft": True, "out": tmp_path / "r.json", "resume": True}
+    with pytest.raises(ValueError, match="gain was 1 and is now 2"):
+        l2box.ber({"mmse": Grown(2)}, **run)
+    assert l2box.ber({"mmse": Grown()}, **run).points == results.points

@@ -49,3 +49,16 @@ def test_one_point_without_errors_and_a_bound_of_zero(tmp_path):
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         ber_curves(FIXTURE, **options)
+
+
+def test_names_stay_text_and_only_a_given_label_may_be_mathematics(tmp_path):
+    names, zf = ["a_$b_$c", "$x$", "_hidden", "plain"], l2box.load("zf")
+    results = l2box.ber(dict.fromkeys(names, zf), l2box.Link(2, 2), 5, max_vectors=10)
+    results.settings["link"]["channel"] = "$_$.npz"
+    labels = {name: name for name in names} | {"plain": r"$\ell_2$"}
+    texts = ber_curves(results, tmp_path / "a.svg", labels=labels).axes[0].get_legend().get_texts()
+    assert [(text.get_text(), text.get_parse_math()) for text in texts[:4]] == [
+        (label, label == r"$\ell_2$") for label in labels.values()
+    ]
+    ber_curves(results, tmp_path / "b.svg", labels={"plain": "a_$b_$c"}, title="a_$b_$c")
+    assert (tmp_path / "b.svg").read_text().count("a_$b_$c") == 2

@@ -53,7 +53,7 @@ class Results:
     def snr_at(self, detector: str, target: float, rate: str | None = None) -> float | None:
         """Where a curve first falls to `target`, in dB on the sweep's axis. None unless two points enclose that.
 
-        The logit of the rate is interpolated, and a point without errors counts as having half of one.
+        The logit of the rate is interpolated between them, so both must have errors.
 
         Args:
             rate: "ber", "ser" or "bler". By default "bler" for a coded sweep, and otherwise "ber".
@@ -64,10 +64,10 @@ class Results:
 
         def excess(point: Point) -> float:
             wrong, sent = getattr(point, errors), getattr(point, trials)
-            return math.log(max(wrong, 0.5) / max(sent - wrong, 0.5) * (1 - target) / target)
+            return math.log(wrong / max(sent - wrong, 0.5) * (1 - target) / target)
 
         for left, right in pairwise(self.curve(detector)):
-            if excess(left) > 0 >= excess(right):
+            if getattr(left, errors) and getattr(right, errors) and excess(left) > 0 >= excess(right):
                 return left.decibels + (right.decibels - left.decibels) * excess(left) / (excess(left) - excess(right))
         return None
 
