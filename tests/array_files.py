@@ -43,6 +43,18 @@ def write(folder, kind, **arrays):
     return path
 
 
+def real_form(h):
+    return np.block([[h.real, -h.imag], [h.imag, h.real]])
+
+
+def cells(items):
+    """A MATLAB cell array of one row."""
+    row = np.empty((1, len(items)), object)
+    for place, item in enumerate(items):
+        row[0, place] = item
+    return row
+
+
 def gaussian(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
 

@@ -62,10 +62,10 @@ def test_other_matlab_types_are_listed_and_do_no_harm(tmp_path, version):
     np.testing.assert_array_equal(file.read("H"), h)
 
 
-def test_a_v5_struct_is_refused_with_the_way_out(tmp_path):
-    file = ArrayFile(write(tmp_path, "v5.mat", data={"H": gaussian(3, 2)}))
-    assert "data (a struct)" in str(file.missing("h", "--h-name"))
-    assert "-struct" in str(file.missing("h", "--h-name"))
+def test_a_v5_structs_fields_are_read(tmp_path):
+    file = ArrayFile(write(tmp_path, "v5.mat", data={"note": "uplink", "inner": {"H": gaussian(3, 2)}}))
+    assert file.find("h", ["h"], None, "--h-name") == file.find("h", [], "data.inner.H", "--h-name") == "data/inner/H"
+    np.testing.assert_array_equal(file.read("data/inner/H"), gaussian(3, 2))
 
 
 @pytest.mark.parametrize("fields", [("real", "imag"), ("Im", "Re"), ("i", "r")])
@@ -138,7 +138,7 @@ def test_a_matlab_tag_that_would_crash_scipy(tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(b"", "is empty"), (b"1,2\n3,4\n", "is not a .npz"), (b"# Created by Octave 9.2.0", "save -v7")],
+    [(b"", "is empty"), (b"\x00\x01\x02 12", "is not a .npz"), (b"# Created by Octave 9.2.0", "save -v7")],
 )
 def test_foreign_files(tmp_path, content, message):
     (tmp_path / "a.mat").write_bytes(content)

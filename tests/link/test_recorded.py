@@ -1,11 +1,15 @@
 import itertools
+import logging
+import re
+import tracemalloc
 
 import numpy as np
 import pytest
 import torch
-from array_files import WRITERS, gaussian, write
+from array_files import WRITERS, cells, gaussian, matio, real_form, write
 
 from l2box import Link
+from l2box.files import matlab5, variables
 from l2box.link.seeds import STREAMS
 
 
@@ -97,7 +101,7 @@ def test_square_pages_are_antennas_by_users(saved):
         ({"h": (30, 9, 4)}, "", "30x9x4, which does not fit 8 antennas"),
         ({"h": (30, 8, 3)}, ":axes=nbu", "does not fit 8 antennas and 4 users"),
         ({"h": (30, 2, 8, 4)}, "", "axes=nnbu"),
-        ({"h": (30, 8, 4)}, ":axes=nbb", "got 'nbb'"),
+        ({"h": (30, 8, 4)}, ":axes=nbx", "got 'nbx'"),
         ({"h": (8, 20)}, "", "split=false"),
         ({"h": (8, 3)}, ":split=false", "too few for a channel of 4 users"),
         ({"h": (0, 8, 4)}, "", "holds 0 different"),
@@ -110,3 +114,148 @@ def test_refusals_name_the_cause(saved, arrays, options, message):
     path = saved(**{name: gaussian(*shape) for name, shape in arrays.items()})
     with pytest.raises(ValueError, match=message):
         Link(8, 4, channel=path + options)
+
+
+H = gaussian(20, 8, 4).astype(np.complex64)
+
+
+def same_draws(channel, clean=H, users=4):
+    first, second = (Link(8, users, channel=each).draw(30, 10) for each in (channel, clean))
+    return torch.equal(first.h, second.h) and torch.equal(first.y, second.y)
+
+
+def parts(h, axis=-1):
+    return np.stack([h.real, h.imag], axis)
+
+
+@pytest.mark.parametrize(
+    "arrays",
+    [
+        {"H_r": H.real, "H_i": H.imag},
+        {"chan_imag": H.imag, "chan_real": H.real},
+        {"h": parts(H)},
+        {"h": parts(H, 0)},
+        {"h": parts(H, 1)[:, None]},
+        {"h": parts(H.transpose(1, 2, 0), 2)},
+        {"h": real_form(H)},
+        {"h": real_form(H).transpose(1, 2, 0)},
+        {"h": np.kron(H.real, np.eye(2)) + np.kron(H.imag, [[0, -1], [1, 0]])},
+        {"h_freq": H.reshape(5, 1, 2, 2, 8, 2, 2).transpose(0, 1, 4, 5, 6, 2, 3)},
+        {"h_freq": parts(H.reshape(5, 1, 1, 4, 8, 4, 1).transpose(0, 1, 4, 5, 6, 2, 3))},
+    ],
+)
+def test_every_way_to_store_complex_numbers_gives_the_same_draws(saved, arrays):
+    assert same_draws(saved(**arrays))
+
+
+def test_naming_one_part_gives_the_whole(saved):
+    assert same_draws(saved(Hre=H.real, Him=H.imag, G=H[::-1]) + ":name=Hre")
+
+
+@pytest.mark.parametrize("kind", ["v5.mat", "v7.mat", "v73.mat"])
+def test_cells_are_draws(tmp_path, kind):
+    h = H.astype(complex)
+    users = cells([{"channel": each, "loc": np.ones((1, 3))} for each in h])
+    for content in (cells(h), {"user": users}, cells([{"user": users}])):
+        path = tmp_path / kind
+        if kind == "v73.mat":
+            matio.save_to_mat(path, {"site": content}, version="v7.3")
+        else:
+            write(tmp_path, kind, site=content)
+        assert same_draws(path)
+
+
+def test_an_axis_of_two_users_or_two_parts_is_asked_about(saved):
+    columns = H.mT.reshape(-1, 8)
+    path = saved(h=parts(columns))
+    assert same_draws(path, saved(h=columns))
+    with pytest.raises(ValueError, match="imaginary parts: add :axes=nbc or :axes=nbu "):
+        Link(8, 2, channel=path)
+    assert same_draws(path + ":axes=nbc", saved(h=columns), users=2)
+
+
+def test_the_real_form_is_never_taken_for_twice_the_antennas(saved):
+    with pytest.raises(ValueError, match=r"real form .* set --antennas 8, and --users to at most 4"):
+        Link(16, 8, channel=saved(h=real_form(H)))
+
+
+@pytest.mark.parametrize("axes", ["nnbu", "nnnbu", "nnnbuu", "nnnnnbuu"])
+def test_axes_of_length_one_are_optional_in_the_option(saved, axes):
+    assert same_draws(saved(h=H.reshape(5, 1, 4, 8, 4, 1)) + f":axes={axes}")
+
+
+def test_the_first_advice_for_many_axes_is_the_usual_order(saved):
+    path = saved(h=parts(H.reshape(5, 4, 8, 4)))
+    with pytest.raises(ValueError, match="no usual order") as refusal:
+        Link(8, 4, channel=path)
+    assert same_draws(path + re.search(r":axes=\w+", str(refusal.value))[0])
+
+
+@pytest.mark.parametrize(
+    ("h", "options", "doubts"),
+    [
+        (H.real, "", ["no imaginary part"]),
+        (H.real.astype(complex), "", ["no imaginary part"]),
+        (abs(H) ** 2, "", ["no imaginary part, and no negative values", "offset"]),
+        (parts(H, 1) / 10 + 0.5, "", [r"offset: its mean is 0.495\+0.5j"]),
+        (parts(H, 1), ":axes=nnbu", ["mark that axis c"]),
+        (H[..., :1] + H / 100, "", ["as subcarriers .* :axes=nbn"]),
+        (H[..., :3], ":split=false", ["only 3 draws of 20 users"]),
+    ],
+)
+def test_unlikely_channels_are_warned_of(saved, h, options, doubts):
+    with pytest.warns(UserWarning) as caught:
+        Link(8, 4, channel=saved(h=h) + options)
+    for each, doubt in zip(caught, doubts, strict=True):
+        assert re.search(doubt, str(each.message))
+
+
+def test_one_line_says_how_the_file_was_read(saved, caplog):
+    with caplog.at_level(logging.INFO, "l2box"):
+        Link(8, 4, channel=saved(H=parts(H, 1)))
+    (line,) = caplog.messages
+    assert line.endswith("(20x2x8x4, axes=ncbu): 20 channels of 8 antennas and 4 users")
+
+
+@pytest.mark.parametrize("users", [3, 4])
+def test_estimates_follow_their_channels_at_the_same_scale(saved, users):
+    true = H * np.geomspace(1e-3, 1e3, 20)[:, None, None]
+    for channel in ((true, 3j * true), (torch.tensor(true), 3j * true), saved(h=3j * true, true_h=true)):
+        batch = Link(8, users, channel=channel).draw(30, 10)
+        assert torch.equal(batch.true_h, Link(8, users, channel=true).draw(30, 10).h)
+        torch.testing.assert_close(batch.h, 3j * batch.true_h)
+    assert same_draws(channel + ":name=h", 3j * true)
+
+
+def test_arrays_are_left_as_they_were_and_one_matrix_serves_all_streams():
+    h = 5 * H
+    Link(8, 4, channel=h)
+    np.testing.assert_array_equal(h, 5 * H)
+    drawn = Link(8, 4, channel=H[0]).draw(2, 10, stream="train").h
+    np.testing.assert_allclose(drawn[1], H[0] / np.sqrt(np.mean(abs(H[0]) ** 2)), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("channel", "message"),
+    [(H.mT, "got 20x4x8"), ((H, H[:5]), "must have one shape"), (H * np.nan, "NaN"), (0 * H, "0 different")],
+)
+def test_unfit_arrays_are_refused(channel, message):
+    with pytest.raises(ValueError, match=message):
+        Link(8, 4, channel=channel)
+
+
+@pytest.mark.parametrize("kind", ["plain.npz", "plain.h5", "v5.mat"])
+@pytest.mark.parametrize("layout", ["pages", "parts"])
+def test_a_large_file_is_held_once(tmp_path, monkeypatch, kind, layout):
+    for module, name in ((variables, "BLOCK_ENTRIES"), (matlab5, "LARGE")):
+        monkeypatch.setattr(module, name, 2**12)
+    h = gaussian(8000, 8, 4).astype(np.complex64)
+    path = write(tmp_path, kind, h=h.transpose(1, 2, 0) if layout == "pages" else parts(h, 1))
+    tracemalloc.start()
+    try:
+        Link(8, 4, channel=path)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.5 * h.nbytes
+    assert same_draws(path, h)

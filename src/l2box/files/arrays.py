@@ -1,4 +1,4 @@
-"""Named arrays in users' files."""
+"""The one way in for a user's arrays, and the way out."""
 
 import os
 import warnings
@@ -10,47 +10,57 @@ from typing import Any
 import numpy as np
 
 from l2box import checks
-from l2box.files.atomic import atomic_path, refuse_existing
-from l2box.files.formats import FormatError, as_numbers, reader_for
+from l2box.files.atomic import atomic_path, refuse_existing, require_writable
+from l2box.files.formats import reader_for
+from l2box.files.parts import join_pairs
+from l2box.files.variables import FormatError, Variables, blocks, fill_any, in_memory, shape_text
 
 OUTPUT_SUFFIXES = (".npz", ".mat")
 MAX_LISTED = 20
 MATLAB5_BYTES = 2**31 - 2**10  # for one variable
 
 
-def shape_text(shape: Sequence[int]) -> str:
-    return "x".join(map(str, shape)) or "scalar"
-
-
 class ArrayFile:
-    """A .npz, .npy, .pt, .h5 or MATLAB file. Axes are in the order that the program which wrote them shows.
+    """A .npz, .npy, .pt, .h5, MATLAB or text file. Axes are in the order that the program which wrote them shows.
 
-    Nested variables are named by their path, as in `run/h`. The one array of a .npy file has the name "".
+    Nested variables are named by their path, as in `run/h`. The one array of a .npy or text file has the name "".
+    Real and imaginary parts in two variables count as one variable. Arrays in memory can stand in for a file.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
-        if not os.path.isfile(path):
-            raise ValueError(f"{path} " + ("is not a file" if os.path.exists(path) else "does not exist"))
-        with self._reading():
-            self.variables = reader_for(self.path)(self.path)
+    def __init__(self, source: str | os.PathLike[str] | Mapping[str, np.ndarray]) -> None:
+        self.path: Path | None = None
+        if isinstance(source, Mapping):
+            found: Variables = {name: in_memory(array) for name, array in source.items()}
+        else:
+            self.path = path = checks.path("the input", source)
+            if not os.path.isfile(path):
+                raise ValueError(f"{path} " + ("is not a file" if os.path.exists(path) else "does not exist"))
+            with self._reading():
+                found = reader_for(path)(path)
+        self.variables, self.pairs = join_pairs(found)
 
-    def find(self, what: str, usual: Sequence[str], given: str | None, flag: str) -> str | None:
-        """The variable `given`, or else the only one with a `usual` name, in any letter case and any group."""
+    def find(
+        self, what: str, usual: Sequence[str], given: str | None, flag: str, rarer: Sequence[str] = ()
+    ) -> str | None:
+        """The variable `given`, or else the only one with a `usual` name, or else with a `rarer` one.
+
+        Those names match in any letter case and in any group, though a variable outside the groups comes first.
+        """
         if given is not None:
-            if given not in self.variables:
-                raise ValueError(f"{self.path} has no variable {given!r} for {flag}; it holds {self.listing()}")
-            return given
+            wholes = {part: whole for whole, pair in self.pairs.items() for part in pair}
+            for name in (given, given.replace(".", "/")):  # MATLAB writes run.h
+                if wholes.get(name, name) in self.variables:
+                    return wholes.get(name, name)
+            raise ValueError(f"{self.path} has no variable {given!r} for {flag}; it holds {self.listing()}")
         found = [name for name in self.variables if name.rpartition("/")[2].lower() in usual]
         found = [name for name in found if not self.variables[name].other] or found
+        found = [name for name in found if "/" not in name] or found
         if len(found) > 1:
             raise ValueError(f"{what} in {self.path} could be {self.listing(found)}: pick one with {flag}")
-        return found[0] if found else None
+        return found[0] if found else self.find(what, rarer, None, flag) if rarer else None
 
     def missing(self, what: str, flag: str) -> ValueError:
-        struct = any(each.other == "a struct" for each in self.variables.values())
-        hint = "; a struct's fields are read if it is saved with -struct or -v7.3" if struct else ""
-        return ValueError(f"cannot find {what} in {self.path}, which holds {self.listing()}: pick it with {flag}{hint}")
+        return ValueError(f"cannot find {what} in {self.path}, which holds {self.listing()}: pick it with {flag}")
 
     def listing(self, names: Sequence[str] | None = None) -> str:
         names = list(self.variables) if names is None else names
@@ -61,7 +71,11 @@ class ArrayFile:
         return ", ".join(items) or "no arrays"
 
     def title(self, name: str) -> str:
-        return f"{name} in {self.path}" if name else str(self.path)
+        name = " + j ".join(self.pairs.get(name, [name]))
+        return f"{name} in {self.path}" if name and self.path else name or str(self.path)
+
+    def is_real(self, name: str) -> bool:
+        return self.variables[name].dtype.kind != "c"
 
     def require_numbers(self, name: str) -> None:
         """Refuse a variable of another type, or past the size limit, without reading it."""
@@ -71,16 +85,23 @@ class ArrayFile:
         checks.entries(self.title(name), variable.shape)
 
     def read(self, name: str) -> np.ndarray:
-        """Finite numbers in single or double precision."""
+        """Finite numbers: in single precision if they were single or half, and otherwise in double."""
         self.require_numbers(name)
+        variable = self.variables[name]
+        single, double = (np.float32, np.float64) if self.is_real(name) else (np.complex64, np.complex128)
         with self._reading():
-            array = as_numbers(self.variables[name].load())
-        finite = np.isfinite(array)
-        if not finite.all():
-            index = tuple(map(int, np.unravel_index(finite.argmin(), array.shape)))
+            array = np.empty(variable.shape, single if variable.dtype.char in "efF" else double)
+        self.read_into(name, array)
+        return array
+
+    def read_into(self, name: str, out: np.ndarray) -> None:
+        """As `read`, into a view of the caller's own array, so that a large variable is held only once."""
+        with self._reading():
+            fill_any(self.variables[name], out)
+        if not all(np.isfinite(out[index]).all() for index in blocks(out.shape)):
+            index = tuple(map(int, np.unravel_index(np.isfinite(out).argmin(), out.shape)))
             where = f" at index {index}, counting from 0" if index else ""
             raise ValueError(f"{self.title(name)} holds a NaN or infinity{where}")
-        return array
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -91,7 +112,7 @@ class ArrayFile:
             raise ValueError(f"{self.path} {error}") from error
         except PermissionError as error:
             raise ValueError(f"cannot read {self.path}: {error.strerror}") from error
-        except (ImportError, MemoryError):
+        except (ImportError, MemoryError, FloatingPointError):
             raise
         except Exception as error:  # on a damaged file the libraries raise nearly every type
             cause = str(error).partition("\n")[0][:200] or type(error).__name__
@@ -99,10 +120,12 @@ class ArrayFile:
 
 
 def check_output(path: str | os.PathLike[str], overwrite: bool = True) -> None:
-    if Path(path).suffix.lower() not in OUTPUT_SUFFIXES:
+    """Refuse an output that could not be written, before the work."""
+    if checks.path("the output", path).suffix.lower() not in OUTPUT_SUFFIXES:
         raise ValueError(f"the output must end in .npz or .mat, got {os.fspath(path)!r}")
     if not overwrite:
         refuse_existing(path)
+    require_writable(path)
 
 
 def write_arrays(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:

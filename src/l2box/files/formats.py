@@ -1,76 +1,72 @@
-"""One reader for each array format. Each lists a file's variables, and reads their values only on request."""
+"""Tell a file's format from its first bytes, and read NumPy's and torch's."""
 
 import pickle
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial, reduce
+from operator import getitem
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 
-from l2box.batching import native_type
-from l2box.files import matlab5
+from l2box.files.hdf5 import read_hdf5
+from l2box.files.matlab5 import read_matlab5
+from l2box.files.text import encoding_of, read_text
+from l2box.files.variables import (
+    BLOCK_ENTRIES,
+    MAX_NESTING,
+    FormatError,
+    Variable,
+    Variables,
+    blocks,
+    fill_from,
+    from_cells,
+    from_fields,
+    in_memory,
+    not_numbers,
+    stored_as,
+)
 
-MATLAB_NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
-COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
-MAX_NESTING = 8
-
-
-class Variable(NamedTuple):
-    shape: tuple[int, ...]
-    other: str  # what it holds, if not numbers
-    load: Callable[[], Any]
-
-
-class FormatError(ValueError):
-    """A fault that a reader has already put into words."""
-
-
-def _parts(dtype: np.dtype) -> tuple[str, str] | None:
-    """The fields of a compound type that hold real and imaginary parts."""
-    names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
-    pair = next((pair for pair in COMPLEX_FIELDS if set(pair) == set(names)), None)
-    return (names[pair[0]], names[pair[1]]) if pair and len(dtype.names or ()) == 2 else None
+MAPPED_ENTRIES = 2**24  # of a torch file at one time
 
 
-def _other(dtype: np.dtype) -> str:
-    if dtype.kind in "iufc" or _parts(dtype):
-        return ""
-    return {"b": "booleans", "O": "objects", "S": "text", "U": "text", "V": "records"}.get(dtype.kind, dtype.name)
-
-
-def as_numbers(value: Any) -> np.ndarray:
-    """Native single or double precision, with any real and imaginary fields joined."""
-    array = np.asarray(value)
-    if parts := _parts(array.dtype):
-        joined = np.empty(array.shape, np.result_type(array.dtype[0], array.dtype[1], np.complex64))
-        joined.real, joined.imag = array[parts[0]], array[parts[1]]
-        array = joined
-    return array.astype(native_type(array.dtype), copy=False)
-
-
-def _npy_variable(stream: IO[bytes], load: Callable[[], Any]) -> Variable:
-    major, _ = np.lib.format.read_magic(stream)
-    read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read_header(stream)
-    return Variable(shape, _other(dtype), load)
-
-
-def read_npy(path: Path) -> dict[str, Variable]:
+def reader_for(path: Path) -> Callable[[Path], Variables]:
+    """The reader that a file's first bytes call for, whatever its suffix."""
     with path.open("rb") as stream:
-        return {"": _npy_variable(stream, partial(np.load, path, allow_pickle=False))}
+        head = stream.read(2056)
+    if head.startswith(b"\x93NUMPY"):
+        return read_npy
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return read_zip
+    if head.startswith(b"\x80\x02\x8a\x0a"):  # torch's format before 1.6
+        return read_torch
+    if any(head.startswith(b"\x89HDF", start) for start in (0, 512, 1024, 2048)):
+        return read_hdf5
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return read_matlab5
+    if head.startswith(b"# Created by Octave"):
+        raise FormatError("is in Octave's text format: write it with save -v7")
+    if head and encoding_of(head):
+        return read_text
+    raise FormatError("is not a .npz, .npy, .pt, .h5, MATLAB (v5 to v7.3) or text file" if head else "is empty")
 
 
-def read_zip(path: Path) -> dict[str, Variable]:
+def read_npy(path: Path) -> Variables:
+    with path.open("rb") as stream:
+        return {"": _npy_variable(stream, lambda: path.open("rb"))}
+
+
+def read_zip(path: Path) -> Variables:
     """NumPy and torch both write zip archives."""
 
-    def load(member: str) -> np.ndarray:
+    @contextmanager
+    def opened(member: str) -> Iterator[IO[bytes]]:
         with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
-            array = np.lib.format.read_array(stream, allow_pickle=False)
+            yield stream
             if stream.read(1):  # the checksum is only compared at the member's end
                 raise ValueError(f"{member} is longer than its header says")
-            return array
 
     variables = {}
     with zipfile.ZipFile(path) as archive:
@@ -82,106 +78,63 @@ def read_zip(path: Path) -> dict[str, Variable]:
         for member in archive.namelist():
             if member.endswith(".npy"):
                 with archive.open(member) as stream:
-                    variables[member.removesuffix(".npy")] = _npy_variable(stream, partial(load, member))
+                    variables[member.removesuffix(".npy")] = _npy_variable(stream, partial(opened, member))
     return variables
 
 
-def read_torch(path: Path, mmap: bool = False) -> dict[str, Variable]:
+def _npy_variable(header: IO[bytes], reopen: Callable[[], AbstractContextManager[IO[bytes]]]) -> Variable:
+    def fill(out: np.ndarray) -> None:
+        with reopen() as stream:
+            stream.read(start)
+            fill_from(stream.read, dtype, out.T if fortran else out)
+
+    major, _ = np.lib.format.read_magic(header)
+    read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    shape, fortran, dtype = read_header(header)
+    start = header.tell()
+    return stored_as(shape, dtype, fill)
+
+
+def read_torch(path: Path, mmap: bool = False) -> Variables:
     import torch
 
-    def load(tensor: torch.Tensor) -> np.ndarray:
-        wider = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}  # NumPy has neither
-        dtype = wider.get(tensor.dtype, tensor.dtype)
-        return tensor.to_dense().to(dtype).numpy(force=True).copy()
+    def load() -> Any:
+        try:
+            return torch.load(path, map_location="cpu", weights_only=True, mmap=mmap)
+        except pickle.UnpicklingError as error:
+            raise FormatError(
+                "is damaged, or holds objects other than tensors and numbers, which are never unpickled: "
+                "save a dict of tensors with torch.save, or NumPy arrays with numpy.savez"
+            ) from error
 
-    def walk(name: str, value: Any, depth: int) -> Iterator[tuple[str, Variable]]:
-        if isinstance(value, Mapping) and depth < MAX_NESTING and id(value) not in seen:
+    def as_array(tensor: torch.Tensor) -> np.ndarray:
+        wider = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}  # NumPy has neither
+        return tensor.to(wider.get(tensor.dtype, tensor.dtype)).numpy(force=True)
+
+    def fill(tensor: torch.Tensor, keys: tuple[Any, ...], out: np.ndarray) -> None:
+        remap = mmap and tensor.layout == torch.strided and tensor.numel() > MAPPED_ENTRIES
+        tensor = tensor.to_dense()
+        order = sorted(range(tensor.ndim), key=tensor.stride, reverse=True)
+        out = out.transpose(order)
+        for index in blocks(out.shape, BLOCK_ENTRIES / MAPPED_ENTRIES):
+            # Pages that were read count as the process's memory until their mapping is dropped.
+            source = reduce(getitem, keys, load()) if remap else tensor
+            out[index] = as_array(source.permute(order)[index])
+
+    def walk(value: Any, keys: tuple[Any, ...]) -> Variables:
+        if isinstance(value, Mapping | list | tuple) and len(keys) < MAX_NESTING and id(value) not in seen:
             seen.add(id(value))
-            for key, item in value.items():
-                yield from walk(f"{name}/{key}" if name else str(key), item, depth + 1)
-        elif isinstance(value, torch.Tensor):
-            other = "booleans" if value.dtype == torch.bool else ""
-            yield name, Variable(tuple(value.shape), other, partial(load, value))
-        else:
-            other = "" if type(value) in (int, float, complex) else f"a {type(value).__name__}"
-            yield name, Variable((), other, lambda: value)
+            if isinstance(value, Mapping):
+                return from_fields((str(key), walk(item, (*keys, key))) for key, item in value.items())
+            return from_cells([walk(item, (*keys, key)) for key, item in enumerate(value)], (len(value),))
+        if isinstance(value, torch.Tensor):
+            try:
+                dtype = as_array(torch.empty(0, dtype=value.dtype)).dtype
+            except (TypeError, RuntimeError):
+                return {"": not_numbers(str(value.dtype))}
+            return {"": stored_as(tuple(value.shape), dtype, partial(fill, value, keys))}
+        number = type(value) in (int, float, complex)
+        return {"": in_memory(np.asarray(value)) if number else not_numbers(f"a {type(value).__name__}")}
 
     seen: set[int] = set()
-    try:
-        content = torch.load(path, map_location="cpu", weights_only=True, mmap=mmap)
-    except pickle.UnpicklingError as error:
-        raise FormatError(
-            "is damaged, or holds objects other than tensors and numbers, which are never unpickled: "
-            "save a dict of tensors with torch.save, or NumPy arrays with numpy.savez"
-        ) from error
-    return dict(walk("", content, 0))
-
-
-def read_hdf5(path: Path) -> dict[str, Variable]:
-    """Plain HDF5, and MATLAB v7.3, which marks its variables with a class and stores their axes reversed."""
-    import h5py
-
-    def load(name: str, reverse: bool) -> np.ndarray:
-        with h5py.File(path, "r", locking=False) as file:
-            array = np.asarray(file[name][()])
-        return array.T if reverse else array
-
-    def visit(name: str, item: Any) -> None:
-        matlab = item.attrs.get("MATLAB_class", "")
-        matlab = matlab.decode() if isinstance(matlab, bytes) else str(matlab)
-        if "MATLAB_sparse" in item.attrs:
-            variables[name] = Variable((), "a sparse matrix", list)
-        elif isinstance(item, h5py.Dataset):
-            shape, other = item.shape or (), _other(item.dtype)
-            if item.shape is None or "MATLAB_empty" in item.attrs:
-                other = "nothing"
-            elif matlab and matlab not in MATLAB_NUMBERS:
-                other = {"char": "text", "logical": "booleans"}.get(matlab, f"a {matlab}")
-            variables[name] = Variable(shape[::-1] if matlab else shape, other, partial(load, name, bool(matlab)))
-        elif isinstance(item, h5py.Group) and item not in seen and name.count("/") < MAX_NESTING:
-            # h5py's own visititems can crash on a damaged file. "#" marks MATLAB's store for cells and objects.
-            seen.add(item)
-            for key in list(item):
-                if not key.startswith("#") and isinstance(item.get(key, getlink=True), h5py.HardLink):
-                    visit(f"{name}/{key}" if name else key, item[key])
-
-    variables: dict[str, Variable] = {}
-    seen: set[Any] = set()
-    with h5py.File(path, "r", locking=False) as file:
-        visit("", file["/"])
-    return variables
-
-
-def read_matlab5(path: Path) -> dict[str, Variable]:
-    from scipy.io import loadmat
-
-    def load(entry: matlab5.Entry) -> np.ndarray:
-        matlab5.check(path, entry)
-        with path.open("rb") as stream:
-            return loadmat(stream, variable_names=[entry.name])[entry.name]
-
-    variables = {}
-    for entry in matlab5.contents(path):
-        if entry.name in variables:
-            raise FormatError(f"holds two variables named {entry.name}")
-        variables[entry.name] = Variable(entry.shape, entry.other, partial(load, entry))
-    return variables
-
-
-def reader_for(path: Path) -> Callable[[Path], dict[str, Variable]]:
-    """The reader that a file's first bytes call for, whatever its suffix."""
-    with path.open("rb") as stream:
-        head = stream.read(2056)
-    if head.startswith(b"\x93NUMPY"):
-        return read_npy
-    if head.startswith(b"PK"):
-        return read_zip
-    if head.startswith(b"\x80\x02\x8a\x0a"):  # torch's format before 1.6
-        return read_torch
-    if any(head.startswith(b"\x89HDF", start) for start in (0, 512, 1024, 2048)):
-        return read_hdf5
-    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        return read_matlab5
-    if head.startswith(b"# Created by Octave"):
-        raise FormatError("is in Octave's text format: write it with save -v7")
-    raise FormatError("is not a .npz, .npy, .pt, .h5 or MATLAB (v5 to v7.3) file" if head else "is empty")
+    return walk(load(), ())

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from l2box.files.arrays import shape_text
+from l2box.files.variables import shape_text
 
 Shape = tuple[int, ...]
 ORDERS = {"first": "h as NxBxU with y as NxB", "last": "H as BxUxN with Y as BxN"}

@@ -1,6 +1,6 @@
-"""Channels from a user's file: whole matrices, or one column for each user position."""
+"""A user's own channels: whole matrices, or one column for each user position, with or without their estimates."""
 
-import hashlib
+import os
 from typing import Any
 
 import numpy as np
@@ -8,140 +8,97 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.files.arrays import ArrayFile, shape_text
-from l2box.link.channels import ChannelModel, from_columns, pick, unit_power
+from l2box.files.arrays import ArrayFile
+from l2box.files.channels import TRUE_NAME, ChannelSet, read_channels
+from l2box.files.variables import shape_text
+from l2box.link.channels import ChannelModel, pick, unit_power
 from l2box.link.seeds import STREAMS, Stream
+from l2box.tensors import as_tensor
 
 HELD_OUT = (0.1, 0.1, 0.2)  # the shares of validation, tune and test; train has the rest
-LAYOUTS = {2: ("bn", "nb"), 3: ("nbu", "bun", "nub", "ubn")}  # antennas before users, where both fit
-AXES_HELP = "a letter for each axis: b for antennas, u for users and n for draws"
 
 
 class Recorded(ChannelModel):
-    """Each stream has its own share of the file, which no seed changes, unless `split` is off."""
+    """Each stream has its own share of the channels, which no seed changes, unless `split` is off.
+
+    `source` is a file's path, an array of matrices, or a tuple (true, estimated) of two arrays. An array with too few
+    matrices to give each stream one serves all streams whole.
+    """
 
     def __init__(
-        self, antennas: int, users: int, path: str, *, name: Any = None, axes: Any = None, split: bool = True
+        self, antennas: int, users: int, source: Any, *, name: Any = None, axes: Any = None, split: bool = True
     ) -> None:
         super().__init__(antennas, users)
-        file = ArrayFile(path)
-        self.name = _variable(file, None if name is None else str(name))
-        self.title = file.title(self.name)
-        array = file.read(self.name)
-        if axes is None:
-            array = array.squeeze() if antennas > 1 else array
-            axes = self._infer_axes(array.shape)
-        self.axes = self._check_axes(axes, array.shape)
-        draws = _distinct(_draws_first(array, self.axes))
-        self.sha256 = hashlib.sha256(draws.data).hexdigest()
-        self.shares = self._split(draws, checks.flag("split", split))
+        split = checks.flag("split", split)
+        if isinstance(source, str | os.PathLike):
+            channels = read_channels(ArrayFile(source), antennas, users, None if name is None else str(name), axes)
+        else:
+            channels = self._from_arrays(source)
+            split = split and len(channels.distinct) >= len(STREAMS)
+        self.identity = {"name": channels.name, "axes": channels.axes, "sha256": channels.sha256}
+        self.true = torch.from_numpy(channels.draws)
+        self.estimated = None if channels.estimates is None else torch.from_numpy(channels.estimates)
+        self.paired = self.estimated is not None
+        self.shares = self._split(channels, split)
 
     def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
+        return self.draw_pair(count, generator, stream)[0]
+
+    def draw_pair(self, count: int, generator: torch.Generator, stream: Stream) -> tuple[Tensor, Tensor | None]:
+        """The true channels, and any estimates of them, scaled by the same factor."""
         share = self.shares[stream]
-        if share.ndim == 2:
-            return from_columns(share, count, self.users, generator)
-        index = torch.randint(len(share), (count, 1), generator=generator)
-        if share.shape[2] == self.users:
-            return unit_power(share[index[:, 0]])
-        return unit_power(share[index, :, pick(count, self.users, share.shape[2], generator)].mT.contiguous())
+        index: tuple[Any, ...]
+        if self.true.ndim == 2:
+            index = (share[pick(count, self.users, len(share), generator)],)
+        else:
+            rows, among = share[torch.randint(len(share), (count, 1), generator=generator)], self.true.shape[2]
+            columns = torch.arange(among) if among == self.users else pick(count, self.users, among, generator)
+            index = (rows, slice(None), columns)
+        stored = self.true[index].mT.contiguous()
+        true = unit_power(stored)
+        if self.estimated is None:
+            return true, None
+        before, after = (each.abs().amax((1, 2), keepdim=True) for each in (stored, true))
+        return true, self.estimated[index].mT.contiguous() / before.clamp_min(1e-37) * after
 
     def describe(self) -> dict[str, Any]:
         draws = {stream: len(share) for stream, share in self.shares.items()}
-        return {"channel_file": {"name": self.name, "axes": self.axes, "sha256": self.sha256, "draws": draws}}
+        return {"channel_file": self.identity | {"draws": draws} | ({"paired": True} if self.paired else {})}
 
-    def _fits(self, axes: str, shape: tuple[int, ...]) -> bool:
-        size = dict(zip(axes, shape, strict=True))
-        return size["b"] == self.antennas and size.get("u", self.users) >= self.users
-
-    def _misfit(self, shape: tuple[int, ...]) -> str:
-        return (
-            f"{self.title} is {shape_text(shape)}, which does not fit {self.antennas} antennas and {self.users} users"
-        )
-
-    def _infer_axes(self, shape: tuple[int, ...]) -> str:
-        if len(shape) not in LAYOUTS:
+    def _from_arrays(self, source: Any) -> ChannelSet:
+        given = dict(zip((TRUE_NAME, "h"), source, strict=True)) if isinstance(source, tuple) else {"h": source}
+        arrays = {name: _as_array(value) for name, value in given.items()}
+        shape = arrays["h"].shape
+        if len(shape) < 2 or shape[-2] != self.antennas or shape[-1] < self.users:
             raise ValueError(
-                f"{self.title} is {shape_text(shape)}, but channels are matrices (3 axes) or users' columns (2); "
-                f"for more axes of draws add, say, :axes=nnbu to the channel, {AXES_HELP}"
+                f"the channels must be (..., antennas, users) with {self.antennas} antennas and at least "
+                f"{self.users} users, got {shape_text(shape)}"
             )
-        fitting = [axes for axes in LAYOUTS[len(shape)] if self._fits(axes, shape)]
-        if not fitting:
-            unusual = f"; for an unusual order add, say, :axes=bnu to the channel, {AXES_HELP}"
-            raise ValueError(
-                f"{self._misfit(shape)}: set --antennas to the file's, and --users to at most its own"
-                + (unusual if len(shape) == 3 else "")
-            )
-        # An axis longer than both the antennas and the users asked for is taken for draws, if it can be.
-        most = max(self.antennas, self.users)
-        likely = [axes for axes in fitting if "u" not in axes or shape[axes.index("u")] <= most] or fitting
-        if len({axes.index("n") for axes in likely}) > 1:
-            choices = " or ".join(f":axes={axes}" for axes in likely)
-            raise ValueError(
-                f"{self.title} is {shape_text(shape)}, which fits several orders: add {choices} to the channel, "
-                f"{AXES_HELP}"
-            )
-        return likely[0]
+        return read_channels(ArrayFile(arrays), self.antennas, self.users, axes="n" * (len(shape) - 2) + "bu")
 
-    def _check_axes(self, axes: Any, shape: tuple[int, ...]) -> str:
-        text = str(axes).lower()
-        if len(text) != len(shape) or text.replace("n", "") not in ("b", "bu", "ub"):
-            raise ValueError(f"{self.title} is {shape_text(shape)}, and axes must be {AXES_HELP}; got {axes!r}")
-        if not self._fits(text, shape):
-            raise ValueError(f"{self._misfit(shape)} with axes={text}: set --antennas and --users to match")
-        return text
-
-    def _split(self, draws: np.ndarray, split: bool) -> dict[str, Tensor]:
-        columns = draws.ndim == 2
+    def _split(self, channels: ChannelSet, split: bool) -> dict[str, Tensor]:
+        """Each stream's indices into the draws."""
+        indices, columns = channels.distinct, channels.draws.ndim == 2
         least = self.users if columns else 1
-        held_out = [max(1, int(share * len(draws))) for share in HELD_OUT]
-        sizes = [len(draws) - sum(held_out), *held_out]
-        if (min(sizes) if split else len(draws)) < least:
-            found = f"{len(draws)} different non-zero {'columns' if columns else 'matrices'}"
-            if len(draws) < least:
-                raise ValueError(f"{self.title} holds {found}, too few for a channel of {self.users} users")
+        held_out = [max(1, int(share * len(indices))) for share in HELD_OUT]
+        sizes = [len(indices) - sum(held_out), *held_out]
+        if (min(sizes) if split else len(indices)) < least:
+            found = f"{channels.title} holds {len(indices)} different non-zero {'columns' if columns else 'matrices'}"
+            if len(indices) < least:
+                raise ValueError(f"{found}, too few for a channel of {self.users} users")
             raise ValueError(
-                f"{self.title} holds {found}, too few to give training, validation, tuning and testing {least} "
-                "each; to use all of it for each, add :split=false to the channel"
+                f"{found}, too few to give training, validation, tuning and testing {least} each; "
+                "to use all of it for each, add :split=false to the channel"
             )
         if not split:
-            return dict.fromkeys(STREAMS, torch.from_numpy(draws))
+            return dict.fromkeys(STREAMS, torch.from_numpy(indices))
         # Matrices are cut in order, since neighbours in time or frequency are nearly the same channel. Columns
         # are shuffled, or each stream's users would crowd into one corner. RandomState never changes its output.
         if columns:
-            draws = draws[np.random.RandomState(0).permutation(len(draws))]
-        return dict(zip(STREAMS, torch.from_numpy(draws).split(sizes), strict=True))
+            indices = indices[np.random.RandomState(0).permutation(len(indices))]
+        return dict(zip(STREAMS, torch.from_numpy(indices).split(sizes), strict=True))
 
 
-def _variable(file: ArrayFile, given: str | None) -> str:
-    flag = ":name=VARIABLE after the channel's path"
-    found = file.find("the channel", ("h", ""), given, flag)
-    if found is not None:
-        return found
-    arrays = [name for name, each in file.variables.items() if not each.other and sum(n > 1 for n in each.shape) > 1]
-    if len(arrays) != 1:
-        raise file.missing("the channel", flag)
-    return arrays[0]
-
-
-def _draws_first(array: np.ndarray, axes: str) -> np.ndarray:
-    """(draws, antennas[, users]) complex64, scaled by a power of two to a peak near 1."""
-    draws = [axis for axis, letter in enumerate(axes) if letter == "n"]
-    inner = [axes.index(letter) for letter in "bu" if letter in axes]
-    if not axes.startswith("n"):
-        draws.reverse()  # in MATLAB's order the last axis is the outermost
-    array = array.transpose(*draws, *inner).reshape(-1, *(array.shape[axis] for axis in inner))
-    peak = max(np.abs(array.real).max(initial=0), np.abs(array.imag).max(initial=0))
-    exponent = -int(np.frexp(peak)[1])
-    scaled = np.empty(array.shape, np.complex64)
-    scaled.real, scaled.imag = np.ldexp(array.real, exponent), np.ldexp(array.imag, exponent)
-    return scaled
-
-
-def _distinct(draws: np.ndarray) -> np.ndarray:
-    """Without the all-zero draws, and without repeats, which could land in two shares."""
-    draws = draws[draws.any(axis=tuple(range(1, draws.ndim)))] + 0  # adding zero turns -0 into 0
-    if not len(draws):
-        return draws
-    rows = np.ascontiguousarray(draws).reshape(len(draws), -1)
-    _, first = np.unique(rows.view(f"V{rows[0].nbytes}"), return_index=True)
-    return np.ascontiguousarray(draws[np.sort(first)])
+def _as_array(value: Any) -> np.ndarray:
+    tensor = as_tensor("the channel", value)
+    return (tensor if tensor.dtype.to_real().itemsize > 2 else tensor.to(torch.complex64)).numpy(force=True)

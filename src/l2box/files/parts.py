@@ -1,0 +1,124 @@
+"""Complex numbers that were stored as real ones: in two variables, or in the real form of twice the size."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from l2box.files.variables import Variable, Variables
+
+PART_WORDS = (
+    *(("real", word) for word in ("imag", "imaginary", "img", "im")),
+    ("re", "im"),
+    ("inphase", "quadrature"),
+    ("r", "i"),
+    ("i", "q"),
+)
+REAL_FORMS = ("halves", "interleaved")  # where the imaginary parts are, along an axis
+
+
+def paired_names(names: Iterable[str]) -> dict[str, tuple[str, str]]:
+    """The names of real and imaginary parts, by the name of their whole: `H` for `H_re` and `H_im`, or `Hr` and `Hi`.
+
+    Where the whole has no name, or its name is taken, it is called `H_re+H_im`.
+    """
+    known = dict.fromkeys(names)
+    lower = {name.lower(): name for name in known}
+    pairs: dict[str, tuple[str, str]] = {}
+    used: set[str] = set()
+    for real, imaginary in PART_WORDS:
+        for name in known:
+            for word in re.finditer(real, name, re.IGNORECASE):
+                before, after = name[: word.start()], name[word.end() :]
+                spellings = [before + each + after for each in (imaginary, imaginary.upper(), imaginary.title())]
+                other = next((each for each in spellings if each in known), lower.get(spellings[0].lower()))
+                if other is not None and not {name, other} & used:
+                    whole = _whole(before, after)
+                    pairs[whole if whole and whole not in (*known, *pairs) else f"{name}+{other}"] = (name, other)
+                    used |= {name, other}
+    for other in known:  # H beside H_imag
+        name = re.sub(r"(?i)[-_. ]?(imag|imaginary)$|[-_. ]im?$", "", other)
+        if name != other and name in known and not {name, other} & used:
+            pairs[name] = (name, other)
+    return pairs
+
+
+def _whole(before: str, after: str) -> str:
+    """The name that is left without the word for a part."""
+    after = re.sub(r"(?i)^[-_ ]?part", "", after)
+    if after.startswith("(") and after.endswith(")"):
+        after = after[1:-1]
+    if before.endswith("/") or not before:
+        return (before + after.lstrip("-_. /")).rstrip("/")
+    return before.rstrip("-_. (") + after.removeprefix(")")
+
+
+def join_pairs(variables: Variables) -> tuple[Variables, dict[str, tuple[str, str]]]:
+    """The variables with each pair of parts as one, and the names of those pairs."""
+
+    def joined(real: Variable, imaginary: Variable) -> Variable:
+        def fill(out: np.ndarray) -> None:
+            real.fill(out.real)
+            imaginary.fill(out.imag)
+
+        return Variable(real.shape, np.result_type(real.dtype, imaginary.dtype, np.complex64), fill)
+
+    reals = [name for name, each in variables.items() if each.dtype.kind in "iuf"]
+    pairs = {
+        whole if whole not in variables or whole == real else f"{real}+{imaginary}": (real, imaginary)
+        for whole, (real, imaginary) in paired_names(reals).items()
+        if variables[real].shape == variables[imaginary].shape
+    }
+    parts = {name for pair in pairs.values() for name in pair}
+    wholes = {whole: joined(*(variables[name] for name in pair)) for whole, pair in pairs.items()}
+    return wholes | {name: each for name, each in variables.items() if name not in parts}, pairs
+
+
+def split_parts(array: np.ndarray, axis: int, form: str) -> tuple[np.ndarray, np.ndarray]:
+    """Views of the real and the imaginary entries along an axis."""
+    array = np.moveaxis(array, axis, 0)
+    half = len(array) // 2
+    first, second = (array[:half], array[half:]) if form == "halves" else (array[::2], array[1::2])
+    return np.moveaxis(first, 0, axis), np.moveaxis(second, 0, axis)
+
+
+def as_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    joined = np.empty(real.shape, np.result_type(real, np.complex64))
+    joined.real, joined.imag = real, imaginary
+    return joined
+
+
+def real_form_of(matrices: np.ndarray) -> str | None:
+    """Which of `REAL_FORMS` real (..., 2B, 2U) matrices have, if they are [[Re, -Im], [Im, Re]] of complex ones."""
+    if matrices.dtype.kind == "c" or matrices.shape[-1] % 2 or matrices.shape[-2] % 2:
+        return None
+    for form in REAL_FORMS:
+        (real, minus), (imaginary, again) = (split_parts(rows, -1, form) for rows in split_parts(matrices, -2, form))
+        rounding = 1e-4 * np.abs(matrices).max((-2, -1), keepdims=True)
+        if imaginary.any() and (np.maximum(np.abs(real - again), np.abs(imaginary + minus)) <= rounding).all():
+            return form
+    return None
+
+
+def from_real_form(matrices: np.ndarray, form: str) -> np.ndarray:
+    """(..., B, U) complex matrices, from the first of their two real columns."""
+    return as_complex(*split_parts(split_parts(matrices, -1, form)[0], -2, form))
+
+
+def doubts_about(title: str, sample: np.ndarray, remedy: str = "") -> list[str]:
+    """What makes a sample of values unlike a radio's: no imaginary part, or a mean far from zero."""
+    peak = np.abs(sample).max(initial=0)
+    if not peak:
+        return []
+    doubts, values = [], sample / peak
+    if not values.imag.any():
+        sign = ", and no negative values, as with magnitudes or powers" if values.real.min() >= 0 else ""
+        doubts.append(f"{title} has no imaginary part{sign}{remedy}")
+    # Each channel's phase is arbitrary, so the mean of many is near zero unless the values were shifted.
+    if np.unique(values).size >= 100 and abs(values.mean()) ** 2 > values.var() / 2:
+        mean = values.mean() * peak
+        doubts.append(
+            f"{title} has an offset: its mean is {mean if mean.imag else mean.real:.3g} and its spread only "
+            f"{values.std() * peak:.3g}. If it was shifted, say to lie between 0 and 1, subtract the offset"
+        )
+    return doubts

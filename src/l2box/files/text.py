@@ -1,0 +1,162 @@
+"""One matrix as text, as NumPy, MATLAB, pandas and spreadsheets write it.
+
+`numpy.loadtxt` takes one separator and Python's complex numbers alone, so the standard library splits and converts.
+"""
+
+import codecs
+import csv
+import re
+from array import array
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+
+from l2box.files.parts import paired_names
+from l2box.files.variables import FormatError, Variables, in_memory, require_within_limit
+
+SEPARATORS = (";", "\t", "|", ",", " ")
+SAMPLE_LINES = 200  # the lines that decide the separator and where the header ends
+MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+TYPED = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
+
+_DIGITS = r"[\d.]+(?:[eE][-+]?\d+)?"
+_PAIR = re.compile(rf"\( *([-+]?{_DIGITS}) *, *([-+]?{_DIGITS}) *\)")  # (1.5,-2), as C++ and Octave write it
+_SPACED = re.compile(r"(?<=[\d.]) *([-+]) *(?=-?[\d.,]+(?:[eE][-+]?\d+)?[ijIJ])")  # 1.5 - 2i
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_HALF_A_DECIMAL = re.compile(r"-0|0\d+")
+
+Line = tuple[int, str]  # its number, from 1, and its text
+
+
+def encoding_of(head: bytes) -> str | None:
+    """The encoding of a file with these first bytes, or None if it is not text."""
+    encoding = next((name for mark, name in MARKS if head.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 3 * head.count(0) > len(head):
+        encoding = "utf-16-le" if head[0] else "utf-16-be"
+    text = head.decode(encoding, "replace")
+    return None if re.search(r"[\x00-\x08\x0e-\x19]", text) or not re.search(r"\d", text) else encoding
+
+
+def read_text(path: Path) -> Variables:
+    with path.open("rb") as stream:
+        encoding = encoding_of(stream.read(2056))
+    with path.open(encoding=encoding, errors="replace") as file:
+        lines = _lines(file)
+        sample = list(islice(lines, SAMPLE_LINES))
+        separator = max(SEPARATORS, key=lambda each: _score(sample, each))
+        first = next((place for place, line in enumerate(sample) if _is_data(line[1], separator)), None)
+        if first is None:
+            raise FormatError("is text with no rows of numbers")
+        matrix = _matrix(chain(sample[first:], lines), separator)
+    names = _fields(sample[first - 1][1].lstrip("#%/ "), separator) if first else []
+    return {"": in_memory(_without_labels(matrix, names))}
+
+
+def _lines(file: Iterator[str]) -> Iterator[Line]:
+    for number, text in enumerate(file, 1):
+        text = text.translate(TYPED).strip(" \n")
+        if text.strip('\t ,;|"'):
+            yield number, text
+
+
+def _is_comment(text: str) -> bool:
+    return text.lstrip('\t"').startswith(("#", "%", "//"))
+
+
+def _fields(text: str, separator: str) -> list[str]:
+    """Without the empty fields at both ends."""
+    if "(" in text:
+        text = _PAIR.sub(r"\1+\2j", text)
+    if " " in text:
+        text = _SPACED.sub(r"\1", text)
+    text = text.partition(" #")[0].strip("[] ")
+    if separator == " ":
+        return text.replace('"', " ").split()
+    fields = next(csv.reader([text], delimiter=separator, skipinitialspace=True)) if '"' in text else None
+    fields = [field.strip() for field in fields or text.split(separator)]
+    filled = [place for place, field in enumerate(fields) if field] or [0]
+    return fields[filled[0] : filled[-1] + 1]
+
+
+def _number(field: str) -> complex | None:
+    text = field.strip("'").replace(",", ".").replace("+-", "-").replace("++", "+")
+    try:
+        return None if "_" in text or text in ("i", "j", "I", "J") else complex(re.sub(r"\*?[iI](?=\)?$)", "j", text))
+    except ValueError:
+        return None
+
+
+def _score(sample: list[Line], separator: str) -> tuple[int, int]:
+    """How many lines are all numbers, and then how many numbers they hold."""
+    rows = [_fields(text, separator) for _, text in sample]
+    whole = [row for row in rows if None not in map(_number, row)]
+    if separator == "," and any(len(row) > 1 and _is_cut_at_decimals(row) for row in whole):
+        whole = []
+    return len(whole), sum(map(len, whole))
+
+
+def _is_cut_at_decimals(row: list[str]) -> bool:
+    return "." not in "".join(row) and any(map(_HALF_A_DECIMAL.fullmatch, row))
+
+
+def _is_data(text: str, separator: str) -> bool:
+    """A title or a row of names is not. A row of numbers with a slip in it is, so that it is never skipped."""
+    if _is_comment(text):
+        return False
+    fields = _fields(text, separator)
+    numbers = sum(_number(field) is not None for field in fields)
+    return 2 * numbers > len(fields) or all(re.fullmatch(r"\(?[-+]?\.?\d[^a-df-hk-z/:]*", each) for each in fields)
+
+
+def _matrix(lines: Iterator[Line], separator: str) -> np.ndarray:
+    """Complex if any number was written with an imaginary part."""
+    parts, width, imaginary = array("d"), 0, False
+    marks: dict[str, int] = {}  # the first line with each decimal mark
+    doubtful, sure = "", False  # a comma that could be separating thousands; one that could not
+    for line, text in lines:
+        if _is_comment(text):
+            continue
+        fields = _fields(text, separator)
+        for field in fields:
+            if (value := _number(field)) is None:
+                raise FormatError(f"has {field[:40]!r} on line {line}, which is not a number")
+            parts.extend((value.real, value.imag))
+        if len(fields) != (width := width or len(fields)):
+            raise FormatError(f"has {len(fields)} numbers on line {line}, but {width} on the lines before")
+        joined = "".join(fields)
+        imaginary = imaginary or any(letter in joined for letter in "ijIJ")
+        marks |= {mark: line for mark in ".," if mark in joined and mark not in marks}
+        if "," in joined and not sure:
+            commas = [field for field in fields if "," in field]
+            sure, doubtful = not all(map(_THOUSANDS.fullmatch, commas)), doubtful or commas[0]
+        require_within_limit("the matrix", [len(parts) // 2])
+    if len(marks) > 1:
+        raise FormatError(f"has decimal points (line {marks['.']}) and commas in numbers (line {marks[',']})")
+    if doubtful and not sure:
+        raise FormatError(
+            f"has {doubtful!r} on line {marks[',']}, where the comma may mark decimals or thousands: "
+            "write it with decimal points and no grouping"
+        )
+    matrix = np.frombuffer(parts, complex).reshape(-1, width)
+    return matrix if imaginary else matrix.real
+
+
+def _without_labels(matrix: np.ndarray, names: list[str]) -> np.ndarray:
+    """Drop a first row or column that only counts, and join columns that `names` call real and imaginary parts."""
+
+    def counts(labels: np.ndarray, rest: np.ndarray) -> bool:
+        counting = len(labels) > 1 and labels[0] in (0, 1) and (np.diff(labels) == 1).all()
+        return bool(counting and (rest != rest.real.round()).any())
+
+    if counts(matrix[0], matrix[1:]):
+        matrix = matrix[1:]
+    if counts(matrix[:, 0], matrix[:, 1:]):
+        matrix = matrix[:, 1:]
+    names = names[-matrix.shape[1] :]
+    pairs = list(paired_names(names).values())
+    if matrix.dtype.kind == "c" or 2 * len(pairs) != matrix.shape[1]:
+        return matrix
+    real, imaginary = ([names.index(pair[part]) for pair in pairs] for part in (0, 1))
+    return matrix[:, real] + 1j * matrix[:, imaginary]
