@@ -8,6 +8,7 @@ shipped checkpoint are run.
 import argparse
 import re
 import sys
+import warnings
 from collections.abc import Iterator
 from importlib.util import find_spec
 from itertools import product
@@ -147,5 +148,8 @@ def _load_peers(names: list[str], link: "Link") -> dict[str, "Detector"]:
     from l2box.catalog import load
     from l2box.qam import Qam
 
-    able = [name for name in names if not Qam(link.qam).mixed and (name != "kbest" or link.users <= link.antennas)]
+    if names and Qam(link.qam).mixed:
+        warnings.warn("Sionna's detectors take no mixed orders, so they are left out", stacklevel=1)
+        return {}
+    able = [name for name in names if name != "kbest" or link.users <= link.antennas]
     return {f"sionna-{name}": load(f"sionna-{name}", link.qam) for name in able}

@@ -77,5 +77,5 @@ def require_fit(name: str, detector: Detector, link: Link) -> None:
 
 
 def prepared_channel(detector: Any, h: Tensor) -> Any:
-    """`h` with its factorisation, for a detector that has `prepare`. Otherwise `h`."""
-    return detector.prepare(h) if hasattr(detector, "prepare") else h
+    """`h` with its factorisation, for a detector whose layers can `prepare` one. Otherwise `h`."""
+    return detector.prepare(h) if hasattr(detector, "prepare") and getattr(detector, "has_layers", False) else h

@@ -83,8 +83,8 @@ def _as_of_today(before: Any, now: Settings, detector: Detector) -> Any:
     if not isinstance(before, dict) or not isinstance(before.get("options"), dict):
         return before
     defaults: dict[str, Any] = {}
-    for kind in reversed(type(detector).__mro__):
-        if inspect.isfunction(constructor := vars(kind).get("__init__")):
+    for ancestor in reversed(type(detector).__mro__):
+        if inspect.isfunction(constructor := vars(ancestor).get("__init__")):
             parameters = inspect.signature(constructor).parameters.values()
             defaults |= {each.name: each.default for each in parameters if each.default is not each.empty}
     added = {name: plain(defaults[name]) for name in now["options"] if name in defaults}

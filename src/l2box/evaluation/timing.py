@@ -180,5 +180,5 @@ def _flops(detector: Detector | None, link: Link) -> int | None:
     options = detector.options
     if "branches" not in options or any(options.get(name) for name in ("tolerance", "search", "restarts")):
         return None
-    products = 2 * options.get("layers", options.get("iterations")) * options["branches"] * detector.qam.planes
+    products = 2 * (options.get("layers") or options["iterations"]) * options["branches"] * detector.qam.planes
     return 8 * link.users * (link.antennas + products * link.users)

@@ -40,8 +40,8 @@ def format_benchmark(benchmark: Benchmark, product_rate: float | None = None) ->
         "bit errors": lambda timing: timing.counts.bit_errors,
         "vectors": lambda timing: timing.counts.vectors,
     }
-    rows = [list(columns), *([cell(timing) for cell in columns.values()] for timing in timings)]
-    return f"{benchmark_title(benchmark)}\n{format_rows(rows, (0, 1))}"
+    rows = ([cell(timing) for cell in columns.values()] for timing in timings)
+    return f"{benchmark_title(benchmark)}\n{format_rows([list(columns), *rows], (0, 1))}"
 
 
 def benchmark_title(benchmark: Benchmark) -> str:

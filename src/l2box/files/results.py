@@ -100,7 +100,7 @@ def _csv_text(settings: Record, points: list[Record]) -> str:
     rows[0]["settings"] = json.dumps(settings)
     text = io.StringIO()
     # The writer would leave a carriage return unquoted, since lines do not end in one.
-    quoting = csv.QUOTE_ALL if any("\r" in row["detector"] for row in rows) else csv.QUOTE_MINIMAL
+    quoting: Any = csv.QUOTE_ALL if any("\r" in row["detector"] for row in rows) else csv.QUOTE_MINIMAL
     writer = csv.DictWriter(text, columns, lineterminator="\n", quoting=quoting)
     writer.writeheader()
     writer.writerows(rows)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from itertools import cycle
+from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -58,7 +59,7 @@ def ber_by_layer(
     panels = {snr: figure.add_subplot(down, across, number, xlabel="Layer") for number, snr in enumerate(snrs, 1)}
     handles = []
     for (label, points), colour, marker in zip(curves, cycle(COLOURS), cycle(MARKERS)):
-        style = {"color": colour, "marker": marker, "markersize": 3.5, "linewidth": 1.2}
+        style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 3.5, "linewidth": 1.2}
         for point in (point for point in points if point.decibels in panels):
             axes = panels[point.decibels]
             if rates := [count / getattr(point, trials) or math.nan for count in getattr(point, f"layer_{errors}")]:
