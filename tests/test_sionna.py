@@ -49,12 +49,12 @@ def test_a_shared_channel_and_covariance_broadcast():
     np.testing.assert_allclose(detector(y, h[0, 0], s[:, :1]), expanded, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("name", "count"), [("unfolded", 1), ("mmse", 3)])
-def test_gradients_reach_the_inputs_that_ask_for_them(name, count):
+@pytest.mark.parametrize("name", ["unfolded", "mmse", "ep"])
+def test_gradients_reach_the_inputs_that_ask_for_them(name):
     y, h, s, _ = coloured((2,))
     detector = SionnaDetector(l2box.load(name).eval())
     assert not detector(y, h, s).requires_grad
-    inputs = [part.requires_grad_() for part in (y, h, s)[:count]]
+    inputs = [part.requires_grad_() for part in (y, h, s)]
     for gradient in torch.autograd.grad(detector(y, h, s).sum(), inputs):
         assert gradient.isfinite().all() and gradient.any()
 
