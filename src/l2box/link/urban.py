@@ -62,7 +62,7 @@ class Urban(ChannelModel):
         return unit_power(drops(self.site, count, self.users, generator))
 
     def describe(self) -> dict[str, Any]:
-        return {"channel_site": self.site._asdict()}
+        return {"channel_site": self.site._asdict() | {"spec_version": SPEC_VERSION}}
 
 
 @lru_cache(maxsize=16)
