@@ -120,6 +120,7 @@ def ber_figure(out: Path) -> None:
 
 def time_figure(out: Path) -> None:
     detectors = {label: tuned(out, label) for label in DETECTORS}
+    detectors["MMSE"] = l2box.load("mmse", backend="torch")
     # The rivals are all plain torch, so this is the like-for-like curve. The other l2-box curves use the kernel.
     detectors["l2-box ADMM, plain torch"] = l2box.load(
         "l2box", **detectors["l2-box ADMM"].options | {"backend": "torch"}

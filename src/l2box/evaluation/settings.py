@@ -60,7 +60,8 @@ def describe_software(processes: int) -> dict[str, Any]:
 
 def continued(old: Settings, new: Settings, detectors: Mapping[str, Detector]) -> Settings:
     """The settings of a sweep that adds to an earlier one. Raises, naming a difference, if the counts cannot add."""
-    pairs = [(name, old.get(name), new[name]) for name in _FIXED] + [("link", upgraded(old["link"]), new["link"])]
+    pairs = [(name, old.get(name), new[name]) for name in _FIXED]
+    pairs.append(("link", upgraded(old["link"]), upgraded(new["link"])))
     for name, now in new["detectors"].items():
         before = old["detectors"].get(name, now)
         pairs.append((name, _as_of_today(before, now, detectors[name]) if name in detectors else before, now))
