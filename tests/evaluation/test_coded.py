@@ -118,7 +118,7 @@ def test_a_detector_gets_the_llrs_that_it_prefers():
             return -torch.view_as_real(y @ h[0].conj()) / 2
 
     plain, special = Spy(4), Spy(4)
-    special.prefers_posterior = True
+    plain.prefers_posterior, special.prefers_posterior = False, True
     link = l2box.Link(1, 1, 4, "awgn")
     (point, _) = l2box.ber({"plain": plain, "special": special}, link, 60, code=CODE, passes=2, max_vectors=48)
     assert point.block_errors == 0

@@ -116,7 +116,7 @@ def test_version_2_holds_a_coded_sweep_by_ebn0():
     assert [(p.ebn0_db, p.blocks, p.block_errors, p.bler or None) for p in results] == [
         (p["ebn0_db"], p["blocks"], p["block_errors"], p["bler"]) for p in stored
     ]
-    link, detectors = l2box.Link(4, 3), {"mmse": l2box.load("mmse")}
+    link, detectors = l2box.Link(4, 3), {"zf": l2box.load("zf")}
     again = l2box.ber(detectors, link, ebn0_db=[-2, 20], code="ldpc:k=48:n=96", passes=2, max_vectors=480)
     assert [(p.bit_errors, p.block_errors) for p in again] == [(p.bit_errors, p.block_errors) for p in results]
 

@@ -66,8 +66,9 @@ def ber_by_layer(
                 axes.plot(range(1, len(rates) + 1), rates, markevery=1 + len(rates) // 40, **style)
             if getattr(point, errors):
                 axes.axhline(getattr(point, rate), color=colour, linestyle="--", linewidth=1)
-        layered = any(point.layer_bit_errors for point in points)
-        handles.append(Line2D([], [], label=label, **style | ({} if layered else {"marker": "", "linestyle": "--"})))
+        if not any(point.layer_bit_errors for point in points):
+            style |= {"marker": "", "linestyle": "--"}
+        handles.append(Line2D([], [], label=label, **style))
     for number, (snr, axes) in enumerate(panels.items()):
         if any(value > 0 for line in axes.lines for value in line.get_ydata()):  # type: ignore[union-attr, operator]
             axes.set_yscale("log")
