@@ -30,9 +30,18 @@ def test_version_1_gives_the_outputs_recorded_with_it():
     assert merge(read_checkpoint(FIXTURE).config) == merge(read_config(DATA / "config_v1.yaml"))
 
 
+def test_version_2_gives_the_outputs_recorded_with_it():
+    saved, recorded = read_checkpoint(DATA / "checkpoint_v2.ckpt"), dict(np.load(DATA / "checkpoint_v2.npz"))
+    llr = l2box.load(saved.path).llr(recorded["y"], recorded["h"], recorded["n0"])
+    np.testing.assert_allclose(llr, recorded["llr"], rtol=1e-3, atol=1e-2)
+    assert (read_checkpoint(FIXTURE).kind, saved.kind) == ("unfolded", "oampnet")
+    assert merge(saved.config) == merge(read_config(DATA / "config_v2.yaml"))
+
+
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
+        (lambda c: c["l2box"].update(format_version=2, kind="os:system"), "its kind is none of"),
         (lambda c: c["l2box"].update(format_version=3), "newer format version 3"),
         (lambda c: c.pop("l2box"), "foreign"),
         (lambda c: c.update(code=Path("x")), "foreign"),

@@ -10,6 +10,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 import l2box
 from l2box.cli.main import main
 from l2box.files.checkpoints import read_checkpoint
+from l2box.training import cluster
 from l2box.training.cluster import environments
 from l2box.training.config import Config
 
@@ -41,6 +42,12 @@ def test_only_srun_starts_the_processes(monkeypatch, tmp_path):
     with pytest.raises(ValueError, match=r"srun started 2 tasks, but .* is 3"):
         l2box.train(TINY, out=tmp_path / "run", trainer={"devices": 3})
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.usefixtures("allocation")
+def test_a_run_completes_as_a_task_of_srun(monkeypatch, tmp_path):
+    monkeypatch.setattr("l2box.training.fit.environments", lambda _: [cluster._Srun(1)])
+    assert l2box.load(l2box.train(TINY, out=tmp_path)).layers == 2
 
 
 @pytest.mark.parametrize(("room", "name"), [(1500, "events."), (8000, "best.ckpt")])

@@ -179,7 +179,8 @@ def test_tensorboard_gets_curves_figures_and_a_real_metric(run):
     ]
     assert set(events.Tags()["images"]) == {"figures/schedule", "figures/ber_by_layer", "figures/ber_by_snr"}
     assert "hp_metric" not in events.Tags()["scalars"]
-    assert SESSION_START_INFO_TAG in events.PluginTagToContent("hparams")
+    # With no description of the experiment, TensorBoard puts the settings that differ first.
+    assert set(events.PluginTagToContent("hparams")) == {SESSION_START_INFO_TAG}
     best = read_checkpoint(run / "best.ckpt").validation["ber"]
     assert events.Scalars("validation/best_ber")[-1].value == pytest.approx(best)
     trained = events.Scalars("validation/ber")
@@ -193,5 +194,5 @@ def test_tensorboard_gets_curves_figures_and_a_real_metric(run):
 def test_the_schedules_figure_shows_every_learned_scalar(run):
     detector = l2box.load(run / "last.ckpt")
     panels = {axes.get_title(): axes for axes in schedule_figure(detector).axes}
-    assert list(panels) == list(detector.schedule.offsets) and len(panels) > 2
+    assert list(panels) == [*detector.schedule.offsets, "readout"] and len(panels) == 13
     assert panels["carry"].lines[0].get_ydata().tolist() == detector.schedule.offsets["carry"][:, 0, 0].tolist()

@@ -10,10 +10,12 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
 from l2box.admm.model import Unfolded
 from l2box.catalog import load
 from l2box.detector import Detector
+from l2box.syntax import format_spec
 from l2box.training.config import CUSTOM
 from l2box.training.figures import layer_figure, parameter_figure, schedule_figure, snr_figure
 from l2box.training.job import Job, seeded
@@ -32,6 +34,12 @@ class _Logger(TensorBoardLogger):
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         # An endless stream has no epochs.
         super().log_metrics({name: value for name, value in metrics.items() if name != "epoch"}, step)
+
+    def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
+        super().log_hyperparams(params)  # without metrics, this only keeps them for hparams.yaml
+        # Left to describe the experiment itself, TensorBoard shows first the settings in which the runs differ.
+        _experiment, start, _end = hparams(params, {})
+        self.experiment.file_writer.add_summary(start)
 
 
 class Board(Callback):
@@ -54,7 +62,7 @@ class Board(Callback):
         step = trainer.global_step
         best = {METRIC: module.scores.counts.ber if self.saver.improves(module.scores) else self.saver.best_ber}
         if not self.writers:
-            self._begin(trainer, best)
+            self._begin(trainer)
         for logger in trainer.loggers:
             logger.log_metrics(module.metrics() | best, step)
         self._write_scalars(module, step)
@@ -75,7 +83,7 @@ class Board(Callback):
             with suppress(OSError):  # each validation flushes, so a full disk has been reported by now
                 writer.close()
 
-    def _begin(self, trainer: Trainer, best: dict[str, float]) -> None:
+    def _begin(self, trainer: Trainer) -> None:
         config, examples = self.job.config, self.job.examples
         baselines = {"untrained": self.job.untrained} | {name: load(name, config.qam) for name in RIVALS}
         with seeded(config.seed):
@@ -84,9 +92,11 @@ class Board(Callback):
             }
         self.writers = {name: SummaryWriter(str(self.folder / name), purge_step=self.purge) for name in baselines}
         self.writers["trained"] = self.logger.experiment
-        settings = {name: _flat(value) for name, value in config.plain().items()}
-        self.logger.log_hyperparams(settings, best, trainer.global_step)
-        for logger in trainer.loggers[1:]:
+        settings = config.plain()
+        if config.detector == CUSTOM:
+            settings["detector"] = format_spec(self.job.detector.title, self.job.detector.options)
+        settings = {name: value if type(value) in (int, float) else str(value) for name, value in settings.items()}
+        for logger in trainer.loggers:
             logger.log_hyperparams(settings)
         if charts := {group: ["Multiline", [f"{group}/.*"]] for group in _penalties(self.job.detector)}:
             self.logger.experiment.add_custom_scalars({"penalties by layer": charts})
@@ -122,7 +132,3 @@ def _penalties(detector: Detector) -> dict[str, list[float]]:
         for index, name in enumerate(detector.schedule.constants)
         for plane in range(detector.qam.planes)
     }
-
-
-def _flat(value: object) -> object:
-    return value if isinstance(value, bool | int | float | str) else str(value)

@@ -1,6 +1,7 @@
 """Who starts the processes of a run: Slurm, torchrun, or the run itself."""
 
 import os
+import signal
 
 from lightning.pytorch.plugins.environments import (
     ClusterEnvironment,
@@ -16,7 +17,8 @@ class _Srun(SLURMEnvironment):
     """The tasks of one `srun`, whose number has been checked. The allocation around them may be larger."""
 
     def __init__(self, tasks: int) -> None:
-        self.auto_requeue, self.requeue_signal, self.tasks = False, None, tasks  # a requeued job uses --resume
+        # Lightning's own constructor refuses a plain --ntasks. Its requeuing is off: a requeued job uses --resume.
+        self.auto_requeue, self.requeue_signal, self.tasks = False, signal.SIGUSR1, tasks
 
     def world_size(self) -> int:
         return self.tasks

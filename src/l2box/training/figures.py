@@ -15,14 +15,15 @@ from l2box.detector import Detector
 from l2box.training.scores import Scores
 
 COLUMNS, MAX_PANELS, MAX_POINTS = 4, 12, 200
+READOUT = ("a0", "a1", "a2", "b0", "b1")
 
 
 def schedule_figure(detector: Unfolded) -> Figure:
     """Each learned scalar by layer, a colour to each plane and a line to each branch. Dots mark untrained values."""
     names, planes = list(detector.schedule.offsets), range(detector.qam.planes)
-    figure, panels = _panels(len(names))
+    figure, panels = _panels(len(names) + (detector.learn == "all"))
     table = detector.schedule(torch.empty(0)).detach()
-    for axes, name in zip(panels, names, strict=True):
+    for axes, name in zip(panels, names, strict=False):
         untrained = detector.schedule.constants.get(name, [float(name not in ADDITIVE)] * len(planes))
         for plane in planes:
             values = table[:, Layer._fields.index(name), plane].numpy()
@@ -32,6 +33,9 @@ def schedule_figure(detector: Unfolded) -> Figure:
         if name not in ADDITIVE:
             _logarithmic(axes)
     panels[0].legend()
+    if detector.learn == "all":
+        panels[-1].bar(range(len(READOUT)), detector.readout.coefficients(table).tolist(), tick_label=READOUT)
+        panels[-1].set_title("readout")
     return figure
 
 

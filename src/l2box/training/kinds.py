@@ -63,7 +63,8 @@ def kinds_of(shared: Mapping[str, Any], mixture: Any) -> list[Kind]:
         mixture = [{"channel": channel} for channel in channel_list(shared["channel"])]
     if not isinstance(mixture, list | tuple) or not mixture or not all(isinstance(each, Mapping) for each in mixture):
         raise ValueError(f"mixture must be a list of kinds of link, each of `key: value` pairs, got {mixture!r}")
-    kinds, seen = [], Counter[str]()
+    kinds: list[Kind] = []
+    seen = Counter[str]()
     for entry in mixture:
         checks.known("setting of a kind of link", entry, ("name", "weight", *KIND_KEYS))
         name = str(entry.get("name") or _default_name(entry.get("channel", shared["channel"])))
