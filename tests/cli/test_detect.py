@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from array_files import WRITERS, gaussian, transmit, write
+from array_files import WRITERS, cells, gaussian, transmit, write
 
 import l2box
 from l2box.cli.main import main
@@ -145,10 +145,16 @@ def test_errors_are_counted_against_sent_symbols(detect):
         ({"H": H}, "could be h (5x7x3), H (5x7x3): pick one with --h-name"),
         ({"n0": None}, "--n0"),
         ({"n0": -3}, "cannot be negative"),
-        ({"n0": np.ones(7)}, "one value per vector (5), got 7"),
-        ({"h": H.mT}, "taken as NxUxB"),
+        ({"n0": np.ones(6)}, "one value per vector (5) or per antenna (7), got 6"),
+        ({"covariance": np.ones((7, 6))}, "must be 7x7, or its diagonal"),
+        ({"covariance": np.ones((7, 7))}, "not positive definite"),
+        ({"qam": [4, 16]}, "one of those for each user"),
+        ({"format_version": 3, "l2box_version": "9"}, "later release"),
         ({"h": H[:4]}, "h is 4x7x3 and y is 5x7, which do not fit"),
-        ({"h": H.transpose(1, 2, 0), "y": np.ones((7, 5, 5))}, "BxUx1xN"),
+        (
+            {"h": H.transpose(1, 2, 0), "y": np.ones((7, 5, 5))},
+            "--axes bun,bnm (antennas: 7, users: 3), or --axes bun,bmn",
+        ),
         ({"h": np.ones((9000, 1)), "y": np.ones(9000)}, "antennas must be at most"),
         ({"y": "hello"}, "holds text"),
         ({"y": np.where(np.arange(5)[:, None] == 3, np.nan, Y)}, "NaN or infinity at index (3, 0)"),
@@ -178,6 +184,26 @@ def test_a_version_1_file_from_draw_is_still_read(detect):
     assert (result["format_version"], result["qam"], result["grid"]) == (1, 64, "unit")
 
 
+def test_a_version_2_file_from_draw_is_read(detect):
+    result = detect(DATA / "draw_v2.npz")
+    assert "0 symbol errors in 12" in detect.printed.out
+    assert (result["format_version"], result["qam"].tolist()) == (2, [4, 64, 16])
+
+
+def test_an_unwritable_output_is_found_before_the_input_is_read(tmp_path, detect):
+    (tmp_path / "file").touch()
+    assert "cannot write" in detect(tmp_path / "absent.npz", out="file/out.npz")
+
+
+def test_warnings_and_the_reading_take_one_line_each(detect):
+    y, _ = transmit(H.real, (5,), 0.01)
+    detect({"h": H.real, "y_re": y.real, "y_im": y.imag, "n0": 0.01})
+    assert re.fullmatch(r"l2box detect: warning: h in \S+ has no imaginary part\n", detect.printed.err)
+    assert detect.printed.out.startswith(
+        "5 vectors, 7x3, 16-QAM, from y_re + j y_im, h, n0 (h 5x7x3 and y 5x7, as --axes nbu,nb)\n"
+    )
+
+
 def damage(raw, rng):
     data = bytearray(raw)
     start = rng.randrange(len(data) if rng.random() < 0.5 else 300)  # the headers matter most
@@ -192,13 +218,16 @@ def damage(raw, rng):
     return data
 
 
-@pytest.mark.parametrize("kind", [*WRITERS, "y.npy"])
+@pytest.mark.parametrize("kind", [*WRITERS, "y.npy", "y.csv", "nested.mat"])
 def test_fuzz_damaged_files_end_in_a_result_or_a_message(tmp_path, detect, kind):
     flags = []
     if kind in WRITERS:
         path = write(tmp_path, kind, note="uplink", h=H, y=Y, n0=0.01)
+    elif kind == "nested.mat":
+        path = write(tmp_path, "v5.mat", run={"note": "uplink", "h": cells(H), "y": Y, "n0": 0.01})
     else:
-        np.save(path := tmp_path / kind, Y)
+        path = tmp_path / kind
+        np.save(path, Y) if kind == "y.npy" else np.savetxt(path, Y, "%.4f%+.4fi," * 7)
         flags = ["--h-file", write(tmp_path, "plain.npz", h=H), "--n0", 0.01]
     clean, raw, rng, refused = detect(path, *flags), path.read_bytes(), random.Random(kind), 0
     for _ in range(60):

@@ -9,9 +9,9 @@ import pytest
 import scipy.io
 import scipy.sparse
 import torch
-from array_files import WRITERS, gaussian, matio, write
+from array_files import WRITERS, cells, gaussian, matio, write
 
-from l2box.files import arrays
+from l2box.files import arrays, formats, matlab5, variables
 from l2box.files.arrays import ArrayFile, write_arrays
 
 
@@ -93,6 +93,86 @@ def test_tensors_as_torch_users_leave_them(tmp_path):
     file = ArrayFile(tmp_path / "a.pt")
     np.testing.assert_array_equal(file.read("run/h"), gaussian(3, 2).conj().T)
     assert (file.read("run/w").tolist(), file.read("n0")) == ([1, 1], 0.5)
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_arrays_of_many_blocks(tmp_path, monkeypatch, kind):
+    for module, name in ((variables, "BLOCK_ENTRIES"), (formats, "BLOCK_ENTRIES"), (formats, "MAPPED_ENTRIES")):
+        monkeypatch.setattr(module, name, 10)
+    monkeypatch.setattr(matlab5, "LARGE", 10)
+    h = gaussian(3, 5, 4).transpose(1, 0, 2)
+    np.testing.assert_array_equal(ArrayFile(write(tmp_path, kind, h=h)).read("h"), h)
+
+
+def test_chunked_hdf5_of_many_blocks(tmp_path, monkeypatch):
+    monkeypatch.setattr(variables, "BLOCK_ENTRIES", 30)
+    with h5py.File(tmp_path / "h.h5", "w") as file:
+        file.create_dataset("h", data=gaussian(7, 11, 5), chunks=(2, 3, 2), compression="gzip")
+    np.testing.assert_array_equal(ArrayFile(tmp_path / "h.h5").read("h"), gaussian(7, 11, 5))
+
+
+@pytest.mark.parametrize(("mode", "options"), [("r", {}), ("r+", {}), ("w", {}), ("a", {"libver": "latest"})])
+def test_an_hdf5_file_that_the_caller_has_open(tmp_path, mode, options):
+    path = write(tmp_path, "plain.h5", h=gaussian(3, 2))
+    with h5py.File(path, mode, **options) as file:
+        if mode == "w":
+            file["h"] = gaussian(3, 2)
+        np.testing.assert_array_equal(ArrayFile(path).read("h"), gaussian(3, 2))
+        assert file["h"].shape == (3, 2)
+
+
+@pytest.mark.parametrize(
+    ("real", "imaginary", "whole"),
+    [
+        ("H_r", "H_i", "H"),
+        ("Hr", "Hi", "H"),
+        ("HRe", "HIm", "H"),
+        ("h_I", "h_Q", "h"),
+        ("real_H", "imag_H", "H"),
+        ("H_real_part", "H_imaginary_part", "H"),
+        ("H_real_train", "H_imag_train", "H_train"),
+        ("real(H)", "imag(H)", "H"),
+        ("run/H/re", "run/H/im", "run/H"),
+        ("r_r", "r_i", "r"),
+        ("H", "H_imag", "H"),
+        ("real", "imag", "real+imag"),
+    ],
+)
+def test_parts_in_two_variables_are_one_variable(tmp_path, real, imaginary, whole):
+    h = gaussian(3, 2).astype(np.complex64)
+    file = ArrayFile(write(tmp_path, "plain.h5", **{imaginary: h.imag, real: h.real, "snr": h.real}))
+    assert set(file.variables) == {whole, "snr"}
+    np.testing.assert_array_equal(file.read(whole), h, strict=True)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_precision_follows_the_matlab_class_and_not_the_storage(tmp_path, nested):
+    h = np.array([[2**30 + 1 + 0.1j, 3]])
+    path = write(tmp_path, "v5.mat", h={"h": h} if nested else h)
+    raw, doubles = path.read_bytes(), struct.pack("2I2d", 9, 16, *h.real[0])
+    raw = raw.replace(doubles, struct.pack("2I2i", 5, 8, 2**30 + 1, 3))  # as MATLAB stores whole numbers
+    for start in (place for place in range(128, len(raw), 8) if raw[place : place + 4] == struct.pack("I", 14)):
+        (length,) = struct.unpack_from("I", raw, start + 4)
+        raw = raw[: start + 4] + struct.pack("I", length - 8) + raw[start + 8 :]
+    path.write_bytes(raw)
+    np.testing.assert_array_equal(ArrayFile(path).read("h/h" if nested else "h"), h, strict=True)
+
+
+@pytest.mark.parametrize("version", ["v7", "v7.3"])
+def test_cells_and_struct_arrays_stack_along_their_own_axes(tmp_path, version):
+    h = gaussian(2, 3, 4, 5)
+    grid, records = cells(h.reshape(6, 4, 5)).reshape(2, 3), np.empty((2, 3), [("H", object)])
+    records["H"] = grid
+    content = {"grid": grid, "records": records, "mixed": cells([h[0, 0], h[1]])}
+    matio.save_to_mat(tmp_path / "h.mat", content, version=version)
+    file = ArrayFile(tmp_path / "h.mat")
+    for name, expected in {"grid": h, "records/H": h, "mixed/2": h[1]}.items():
+        np.testing.assert_array_equal(file.read(name), expected)
+
+
+def test_a_list_of_tensors_is_one_array(tmp_path):
+    torch.save({"h": list(torch.tensor(gaussian(4, 3, 2)))}, tmp_path / "a.pt")
+    np.testing.assert_array_equal(ArrayFile(tmp_path / "a.pt").read("h"), gaussian(4, 3, 2))
 
 
 class Marker:

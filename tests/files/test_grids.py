@@ -2,10 +2,24 @@ import numpy as np
 import pytest
 from array_files import gaussian, transmit
 
-from l2box.files.grids import check_grid, check_not_transposed, measure
+from l2box.files import grids
+from l2box.files.layouts import Shapes, choose_layout
+from l2box.files.sample import take_sample
 from l2box.qam import Qam
+from l2box.signals.noise import doubts_about_noise
 
 SIZES = [(16, 4), (8, 8), (4, 6), (3, 1)]
+
+
+def check_grid(y, h, n0, qam, grid):
+    sample = take_sample(y, h, n0)
+    doubts = grids.check_grid(sample, qam, grid)
+    return doubts or ([] if grid == "integer" else doubts_about_noise(sample, qam, False, False))
+
+
+def axes_of(y, h):
+    shapes = Shapes(h.shape, y.shape, False, False)
+    return choose_layout(shapes, shapes.candidates(None, None), y, h, stated=False).option
 
 
 @pytest.mark.parametrize(("antennas", "users"), SIZES)
@@ -15,7 +29,7 @@ def test_the_measured_energy_is_unbiased_and_has_the_stated_error(antennas, user
     for seed in range(0, 600, 3):
         h = gaussian(10, antennas, users, seed=seed) * np.geomspace(1, 3, users)
         y, _ = transmit(h, (10,), 2.0, qam, seed + 1)
-        readings.append(measure(y, h, np.array(2.0), Qam(qam)))
+        readings.append(grids.measure(take_sample(y, h, np.array(2.0)), Qam(qam)))
     energies = [each.energy for each in readings]
     assert np.mean(energies) == pytest.approx(1, abs=3 * np.std(energies) / np.sqrt(len(energies)))
     assert np.std(energies) == pytest.approx(np.mean([each.error(1) for each in readings]), rel=0.25)
@@ -33,7 +47,7 @@ def test_unit_data_passes_and_integer_data_never_does(qam):
         known, scale = rng.random() < 0.5, Qam(qam).scale
         assert check_grid(y, h, n0 if known else None, Qam(qam), None) == []
         assert check_grid(y * scale, h, n0 * scale**2 if known else None, Qam(qam), "integer") == []
-        with pytest.raises(ValueError, match="pass --grid integer,"):
+        with pytest.raises(ValueError, match=r"pass --grid integer$"):
             check_grid(y * scale, h, n0 * scale**2 if known else None, Qam(qam), None)
 
 
@@ -68,8 +82,7 @@ def test_no_signal_and_no_noise_raise_no_doubt():
     h[3] = 0
     y, _ = transmit(h, (50,), 0)
     assert check_grid(y.astype(np.complex64), h.astype(np.complex64), np.array(0.0), Qam(16), None) == []
-    assert check_grid(y, 0 * h, None, Qam(16), None) == []
-    assert check_grid(y[:0], h[:0], None, Qam(16), None) == []
+    assert take_sample(y, 0 * h) is take_sample(y[:0], h[:0]) is None
 
 
 @pytest.mark.parametrize(("antennas", "users"), SIZES)
@@ -79,7 +92,6 @@ def test_a_transposed_channel_is_told_from_pages(antennas, users, vectors):
         h = gaussian(vectors, antennas, users, seed=seed)
         for n0 in (10, 0.01):
             y, _ = transmit(h, (vectors,), n0, seed=seed + 1)
-            check_not_transposed(y, h, Qam(16))
-        if antennas > users and vectors > 2:
-            with pytest.raises(ValueError, match="NxUxB"):
-                check_not_transposed(y.T, h.swapaxes(0, 1), Qam(16))
+            assert axes_of(y.T, np.moveaxis(h, 0, -1)) == ("bun,bn" if users > 1 else "bn,bn")
+        if antennas > users > 1 and vectors > 2:
+            assert axes_of(y, h.mT) == "nub,nb"

@@ -4,7 +4,6 @@ The file holds y, h, n0, the sent symbols and their bits. No training or tuning 
 """
 
 import argparse
-import json
 
 from l2box.cli.link_flags import add_link_flags, link_options
 from l2box.syntax import parse_snr
@@ -23,30 +22,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from l2box import checks
     from l2box.files.arrays import check_output
-    from l2box.files.signals import BATCH_FIRST, write_signals
     from l2box.link.link import Link
     from l2box.qam import Qam
+    from l2box.signals import draw_file
 
-    check_output(args.out, args.overwrite)
-    snr_db, *more = parse_snr(args.snr)
+    check_output(args.out, args.overwrite)  # before a channel file is read
+    snr, *more = parse_snr(args.snr)
     if more:
         raise ValueError(f"draw takes one snr, got {args.snr}")
     link = Link(**link_options(args))
-    vectors = checks.integer("vectors", args.vectors)
-    batch = link.draw(vectors, snr_db, args.seed)
-
-    tensors = {"y": batch.y, "h": batch.h, "sent": batch.symbols, "bits": batch.bits.char()}
-    if link.estimation_error is not None:
-        tensors["true_h"] = batch.true_h
-    if args.batch_axis == "last":  # the channels go last of all, as MATLAB's pages do
-        lead = batch.n0.ndim
-        tensors = {
-            name: each.permute(*range(lead, each.ndim), *reversed(range(lead))) for name, each in tensors.items()
-        }
-    arrays = {name: each.numpy() for name, each in tensors.items()}
-    about = {"n0": batch.n0.flatten()[0].item(), "snr_db": snr_db, BATCH_FIRST: int(args.batch_axis == "first")}
-    settings = json.dumps(link.describe() | {"seed": args.seed, "batch_axis": args.batch_axis})
-    write_signals(args.out, arrays | about | {"settings": settings}, Qam(link.qam), "unit")
-    print(f"wrote {vectors:,} vectors, {link.antennas}x{link.users}, {link.qam}-QAM at {snr_db:g} dB, to {args.out}")
+    options = {name: getattr(args, name) for name in ("vectors", "seed", "batch_axis", "overwrite")}
+    draw_file(args.out, link, snr=snr, **options)
+    orders = ",".join(map(str, Qam(link.qam).orders or [link.qam]))
+    print(f"wrote {args.vectors:,.0f} vectors, {link.antennas}x{link.users}, {orders}-QAM at {snr:g} dB, to {args.out}")

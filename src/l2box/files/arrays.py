@@ -47,17 +47,21 @@ class ArrayFile:
         Those names match in any letter case and in any group, though a variable outside the groups comes first.
         """
         if given is not None:
-            wholes = {part: whole for whole, pair in self.pairs.items() for part in pair}
-            for name in (given, given.replace(".", "/")):  # MATLAB writes run.h
-                if wholes.get(name, name) in self.variables:
-                    return wholes.get(name, name)
-            raise ValueError(f"{self.path} has no variable {given!r} for {flag}; it holds {self.listing()}")
+            if (name := self.named(given)) is None:
+                raise ValueError(f"{self.path} has no variable {given!r} for {flag}; it holds {self.listing()}")
+            return name
         found = [name for name in self.variables if name.rpartition("/")[2].lower() in usual]
         found = [name for name in found if not self.variables[name].other] or found
         found = [name for name in found if "/" not in name] or found
         if len(found) > 1:
             raise ValueError(f"{what} in {self.path} could be {self.listing(found)}: pick one with {flag}")
         return found[0] if found else self.find(what, rarer, None, flag) if rarer else None
+
+    def named(self, given: str) -> str | None:
+        """The variable that a user means: the whole by one part's name, and `run/h` by MATLAB's `run.h` too."""
+        wholes = {part: whole for whole, pair in self.pairs.items() for part in pair}
+        names = (wholes.get(name, name) for name in (given, given.replace(".", "/")))
+        return next((name for name in names if name in self.variables), None)
 
     def missing(self, what: str, flag: str) -> ValueError:
         return ValueError(f"cannot find {what} in {self.path}, which holds {self.listing()}: pick it with {flag}")

@@ -9,6 +9,8 @@ from l2box.files.variables import Shape
 
 AXES_HELP = "a letter for each axis: n for draws, b for antennas, u for users, and c for real and imaginary parts"
 MAX_AXES = 12
+MAX_VECTORS = 512
+MAX_WORK = 2**27  # in multiplications, for the factorisations of a sample
 SIONNA_H, SIONNA_Y = "nnbuunn", "nnbnn"  # batch, receiver, its antenna, [transmitter, its antenna,] symbol, subcarrier
 
 
@@ -67,3 +69,11 @@ def sample_of(array: np.ndarray, inner: int, entries: int = 2**13) -> np.ndarray
     total = math.prod(outer)
     chosen = np.linspace(0, total - 1, min(total, max(8, entries // max(1, math.prod(shape))))).astype(int)
     return array[np.unravel_index(chosen, outer)] if outer and total else array.reshape(total, *shape)
+
+
+def sample_index(batch: Shape, antennas: int, users: int) -> tuple[np.ndarray, ...]:
+    """A fixed choice of vectors, few enough to factorise their channels at once, as an index into (1, *batch)."""
+    total = math.prod(batch)
+    count = min(total, MAX_VECTORS, max(1, MAX_WORK // max(1, antennas * users * max(users, 32))))
+    chosen = np.random.default_rng(0).choice(total, count, replace=False)
+    return np.unravel_index(chosen, (1, *batch))

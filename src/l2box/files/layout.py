@@ -1,87 +1,132 @@
-"""Which axes of a file's `y` and `h` count the vectors."""
+"""Maps between a file's `y` and `h` and the detectors' order, in which the batch axes come first."""
 
+import math
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
-from l2box.files.variables import shape_text
-
-Shape = tuple[int, ...]
-ORDERS = {"first": "h as NxBxU with y as NxB", "last": "H as BxUxN with Y as BxN"}
+from l2box.files.axes import axis_order, brief, length_of, long_axes, part_axes, sample_index, without
+from l2box.files.parts import as_complex, from_real_form, split_parts
+from l2box.files.variables import Shape, shape_text
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Maps between a file's arrays and the detectors' order, in which the batch axes come first."""
+    """A letter for every axis of both arrays. The `n` axes of `h` go with those of `y`, in order.
 
-    batch_axis: str
-    batch: Shape  # y's batch axes
-    channels: Shape  # h's, of the same number, with length 1 where vectors share a channel
+    Along an axis of `y` that is marked `m`, vectors share a channel.
+    """
+
+    h_axes: str
+    y_axes: str
+    h_shape: Shape
+    y_shape: Shape
+    usual: str = ""  # the name of the convention that it follows, if any
     column: bool = False  # y is (..., B, 1)
+    real_form: str | None = None
 
-    def y(self, y: np.ndarray) -> np.ndarray:
-        """(*batch, entries), from `y` or anything else with one column for each vector."""
-        return np.moveaxis(y, 0, -1) if self.batch_axis == "last" else y[..., 0] if self.column else y
+    @property
+    def option(self) -> str:
+        """The value of `--axes` that selects it."""
+        return f"{brief(self.h_axes, self.h_shape) or 'b'},{brief(self.y_axes, self.y_shape) or 'b'}"
 
-    def h(self, h: np.ndarray) -> np.ndarray:
-        h = np.moveaxis(h, (0, 1), (-2, -1)) if self.batch_axis == "last" else h
-        return h.reshape(*self.channels, *h.shape[-2:])
-
-    def per_vector(self, name: str, values: np.ndarray) -> np.ndarray:
-        """A scalar, or a value for each vector or channel, whatever axes of length 1 the file adds or drops."""
-        if values.size == 1:
-            return values.reshape(())
-        for shape in (self.batch, self.channels):
-            if values.squeeze().shape == tuple(length for length in shape if length != 1):
-                return values.reshape(shape)
-        raise ValueError(
-            f"{name} must be a scalar or one value per vector ({shape_text(self.batch)}), "
-            f"got {shape_text(values.shape)}"
+    @property
+    def size(self) -> tuple[int, int]:
+        antennas, users = (
+            length_of(letter, self.h_axes, self.h_shape) // (2 if self.real_form else 1) for letter in "bu"
         )
+        return antennas, users
+
+    @property
+    def batch(self) -> Shape:
+        return tuple(self.y_shape[axis] for axis in self._batch_axes)
+
+    @property
+    def channels(self) -> Shape:
+        """As `batch`, with length 1 where vectors share a channel."""
+        return tuple(self.y_shape[axis] if self.y_axes[axis] == "n" else 1 for axis in self._batch_axes)
+
+    @property
+    def _batch_axes(self) -> list[int]:
+        axes = axis_order(self.y_axes, ("nm",))
+        return axes[:-1] if self.column else axes
+
+    def y(self, y: np.ndarray, index: tuple[np.ndarray, ...] | None = None) -> np.ndarray:
+        """(*batch, antennas), or (count, antennas) for an `index` into the batch."""
+        y = _arranged(y, self.y_axes, self.batch, self.batch, "b", index)
+        return as_complex(*split_parts(y, -1, self.real_form)) if self.real_form else y
+
+    def h(self, h: np.ndarray, index: tuple[np.ndarray, ...] | None = None) -> np.ndarray:
+        """(*channels, antennas, users), or (count, antennas, users)."""
+        h = _arranged(h, self.h_axes, self.channels, self.batch, "bu", index)
+        return from_real_form(h, self.real_form) if self.real_form else h
+
+    def sample(self, y: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Some vectors and their channels, without a copy of the rest."""
+        index = sample_index(self.batch, *self.size)
+        return self.y(y, index), self.h(h, index)
 
     def restore(self, result: np.ndarray) -> np.ndarray:
-        """(*batch, ...) in the file's order."""
+        """From (*batch, users[, bits]) to the order of `y`: users stand in for its antennas, and bits follow them."""
         count = len(self.batch)
-        if self.batch_axis == "last":
-            return np.moveaxis(result, range(count), range(-count, 0))
+        place = self.y_axes.replace("c", "").find("b") % (len(self.y_axes.replace("c", "")) + 1)
+        result = np.moveaxis(result, range(count, result.ndim), range(place, place + result.ndim - count))
         return result[..., None] if self.column and result.ndim == count + 1 else result
 
+    def symbols(self, stored: np.ndarray) -> np.ndarray | None:
+        """The inverse of `restore` for symbols, whether complex or stored as `y` is. None if the shape is another."""
+        users, real = self.size[1], stored.dtype.kind != "c"
+        for width in (users, 2 * users) if real and self.real_form else (users,):
+            places = self.restore(np.arange(math.prod(self.batch) * width).reshape(*self.batch, width))
+            for parts in (None, *(part_axes(stored.shape) if real and width == users else [])):
+                if _squeezed(without(stored.shape, parts)) == _squeezed(places.shape):
+                    values = stored if parts is None else as_complex(*np.moveaxis(stored, parts, 0))
+                    symbols = np.empty((*self.batch, width), values.dtype)
+                    symbols.reshape(-1)[places.ravel()] = values.ravel()
+                    return symbols if width == users else as_complex(*split_parts(symbols, -1, self.real_form or ""))
+        return None
 
-def infer_layout(y: Shape, h: Shape, batch_axis: str | None = None) -> Layout:
-    """The one layout that the shapes allow."""
-    shapes = f"h is {shape_text(h)} and y is {shape_text(y)}"
-    orders = list(ORDERS) if batch_axis is None else [batch_axis]
-    fitting = [layout for order in orders for layout in _fitting(y, h, order)]
-    if not fitting:
-        expected = ", or ".join(ORDERS[order] for order in orders)
-        raise ValueError(
-            f"{shapes}, which do not fit: for N vectors, B antennas and U users write {expected}, or one h as BxU; "
-            "give h an axis of length 1 where vectors share a channel"
-        )
-    if len(h) == 2 and np.prod(y) == h[0]:
-        return fitting[0]  # one vector reads the same either way
-    if len({layout.batch_axis for layout in fitting}) > 1:
-        remedy = ", or ".join(f"--batch-axis {order} for {meaning}" for order, meaning in ORDERS.items())
-        raise ValueError(f"{shapes}, which fit both axis orders: pass {remedy}")
-    if len({layout.channels for layout in fitting}) > 1:
-        raise ValueError(f"{shapes}, so either axis of Y could count the channels: write H as BxUx1xN with Y as BxMxN")
-    return fitting[0]
+    def spread(self, shape: Shape) -> list[list[int]]:
+        """Each set of the axes of `y` that an array of `shape` could run along. Axes of length 1 count for nothing."""
+        axes = [axis for axis in long_axes(self.y_shape) if self.y_axes[axis] != "c"]
+        lengths = _squeezed(shape)
+        found = [list(each) for each in combinations(axes, len(lengths)) if [self.y_shape[n] for n in each] == lengths]
+        if len(lengths) > 1 and len(shape) == len(self.y_shape) and long_axes(shape) in found:
+            return [long_axes(shape)]  # they stand where those of y do
+        channels = [axis for axis in axes if self.y_axes[axis] == "n"]
+        return [each for each in found if channels not in found or each == channels or self.has_antennas(each)]
+
+    def has_antennas(self, axes: list[int]) -> bool:
+        return any(self.y_axes[axis] == "b" for axis in axes)
+
+    def along(self, values: np.ndarray, axes: list[int]) -> np.ndarray:
+        """(*batch, antennas) values that run along some `axes` of `y`, with length 1 on the other batch axes."""
+        letters = self.y_axes.replace("c", "m")
+        shape = [length if axis in axes else 1 for axis, length in enumerate(self.y_shape)]
+        whole = [length if letters[axis] == "b" else shape[axis] for axis, length in enumerate(self.y_shape)]
+        values = np.broadcast_to(values.reshape(shape), whole if self.has_antennas(axes) else shape)
+        batch = tuple(shape[axis] for axis in self._batch_axes)
+        return _arranged(values, letters, batch, batch, "b", None)
+
+    def describe(self) -> str:
+        form = " in the real form" if self.real_form else ""
+        return f"h {shape_text(self.h_shape)} and y {shape_text(self.y_shape)}{form}, as --axes {self.option}"
 
 
-def _fitting(y: Shape, h: Shape, order: str) -> list[Layout]:
-    if len(h) < 2 or not y:
-        return []
-    if order == "first":
-        column = len(y) == len(h) > 2 and y[-2:] == (h[-2], 1)
-        *batch, antennas = y[:-1] if column else y
-        options = [h[:-2] or (1,) * len(batch)] if antennas == h[-2] else []
-    else:
-        column, (antennas, *batch) = False, y
-        padding = (1,) * (len(y) + 1 - len(h))
-        # MATLAB drops trailing axes of length 1, and multiplies pages H(:, :, n) by pages of several columns.
-        options = [h[2:] + padding, padding[:1] + h[2:] + padding[1:]] if antennas == h[0] else []
-    return [
-        Layout(order, tuple(batch), channels, column)
-        for channels in options
-        if len(channels) == len(batch) and all(own in (1, each) for own, each in zip(channels, batch, strict=True))
-    ]
+def _squeezed(shape: Shape) -> list[int]:
+    return [length for length in shape if length != 1]
+
+
+def _arranged(
+    array: np.ndarray, axes: str, lead: Shape, batch: Shape, inner: str, index: tuple[np.ndarray, ...] | None
+) -> np.ndarray:
+    order = axis_order(axes, (*inner, "c"))
+    sizes = [length_of(letter, axes, array.shape) for letter in inner]
+    rest = [array.shape[axis] for axis in order]
+    array = array.transpose(axis_order(axes, ("nm",)) + order).reshape(*lead, *rest) if lead or rest else array
+    if index is not None:
+        array = np.broadcast_to(array, (1, *batch, *rest))[index]
+        lead = array.shape[:1]
+    array = as_complex(array[..., 0], array[..., 1]) if "c" in axes else array
+    return array.reshape(*lead, *sizes)

@@ -2,22 +2,32 @@
 
 import os
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from l2box import __version__, checks
+from l2box import __version__
 from l2box.files.arrays import ArrayFile, write_arrays
-from l2box.files.layout import Layout, infer_layout
+from l2box.files.axes import sample_of
+from l2box.files.channels import NAMES, RARER_NAMES
+from l2box.files.layout import Layout
+from l2box.files.layouts import Shapes, choose_layout
+from l2box.files.noise import Noise, given_n0, read_covariance, read_n0
+from l2box.files.parts import doubts_about
 from l2box.qam import ORDERS, Qam
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # in which `qam` may be a list. A file with one order is still of version 1.
 CONVENTIONS = (
     "y = h s + n with n0 = E|n|^2. Bits have the Gray labels of 3GPP TS 38.211 section 5.1, which differ from those "
-    "of MATLAB's qammod. An LLR is ln P(1)/P(0), the opposite sign to MATLAB's."
+    "of MATLAB's qammod. An LLR is ln P(1)/P(0), the opposite sign to MATLAB's 5G and Communications Toolboxes, "
+    "and the same as its LTE Toolbox."
 )
 BATCH_FIRST = "batch_first"  # 1 or 0 in a file that states its axis order
-SENT_NAMES = ("sent", "s", "x")
+RARER_Y_NAMES = ("yc", "rx", "rxsym", "rxgrid", "received")
+SENT_NAMES = ("sent", "s", "x", "sc", "xc", "tx", "txsym")
+
+Path = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -26,99 +36,130 @@ class Signals:
 
     y: np.ndarray
     h: np.ndarray
-    n0: np.ndarray | None
-    qam: int | None  # if the file states it
     layout: Layout
     file: ArrayFile
-    names: list[str]  # of the variables that were read
+    channel_file: ArrayFile
+    y_name: str
+    h_name: str
 
-    def other_order(self, qam: Qam, integer: bool) -> tuple[str, int] | None:
-        """The name of the sent symbols and their QAM order, if they are not on `qam`'s grid but on another's."""
-        for each in (qam, *map(Qam, ORDERS)):
-            if sent := self.sent(each, each.scale if integer else 1.0):
-                return None if each == qam else (sent[0], each.order)
+    def noise(self, n0: float | str | None, n0_per: str | None, covariance: str | None) -> Noise:
+        """From a value or the variable named, or else from a variable `covariance` or `n0` in either file."""
+        if isinstance(n0, Real):
+            return given_n0(float(n0))
+        if n0 is None and (found := self._find("the covariance", ("covariance",), covariance, "--covariance")):
+            return read_covariance(*found, self.layout)
+        found = self._find("the noise variance n0", ("n0", "no"), None if n0 is None else str(n0), "--n0")
+        return read_n0(*found, self.layout, n0_per) if found else Noise()
+
+    def stated_qam(self, required: bool) -> Qam | None:
+        """The variable `qam`. One that holds no orders is refused if it is `required`, and otherwise passed over."""
+        for file in (self.file, self.channel_file):
+            for name in _beside(file, self.y_name, ("qam",))[:1]:
+                variable = file.variables[name]
+                fits = not variable.other and np.prod(variable.shape) in (1, self.layout.size[1])
+                values = file.read(name).ravel().tolist() if fits else []
+                if values and all(value in ORDERS for value in values):
+                    return Qam([ORDERS[ORDERS.index(value)] for value in values])
+                if required:
+                    found = ",".join(f"{value:g}" for value in values) or "something else"
+                    raise ValueError(
+                        f"{file.title(name)} must be 4, 16, 64 or 256, or one of those for each user, "
+                        f"got {found}: state the order with --qam"
+                    )
         return None
 
-    def sent(self, qam: Qam, scale: float) -> tuple[str, np.ndarray] | None:
-        """The name and unit-energy values of the sent symbols, if a variable has their name, shape and grid."""
-        shape = self.layout.restore(np.broadcast_to(0, (*self.y.shape[:-1], self.h.shape[-1]))).shape
-        for name, variable in self.file.variables.items():
-            if name.lower() in SENT_NAMES and variable.shape == shape:
+    def sent(self) -> list[tuple[str, np.ndarray]]:
+        """The variables that have a name and the shape of sent symbols, as (*batch, users)."""
+        found, count = [], self.y[..., 0].size * self.layout.size[1]
+        for name in _beside(self.file, self.y_name, SENT_NAMES):
+            variable = self.file.variables[name]
+            if count and not variable.other and np.prod(variable.shape) in (count, 2 * count):
                 try:
-                    symbols = self.layout.y(self.file.read(name)) / scale
+                    symbols = self.layout.symbols(self.file.read(name))
                 except ValueError:
                     continue  # detection does not need it
-                levels = np.stack([symbols.real, symbols.imag]) * qam.scale
-                if (np.abs(levels % 2 - 1) < 1e-3).all() and (np.abs(levels) < qam.side).all():
-                    return name, symbols
+                found += [] if symbols is None else [(name, symbols)]
+        return found
+
+    def doubts(self) -> list[str]:
+        """About values that are unlike a radio's."""
+        doubts = []
+        for file, name, values in ((self.file, self.y_name, self.y), (self.channel_file, self.h_name, self.h)):
+            with np.errstate(all="ignore"):
+                sample = sample_of(values, 1).astype(complex)
+                # A channel without phases, such as the identity, is taken as meant if it is stored as complex.
+                if values is self.y or values.dtype.kind != "c" or sample.imag.any():
+                    doubts += doubts_about(file.title(name), sample)
+        return doubts
+
+    def _find(self, what: str, usual: tuple[str, ...], given: str | None, flag: str) -> tuple[ArrayFile, str] | None:
+        for file in (self.file, self.channel_file):
+            if (given is None or file.named(given) is not None) and (
+                name := file.find(what, usual, given, flag)
+            ) is not None:
+                return file, name
+        self.file.find(what, usual, given, flag)  # refuses a name that is in neither
         return None
 
 
 def read_signals(
-    path: str | os.PathLike[str],
+    path: Path,
     *,
-    h_file: str | None = None,
+    h_file: Path | None = None,
     y_name: str | None = None,
     h_name: str | None = None,
-    n0: float | str | None = None,
     batch_axis: str | None = None,
-    qam: object = None,
+    axes: str | None = None,
 ) -> Signals:
-    """`n0` is a value, or a variable's name, and `qam` the user's. Shapes are checked before any arrays are read."""
+    """Shapes are checked before any arrays are read."""
     file = ArrayFile(path)
     channels = file if h_file is None else ArrayFile(h_file)
-    if "" in file.variables and h_file is None:
+    _refuse_later_versions(file)
+    if list(file.variables) == [""] and h_file is None:
         raise ValueError(f"{path} holds {file.listing()}, which is taken for y: name the channel's file with --h-file")
     # R is as often a correlation matrix as the received signal.
     usual = ("y",) if {"R", "r"} & set(file.variables) == {"R"} and {"y", "Y"} & set(file.variables) else ("y", "r", "")
-    y_name = _required(file, "the received signal y", usual, y_name, "--y-name")
-    h_name = _required(channels, "the channel h", ("h", ""), h_name, "--h-name")
-    batch_axis = batch_axis or {1: "first", 0: "last"}.get(_scalar(file, BATCH_FIRST))
-    layout = infer_layout(file.variables[y_name].shape, channels.variables[h_name].shape, batch_axis)
-    shape = channels.variables[h_name].shape
-    checks.size(*(shape[:2] if layout.batch_axis == "last" else shape[-2:]))
-    y, h = layout.y(file.read(y_name)), layout.h(channels.read(h_name))
-
-    names, noise = [y_name, h_name], None
-    if isinstance(n0, float):
-        noise = _noise("n0", np.array(checks.number("n0", n0)))
-    elif (name := file.find("the noise variance n0", ("n0", "no"), n0, "--n0")) is not None:
-        noise = layout.per_vector(f"n0 ({file.title(name)})", _noise(f"n0 ({file.title(name)})", file.read(name)))
-        names.append(name)
-    order = _stated_order(file, qam) or _stated_order(channels, qam)
-    return Signals(y, h, noise, order, layout, file, [name for name in names if name])
+    y_name = _required(file, "the received signal y", usual, RARER_Y_NAMES, y_name, "--y-name")
+    h_name = _required(channels, "the channel h", NAMES, RARER_NAMES, h_name, "--h-name")
+    if axes is None and batch_axis is None:
+        batch_axis = {1: "first", 0: "last"}.get(_scalar(file, BATCH_FIRST))
+    shapes = Shapes(
+        channels.variables[h_name].shape, file.variables[y_name].shape, channels.is_real(h_name), file.is_real(y_name)
+    )
+    candidates = shapes.candidates(batch_axis, axes)
+    y, h = file.read(y_name), channels.read(h_name)
+    layout = choose_layout(shapes, candidates, y, h, stated=bool(axes or batch_axis))
+    return Signals(layout.y(y), layout.h(h), layout, file, channels, y_name, h_name)
 
 
-def write_signals(path: str | os.PathLike[str], arrays: dict[str, Any], qam: Qam, grid: str) -> None:
-    about = {"qam": qam.order, "grid": grid, "conventions": CONVENTIONS}
-    write_arrays(path, arrays | about | {"format_version": FORMAT_VERSION, "l2box_version": __version__})
+def write_signals(path: Path, arrays: dict[str, Any], qam: Qam, grid: str) -> None:
+    about = {"qam": qam.plain if qam.mixed else qam.order, "grid": grid, "conventions": CONVENTIONS}
+    versions = {"format_version": FORMAT_VERSION if qam.mixed else 1, "l2box_version": __version__}
+    write_arrays(path, arrays | about | versions)
 
 
-def _required(file: ArrayFile, what: str, usual: tuple[str, ...], given: str | None, flag: str) -> str:
-    name = file.find(what, usual, given, flag)
+def _refuse_later_versions(file: ArrayFile) -> None:
+    version = _scalar(file, "format_version") if "l2box_version" in file.variables else None
+    if isinstance(version, float) and version > FORMAT_VERSION:
+        raise ValueError(f"{file.path} has format version {version:g}, from a later release: upgrade l2box to read it")
+
+
+def _required(
+    file: ArrayFile, what: str, usual: tuple[str, ...], rarer: tuple[str, ...], given: str | None, flag: str
+) -> str:
+    name = file.find(what, usual, given, flag, rarer)
     if name is None:
         raise file.missing(what, flag)
     file.require_numbers(name)
     return name
 
 
-def _noise(title: str, n0: np.ndarray) -> np.ndarray:
-    if n0.imag.any() or (n0.real < 0).any():
-        raise ValueError(f"{title} is a variance, not in dB, and cannot be negative or complex")
-    return n0.real
-
-
-def _stated_order(file: ArrayFile, given: object) -> int | None:
-    name = next((name for name in file.variables if name.lower() == "qam"), None)
-    if name is None:
-        return None
-    value = _scalar(file, name)
-    if value in ORDERS:
-        return ORDERS[ORDERS.index(value)]
-    if given is None:
-        found = "something else" if value is None else f"{value:g}"
-        raise ValueError(f"{file.title(name)} must be 4, 16, 64 or 256, got {found}: state the order with --qam")
-    return None
+def _beside(file: ArrayFile, neighbour: str, usual: tuple[str, ...]) -> list[str]:
+    """The variables with `usual` names, in the group of `neighbour` and then outside the groups."""
+    groups = dict.fromkeys((neighbour.rpartition("/")[0], ""))
+    places = [(group, name) for group in groups for name in usual]
+    found = {name: (name.rpartition("/")[0], name.rpartition("/")[2].lower()) for name in file.variables}
+    return [name for place in places for name, own in found.items() if own == place]
 
 
 def _scalar(file: ArrayFile, name: str) -> Any:

@@ -46,12 +46,16 @@ def read_text(path: Path) -> Variables:
         lines = _lines(file)
         sample = list(islice(lines, SAMPLE_LINES))
         separator = max(SEPARATORS, key=lambda each: _score(sample, each))
-        first = next((place for place, line in enumerate(sample) if _is_data(line[1], separator)), None)
-        if first is None:
+        rows = [[] if _is_comment(text) else _fields(text, separator) for _, text in sample]
+        data = [place for place, row in enumerate(rows) if _is_data(row)]
+        if len(data) > 1 and _are_labels(rows[data[0]], rows[data[1]]):
+            del data[0]
+        if not data:
             raise FormatError("is text with no rows of numbers")
-        matrix = _matrix(chain(sample[first:], lines), separator)
-    names = _fields(sample[first - 1][1].lstrip("#%/ "), separator) if first else []
-    return {"": in_memory(_without_labels(matrix, names))}
+        indent = min(next(place for place, field in enumerate(rows[each]) if field) for each in data)
+        matrix = _matrix(chain(sample[data[0] :], lines), separator, indent)
+    names = _fields(sample[data[0] - 1][1].lstrip("#%/ "), separator)[indent:] if data[0] else []
+    return {"": in_memory(_by_columns(matrix, names))}
 
 
 def _lines(file: Iterator[str]) -> Iterator[Line]:
@@ -66,7 +70,7 @@ def _is_comment(text: str) -> bool:
 
 
 def _fields(text: str, separator: str) -> list[str]:
-    """Without the empty fields at both ends."""
+    """Without the empty fields at the end."""
     if "(" in text:
         text = _PAIR.sub(r"\1+\2j", text)
     if " " in text:
@@ -76,8 +80,9 @@ def _fields(text: str, separator: str) -> list[str]:
         return text.replace('"', " ").split()
     fields = next(csv.reader([text], delimiter=separator, skipinitialspace=True)) if '"' in text else None
     fields = [field.strip() for field in fields or text.split(separator)]
-    filled = [place for place, field in enumerate(fields) if field] or [0]
-    return fields[filled[0] : filled[-1] + 1]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
 
 
 def _number(field: str) -> complex | None:
@@ -90,7 +95,7 @@ def _number(field: str) -> complex | None:
 
 def _score(sample: list[Line], separator: str) -> tuple[int, int]:
     """How many lines are all numbers, and then how many numbers they hold."""
-    rows = [_fields(text, separator) for _, text in sample]
+    rows = [list(filter(None, _fields(text, separator))) for _, text in sample]
     whole = [row for row in rows if None not in map(_number, row)]
     if separator == "," and any(len(row) > 1 and _is_cut_at_decimals(row) for row in whole):
         whole = []
@@ -101,16 +106,24 @@ def _is_cut_at_decimals(row: list[str]) -> bool:
     return "." not in "".join(row) and any(map(_HALF_A_DECIMAL.fullmatch, row))
 
 
-def _is_data(text: str, separator: str) -> bool:
+def _is_data(row: list[str]) -> bool:
     """A title or a row of names is not. A row of numbers with a slip in it is, so that it is never skipped."""
-    if _is_comment(text):
-        return False
-    fields = _fields(text, separator)
-    numbers = sum(_number(field) is not None for field in fields)
-    return 2 * numbers > len(fields) or all(re.fullmatch(r"\(?[-+]?\.?\d[^a-df-hk-z/:]*", each) for each in fields)
+    fields = list(filter(None, row))
+    numbers = [_number(field) is not None for field in fields]
+    if not fields or 2 * sum(numbers) + numbers[0] > len(fields):
+        return bool(fields)
+    return all(re.fullmatch(r"\(?[-+]?\.?\d[^a-df-hk-z/:]*", field) for field in fields)
 
 
-def _matrix(lines: Iterator[Line], separator: str) -> np.ndarray:
+def _are_labels(row: list[str], below: list[str]) -> bool:
+    """Whether a row only numbers the columns, as pandas does."""
+    fields = list(filter(None, row))
+    counting = any(fields == [str(start + place) for place in range(len(fields))] for start in (0, 1))
+    values = list(filter(None, below))[-len(fields) :]
+    return counting and ((not row[0] and bool(below[0])) or not any(each.lstrip("-").isdigit() for each in values))
+
+
+def _matrix(lines: Iterator[Line], separator: str, indent: int) -> np.ndarray:
     """Complex if any number was written with an imaginary part."""
     parts, width, imaginary = array("d"), 0, False
     marks: dict[str, int] = {}  # the first line with each decimal mark
@@ -119,6 +132,7 @@ def _matrix(lines: Iterator[Line], separator: str) -> np.ndarray:
         if _is_comment(text):
             continue
         fields = _fields(text, separator)
+        fields = fields if any(fields[:indent]) else fields[indent:]
         for field in fields:
             if (value := _number(field)) is None:
                 raise FormatError(f"has {field[:40]!r} on line {line}, which is not a number")
@@ -143,17 +157,12 @@ def _matrix(lines: Iterator[Line], separator: str) -> np.ndarray:
     return matrix if imaginary else matrix.real
 
 
-def _without_labels(matrix: np.ndarray, names: list[str]) -> np.ndarray:
-    """Drop a first row or column that only counts, and join columns that `names` call real and imaginary parts."""
-
-    def counts(labels: np.ndarray, rest: np.ndarray) -> bool:
-        counting = len(labels) > 1 and labels[0] in (0, 1) and (np.diff(labels) == 1).all()
-        return bool(counting and (rest != rest.real.round()).any())
-
-    if counts(matrix[0], matrix[1:]):
-        matrix = matrix[1:]
-    if counts(matrix[:, 0], matrix[:, 1:]):
-        matrix = matrix[:, 1:]
+def _by_columns(matrix: np.ndarray, names: list[str]) -> np.ndarray:
+    """Drop a first column that only numbers the rows, and join columns that `names` call real and imaginary parts."""
+    first, rest = matrix[:, 0], matrix[:, 1:]
+    counting = first[0] in (0, 1) and (np.diff(first) == 1).all()
+    if counting and rest.size and (names[:1] == [""] or (len(first) > 2 and (rest != rest.real.round()).any())):
+        matrix = rest
     names = names[-matrix.shape[1] :]
     pairs = list(paired_names(names).values())
     if matrix.dtype.kind == "c" or 2 * len(pairs) != matrix.shape[1]:

@@ -1,0 +1,55 @@
+"""Write test vectors, for `detect_file` or for other tools."""
+
+import json
+import os
+
+from l2box import checks
+from l2box.files.arrays import check_output
+from l2box.files.layouts import ORDERS
+from l2box.files.signals import BATCH_FIRST, write_signals
+from l2box.link.link import Link
+from l2box.qam import Qam
+
+
+def draw_file(
+    out: str | os.PathLike[str],
+    link: Link,
+    *,
+    snr: float = 20.0,
+    vectors: int = 1000,
+    seed: int = 0,
+    batch_axis: str = "first",
+    overwrite: bool = False,
+) -> None:
+    """Write vectors from a link's test stream, with their channels and sent symbols. This is `l2box draw`.
+
+    Args:
+        out: a .npz or .mat file.
+        snr: in dB, per receive antenna.
+        batch_axis: "first" for h as NxBxU, or "last" for MATLAB's BxUxN.
+        overwrite: replace `out` if it exists.
+
+    >>> import numpy, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     draw_file(f"{folder}/in.npz", Link(antennas=8, users=2), vectors=10)
+    ...     with numpy.load(f"{folder}/in.npz") as file:
+    ...         file["h"].shape
+    (10, 8, 2)
+    """
+    check_output(out, overwrite)
+    checks.choice("batch_axis", batch_axis, ORDERS)
+    seed, snr = checks.integer("seed", seed, 0, checks.MAX_SEED), checks.number("snr", snr)
+    batch = link.draw(checks.integer("vectors", vectors), snr, seed)
+
+    tensors = {"y": batch.y, "h": batch.h, "sent": batch.symbols, "bits": batch.bits.char()}
+    if link.estimation_error is not None or not batch.h.equal(batch.true_h):
+        tensors["true_h"] = batch.true_h
+    if batch_axis == "last":  # the channels go last of all, as MATLAB's pages do
+        lead = batch.n0.ndim
+        tensors = {
+            name: each.permute(*range(lead, each.ndim), *reversed(range(lead))) for name, each in tensors.items()
+        }
+    arrays = {name: each.numpy() for name, each in tensors.items()}
+    about = {"n0": batch.n0.flatten()[0].item(), "snr_db": snr, BATCH_FIRST: int(batch_axis == "first")}
+    settings = json.dumps(link.describe() | {"seed": seed, "batch_axis": batch_axis})
+    write_signals(out, arrays | about | {"settings": settings}, Qam(link.qam), "unit")
