@@ -196,6 +196,7 @@ def test_a_custom_checkpoint_is_shown_and_swept(capsys):
     "words",
     [
         "ber a.ckpt:backend=torch zf --max-vectors 4",
+        "tune admin --snr 10 --vectors 4 --evaluations 2",
         "bench a.ckpt:backend=torch --vectors 4 --seconds 0.001 --peers none",
     ],
 )
@@ -208,4 +209,4 @@ def test_a_command_reads_a_checkpoint_and_a_channel_file_once(words, monkeypatch
     monkeypatch.setattr(specs, "read_checkpoint", lambda name: reads.append(name) or read(name))
     monkeypatch.setattr(names.Recorded, "__init__", lambda *given: reads.append(given[3]) or build(*given))
     assert main([*words.split(), "--antennas", "6", "--users", "3", "--channel", "site.npy"]) == 0
-    assert reads == ["a.ckpt", "site.npy"]
+    assert reads == ["a.ckpt"] * ("a.ckpt" in words) + ["site.npy"]

@@ -1,6 +1,5 @@
 """What a run does with its folder, and with what it finds there."""
 
-import argparse
 
 import numpy as np
 import pytest
@@ -8,8 +7,7 @@ import torch
 from lightning.pytorch.callbacks import Timer
 
 import l2box
-from l2box.cli.detector_specs import link_for
-from l2box.cli.link_flags import add_link_flags
+from l2box.catalog import link_for
 from l2box.cli.main import main
 from l2box.files.checkpoints import read_checkpoint
 from l2box.training.run import Run
@@ -48,10 +46,8 @@ def test_a_changed_channel_file_is_noticed(stopped, capsys):
     assert main(command) == 0 and "warning" not in capsys.readouterr().err
     np.save("h.npy", np.load("h.npy")[:40])
     assert main(command) == 0 and "h.npy has changed" in capsys.readouterr().err
-    parser = argparse.ArgumentParser()  # a script's own, with no subcommand
-    add_link_flags(parser)
-    link_for(["run/last.ckpt"], parser.parse_args([]))
-    assert "h.npy has changed" in capsys.readouterr().err
+    with pytest.warns(UserWarning, match=r"h\.npy has changed"):
+        link_for([l2box.load("run/last.ckpt")])
     with pytest.raises(ValueError, match="have changed since"):
         l2box.train(out=stopped, resume=True)
 
