@@ -1,6 +1,5 @@
 """What a run does with its folder, and with what it finds there."""
 
-
 import numpy as np
 import pytest
 import torch
