@@ -54,13 +54,13 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _report(training: "Run", compare: bool) -> None:
-    from l2box.files.checkpoints import BEST, LAST, read_checkpoint
+    from l2box.files.checkpoints import BEST, read_checkpoint
 
     folder, steps = training.folder, training.config.steps
     saved = read_checkpoint(folder / BEST)
     print(f"{folder / BEST}: step {saved.step}, validation BER {saved.validation['ber']:.2e}", flush=True)
-    if (reached := read_checkpoint(folder / LAST).step) < steps:
-        print(f"Stopped at step {reached} of {steps}. Add --resume to continue.")
+    if training.step < steps:
+        print(f"Stopped at step {training.step} of {steps}. Add --resume to continue.")
         return
     if saved.step == 0:
         print("Training did not beat its starting point. Try a smaller --lr, more --steps or another --snr.")

@@ -52,8 +52,11 @@ class _Cadence(Callback):
 
 def fit(
     job: Job, folder: Path, first_step: int, claim: Callable[[], None], bar: bool, callbacks: Any, logger: Any
-) -> None:
-    """Train the job's detector, from the last checkpoint if `first_step` is past 0. `claim` runs once all is set up."""
+) -> int:
+    """Train the job's detector, from the last checkpoint if `first_step` is past 0, and return the step reached.
+
+    `claim` runs once all is set up.
+    """
     config, module = job.config, DetectorModule(job.config.plain(), job, first_step)
     saver = BestAndLast(folder)
     board = Board(folder, job, first_step, saver)
@@ -81,6 +84,7 @@ def fit(
             raise KeyboardInterrupt from error
         finally:
             board.close()
+    return trainer.global_step
 
 
 def _listed(name: str, given: Any, kind: type) -> list[Any]:

@@ -60,7 +60,8 @@ class Run:
 
     def __init__(self, config: Source, out: str | os.PathLike[str], resume: bool, settings: dict[str, Any]) -> None:
         self.folder = checks.path("out", out)
-        self.first_step = 0
+        self.step = 0  # the steps done so far
+        self.init: Checkpoint | None = None
         if isinstance(config, Mapping):  # it comes from Python too, so it may hold code
             settings = {name: config[name] for name in _CODE if name in config} | settings
             config = {name: value for name, value in config.items() if name not in _CODE}
@@ -74,8 +75,11 @@ class Run:
         on_disk = read_config(self.folder / CONFIG) if self.resumes and (self.folder / CONFIG).exists() else {}
         if self.resumes:
             before = [_as_started(saved) | {"trainer": {}} if saved else {}, on_disk]
+        elif config is None and isinstance(settings.get("init"), str | os.PathLike):
+            self.init = read_checkpoint(settings["init"])
+            before = [inherited(self.init, settings)]
         else:
-            before = [inherited(settings) if config is None else {}]
+            before = []
         detector, loss = _take_code(settings, [*before, *given])
         self.config = merge(*before, *given)
         if self.resumes:
@@ -87,9 +91,9 @@ class Run:
             start_from(saved, self.job.detector)
 
     def execute(self, progress: bool, callbacks: Sequence[Any] = (), logger: Any = None) -> Path:
-        if self.config.init is not None and not self.first_step:
-            start_from(read_checkpoint(self.config.init), self.job.detector)
-        if self.first_step < self.config.steps:
+        if self.config.init is not None and not self.step:
+            start_from(self.init or read_checkpoint(self.config.init), self.job.detector)
+        if self.step < self.config.steps:
             require_writable(self.folder / LAST)
             _ = self.job.examples.validation  # a link that cannot be drawn from must fail before the folder is made
             if CUSTOM in (self.config.detector, self.config.loss):
@@ -97,7 +101,7 @@ class Run:
             from l2box.training.fit import fit  # Lightning takes seconds to import, so mistakes are refused first
 
             # Lightning would take a relative path with a colon for a URL.
-            fit(self.job, self.folder.absolute(), self.first_step, self._claim, progress, callbacks, logger)
+            self.step = fit(self.job, self.folder.absolute(), self.step, self._claim, progress, callbacks, logger)
         return self.folder / BEST
 
     def _check_unchanged(self, started: dict[str, Any], saved: Checkpoint | None) -> None:
@@ -117,7 +121,7 @@ class Run:
                 raise ValueError(f"{self.folder} has no whole {LAST} to resume: {advice}")
             if saved.link.get("channel_sha256") != self.config.trained_on().get("channel_sha256"):
                 raise ValueError(f"the channels in {new['channel']} have changed since {self.folder} was started")
-            self.first_step = saved.step
+            self.step = saved.step
 
     def _claim(self) -> None:
         """Write the config, once and for all. Of two new runs in one folder, the second fails here."""

@@ -1,7 +1,6 @@
 """Where the optimiser starts from."""
 
 import math
-import os
 from copy import deepcopy
 from typing import Any
 
@@ -11,7 +10,7 @@ from l2box import checks
 from l2box.admm.model import Unfolded
 from l2box.catalog import kind_of, restore
 from l2box.detector import Detector
-from l2box.files.checkpoints import Checkpoint, read_checkpoint
+from l2box.files.checkpoints import Checkpoint
 from l2box.link.link import CHANNEL_SETTINGS
 from l2box.link.seeds import generator_for
 from l2box.qam import Qam
@@ -29,11 +28,8 @@ def require_same_order(source: Qam, target: Qam) -> None:
         raise ValueError(f"init was trained for {source.order}-QAM, but qam is {target.order}")
 
 
-def inherited(settings: dict[str, Any]) -> dict[str, Any]:
-    """The settings of the `init` checkpoint that suit a new run."""
-    if not isinstance(settings.get("init"), str | os.PathLike):
-        return {}
-    saved = read_checkpoint(settings["init"])
+def inherited(saved: Checkpoint, settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings of the `init` checkpoint that suit a new run with `settings`."""
     # A file from `l2box.save` has no config, but at most the link of the checkpoint that it began as.
     own = saved.config or {name: value for name, value in saved.link.items() if name in KEYS and name != "mixture"}
     options = dict(saved.detector if saved.kind == "custom" else restore(saved).options)
