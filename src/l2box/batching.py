@@ -10,16 +10,7 @@ from torch import Tensor
 
 from l2box import checks
 from l2box.problem import Detection, NotFinite, Problem
-from l2box.tensors import (  # noqa: F401
-    as_tensor,
-    check_channel,
-    column_energy,
-    complex_type,
-    eigh,
-    native_type,
-    require_finite,
-    sums_to_finite,
-)
+from l2box.tensors import check_channel, complex_type, require_finite, sums_to_finite
 from l2box.whitening import NotPositiveDefinite, check_covariance, whiten
 
 

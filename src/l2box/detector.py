@@ -130,19 +130,9 @@ class Detector(torch.nn.Module):
 
     def check_size(self, antennas: int, users: int) -> None:
         """Raise ValueError for a size that this detector cannot do."""
-        self._check_size(antennas, users)
 
     def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
         """Roughly how many complex numbers a solve holds for each channel, and for each vector."""
-        return self._cost(antennas, users)
-
-    def _title(self) -> str:
-        return self.title
-
-    def _check_size(self, antennas: int, users: int) -> None:
-        pass
-
-    def _cost(self, antennas: int, users: int) -> tuple[int, int]:
         return antennas * users + 4 * users * users, 2 * antennas + 16 * users
 
     def unpack_channel(self, h: Array) -> tuple[Tensor, tuple[Tensor, ...]]:
@@ -153,6 +143,8 @@ class Detector(torch.nn.Module):
         """Apply `solver` to a whole call, chunk by chunk."""
         antennas, users = problem.h.shape[-2:]
         per_channel, per_vector = self.memory_cost(antennas, users)
+        if problem.prior is not None:  # each vector has its own variances, and so its own matrices
+            per_vector += 12 * users * users
         if soft or problem.prior is not None:
             per_channel += antennas * users
             per_vector += 4 * users * self.qam.side * self.qam.planes

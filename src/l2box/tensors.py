@@ -92,3 +92,16 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """`torch.linalg.eigh`, on the CPU for a device that lacks it."""
     values, vectors = torch.linalg.eigh(matrix.cpu() if matrix.device.type in DEVICES_WITHOUT_EIGH else matrix)
     return values.to(matrix.device), vectors.to(matrix.device)
+
+
+def widest(x: Tensor) -> Tensor:
+    """A floating or complex tensor in double precision, on every device that has it. Any other stays as it is."""
+    if x.device.type == "mps" or not (x.is_complex() or x.is_floating_point()):
+        return x
+    return x.to(torch.complex128 if x.is_complex() else torch.float64)
+
+
+def real_form(gram: Tensor) -> Tensor:
+    """(..., 2U, 2U) for vectors whose real and imaginary parts alternate."""
+    rows = torch.stack([torch.view_as_real(gram.conj().resolve_conj()), torch.view_as_real(gram).flip(-1)], dim=-3)
+    return rows.flatten(-2).flatten(-3, -2)

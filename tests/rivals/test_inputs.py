@@ -8,7 +8,7 @@ import l2box
 from l2box.evaluation.counts import count_errors
 from l2box.rivals import RIVALS
 
-SOFT = ("zf", "mmse", "ep", "vamp", "oampnet")
+SOFT = ("zf", "mmse", "search", "ep", "vamp", "oampnet")
 every_rival = pytest.mark.parametrize("name", RIVALS)
 every_precision = pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from l2box import checks
 from l2box.admm.model import Analytical, Trace
-from l2box.batching import as_tensor, check_channel, complex_type, require_finite
 from l2box.detector import Array, Detector
 from l2box.qam import Qam
+from l2box.tensors import as_tensor, check_channel, complex_type, require_finite
 
 __all__ = ["Convergence", "Stationarity", "convergence", "iteration_bound", "penalty_threshold", "stationarity"]
 

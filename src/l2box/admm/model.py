@@ -1,6 +1,6 @@
 """The two l2-box detectors: constant penalties, and a learned schedule."""
 
-from collections import deque
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,16 +8,21 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.admm import kernel
+from l2box.admm import finish
 from l2box.admm.factor import Factors, PreparedChannel, factorise, make_system, stretched_channel
 from l2box.admm.iteration import Layer, combine
+from l2box.admm.layers import Layers
 from l2box.admm.readout import Readout
 from l2box.admm.schedule import LEARNED, Schedule, penalties
-from l2box.admm.solver import as_complex, as_symbols, best_candidate, iterate
-from l2box.detector import Array, Detector
+from l2box.admm.solver import as_complex, as_symbols, iterate
+from l2box.detector import Array
+from l2box.kernel import effort, launcher
+from l2box.kernel.backend import FusedDetector
 from l2box.problem import Detection, Problem
 from l2box.qam import Orders
-from l2box.tensors import as_tensor, check_channel, complex_type, require_finite, rescaling
+from l2box.search import tree
+from l2box.search.blend import Blend
+from l2box.tensors import as_tensor, check_channel, complex_type, require_finite, rescaling, without_repeats
 
 Penalty = float | Sequence[float] | None
 
@@ -33,12 +38,33 @@ class Trace(NamedTuple):
     dual_sphere: Array
 
 
-class AdmmDetector(Detector):
-    """What the analytical solver and the unfolded model share: everything but the source of their scalars."""
+class AdmmDetector(FusedDetector):
+    """What the analytical solver and the unfolded model share: everything but the source of their scalars.
 
-    has_llr = takes_mixed_orders = has_layers = fused = True
+    Both minimise ||y - Hx||^2 over x = sum_q w_q x_q, with each bit plane x_q in a box and on a sphere:
+
+        z1_q = clip(x_q + y1_q / rho1_q)
+        z2_q = sqrt(2U) v / ||v||,  v = rho2_q x_q + y2_q
+        p_q  = rho1_q z1_q + rho2_q z2_q - y1_q - y2_q
+        x_q  = (w_q^2 G + rho1_q + rho2_q)^-1 (w_q (b - G sum_{i != q} w_i x_i) + p_q)
+        y1_q += rho1_q (x_q - z1_q),  y2_q += rho2_q (x_q - z2_q)
+
+    Args:
+        rho_box: rho1, as one number or one for each plane, in units of the mean column energy.
+        rho_sphere: rho2, likewise.
+        tolerance: a vector stops once its residual is below this.
+        equilibrate: scale the columns to one energy, for users of unequal power.
+        branches: schedules that share one factorisation. The decisions of least misfit win.
+        guard: add the least-squares solution as a candidate, which removes the errors left without noise.
+        search: the paths of a tree search that finishes the vectors left in doubt; 0 for none.
+        restarts: with `search`, the most times that the layers run again on perturbed copies of a failed vector.
+        shallow: the layers that run on easy sizes (up to 16 users, or 1.5 antennas a user or more); 0 for all.
+        backend: "torch", the fused "kernel", or "auto".
+    """
+
+    has_llr = takes_mixed_orders = has_layers = True
     tunable: ClassVar = {"rho_box": (1e-4, 1e3), "rho_sphere": (1e-4, 1e3)}
-    llr_weight = 1.0
+    llr_weight = 1.0  # scales the gradient that the LLRs send into the layers
 
     def __init__(
         self,
@@ -54,80 +80,81 @@ class AdmmDetector(Detector):
         guard: bool = False,
         search: int = 0,
         restarts: int = 0,
+        shallow: int = 0,
         backend: str = "auto",
     ) -> None:
-        super().__init__(qam)
+        super().__init__(qam, backend)
         self.layers = layers
         self.branches = checks.integer("branches", branches, 1, checks.MAX_BRANCHES)
         self.tolerance = None if tolerance is None else checks.number("tolerance", tolerance, 0) or None  # 0 is off
         self.equilibrate = checks.flag("equilibrate", equilibrate)
         self.guard = checks.flag("guard", guard)
-        self.search, self.restarts = search, restarts
-        self.backend = checks.choice("backend", backend, ("auto", "torch", "kernel"))
+        self.search = tree.width("search", search, 0)
+        self.restarts = checks.integer("restarts", restarts, 0, finish.MAX_RESTARTS)
+        self.shallow = checks.integer("shallow", shallow, 0, layers)
+        self.takes_prior = self.search > 0
         checks.entries("the schedule", (layers, len(Layer._fields), self.qam.planes, self.branches))
         constants = penalties("rho_box", rho_box, self.qam), penalties("rho_sphere", rho_sphere, self.qam)
         self.schedule = Schedule(*constants, layers, self.branches, learned)
         self.readout = Readout(learned=learned == LEARNED["all"])
+        self.blend: Blend | None = None
 
     @property
     def options(self) -> dict[str, Any]:
-        switches = ("tolerance", "equilibrate", "branches", "guard", "backend")
+        switches = ("tolerance", "equilibrate", "branches", "guard", "search", "restarts", "shallow", "backend")
         constants = {name: list(values) for name, values in self.schedule.constants.items()}
         return super().options | constants | {name: getattr(self, name) for name in switches}
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
-        y, h, n0 = problem[:3]
-        table, factors = self.schedule(y), self._factors(h, problem.factors)
-        extra = (n0, self.readout.coefficients(n0)) if soft and n0 is not None else None
-        if not problem.by_layer and not self.qam.mixed and self._takes_kernel(y, h, table, extra):
-            options: dict[str, Any] = {name: getattr(self, name) for name in ("equilibrate", "guard", "tolerance")}
-            estimate = kernel.detect(y, h, table, factors=factors, **options)
-            return Detection(
-                estimate, kernel.detect(y, h, table, factors=factors, soft=extra, **options) if soft else None
-            )
-        system = make_system(y, h, self.qam, self.equilibrate, factors)
-        planes = deque((state.x for state in iterate(system, table, self.tolerance)), None if problem.by_layer else 1)
-        x = best_candidate(system, planes[-1], self.guard)
-        layers = llr = None
-        if problem.by_layer:
-            planes += [planes[-1]] * (self.layers - len(planes))
-            layers = as_symbols(self.qam, combine(system, torch.cat(list(planes), 2))[:, 0])
-            layers = layers.unflatten(1, (self.layers, -1)).permute(0, 3, 4, 1, 2)
-        if soft:
-            assert n0 is not None
-            llr = self.readout(self.qam, x.detach() + self.llr_weight * (x - x.detach()), y, h, n0)
-        return Detection(x, llr, layers)
+        antennas, users = problem.h.shape[-2:]
+        depth = self.shallow if self.shallow and (users <= finish.FEW_USERS or 2 * antennas >= 3 * users) else None
+        options = self.equilibrate, self.guard, self.tolerance, self.llr_weight
+        layers = Layers(self.qam, self.schedule(problem.y)[:depth], self.readout, *options, assessed=self.search > 0)
+        fused = problem.fused and not self._needs_torch_layers(problem)
+        wants_readout = soft and (not self.search or self.blend is not None)
+        found, assessment = layers.run(problem._replace(fused=fused), wants_readout)
+        if found.layers is not None and (idle := self.layers - found.layers.shape[3]):  # they repeat the last estimate
+            found = found._replace(layers=torch.cat([found.layers, found.layers[:, :, :, [-1] * idle]], 3))
+        if assessment is None:
+            return found
+        restarts = 0 if self.training and self._is_learning() else self.restarts  # they are slow, and teach nothing
+        outcome = finish.search_and_restart(problem, layers, found.estimate, assessment, self.search, restarts, soft)
+        if not soft:
+            return found._replace(estimate=outcome.estimate)
+        if self.blend is None:
+            return found._replace(estimate=outcome.estimate, llr=outcome.found.guarded_llr())
+        llr = finish.blended_llrs(problem, self.qam, self.blend, outcome, found.llr, assessment, fused)
+        return Detection(outcome.estimate, llr, found.layers, found.llr if problem.by_layer else None)
 
     def prepare(self, h: Array) -> PreparedChannel:
-        """Factorise `h` once, for vectors that arrive later. The result is accepted in place of `h`."""
+        """Factorise `h` once for the layers, for vectors that arrive later. The result is accepted in place of `h`."""
         given = self.unpack_channel(h)[0]
         if given.requires_grad and torch.is_grad_enabled():
             raise ValueError("a prepared channel has no gradient: pass h.detach(), or detect with h itself")
         check_channel(given)
-        lead = given.shape[:-2]
-        given = given.detach()[tuple(slice(None if stride else 1) for stride in given.stride()[:-2])]  # stay shared
+        self.qam.for_users(given.shape[-1])
+        lead, given = given.shape[:-2], without_repeats(given.detach(), 2)
         checks.entries("the factorisation", (*given.shape[:-2], given.shape[-1], given.shape[-1]))
         require_finite("h", given)
         own = given.to(complex_type(given)).resolve_conj().clone(memory_format=torch.contiguous_format)
         flat = own.reshape(-1, *own.shape[-2:])
         factor = rescaling(flat)[1]
-        factors = factorise(
-            stretched_channel(flat if factor is None else flat * factor[:, None, None], self.qam), self.equilibrate
-        )
+        rescaled = flat if factor is None else flat * factor[:, None, None]
+        factors = factorise(stretched_channel(rescaled, self.qam), self.equilibrate)
         shaped = (part.reshape(*own.shape[:-2], *part.shape[1:]).contiguous() for part in (flat, *factors))
         whole, *parts = (part.expand(*lead, *part.shape[len(lead) :]) for part in shaped)
-        return PreparedChannel(whole, Factors(*parts), self.equilibrate)
+        return PreparedChannel(whole, Factors(*parts), self.equilibrate, self.qam.orders if self.qam.mixed else None)
 
-    def trace(self, y: Array, h: Array, n0: Array = None) -> list[Trace]:
-        """The state after each layer. A vector that `tolerance` has stopped repeats its last state.
+    def trace(self, y: Array, h: Array, n0: Array = None, *, covariance: Array = None) -> list[Trace]:
+        """Return the state after each layer. A vector that `tolerance` has stopped repeats its last state.
 
         The states are those of the normalised problem, so the paper's duals are g times these.
         """
         planes = self.qam.planes
         kept = self.layers * self.branches * (1 + 5 * planes)
-
-        checks.entries("the trace", (*as_tensor("y", y).shape[:-1], self.unpack_channel(h)[0].shape[-1], kept))
-        packed = self._answer(self._solve_trace, y, h, n0, None, None).estimate
+        checks.entries("the trace", (*as_tensor("y", y).shape[:-1], *self.unpack_channel(h)[0].shape[-1:], kept))
+        # (..., users, layers, branches, 1 + 5 planes)
+        packed = self._answer(self._trace_chunk, y, h, n0, None, covariance, by_layer=True).estimate
         whole = as_tensor("the trace", packed).movedim((-3, -2), (0, 1)).mT
         whole = whole[:, 0] if self.branches == 1 else whole
         rows = whole if isinstance(packed, Tensor) else whole.numpy()
@@ -136,29 +163,6 @@ class AdmmDetector(Detector):
             for row in rows
         ]
 
-    def _solve_trace(self, problem: Problem) -> Detection:
-        y, h, prepared = problem.y, problem.h, problem.factors
-        system = make_system(y, h, self.qam, self.equilibrate, self._factors(h, prepared))
-        rows = [
-            torch.cat([combine(system, state.x) / self.qam.scale, *state[:5]], dim=1)
-            for state in iterate(system, self.schedule(y), self.tolerance)
-        ]
-        rows += rows[-1:] * (self.layers - len(rows))
-        return Detection(as_complex(torch.stack(rows)).permute(1, 4, 5, 0, 3, 2))
-
-    def _takes_kernel(self, y: Tensor, h: Tensor, table: Tensor, soft: tuple[Tensor, Tensor] | None) -> bool:
-        inputs, scalars = ([y, h], [table]) if soft is None else ([y, h, soft[0]], [table, soft[1]])
-        gradients = torch.is_grad_enabled() and any(part.requires_grad for part in (*inputs, *scalars))
-        able = y.device.type == "cpu" and not gradients
-        if self.backend == "kernel" and y.device.type != "cpu":
-            raise ValueError(f"backend='kernel' runs on the CPU, but the input is on {y.device}")
-        if self.backend == "kernel" and gradients and any(part.requires_grad for part in inputs):
-            raise ValueError("backend='kernel' has no gradients: detach y, h and n0, or use backend='torch'")
-        if self.backend != "auto":
-            return self.backend == "kernel"
-        (channels, vectors, antennas), users = y.shape, h.shape[-1]
-        return able and kernel.pays(channels, vectors, antennas, users, self.layers * self.branches, y.dtype)
-
     def unpack_channel(self, h: Array) -> tuple[Tensor, tuple[Tensor, ...]]:
         if not isinstance(h, PreparedChannel):
             return super().unpack_channel(h)
@@ -166,22 +170,65 @@ class AdmmDetector(Detector):
             raise ValueError(
                 f"h was prepared with equilibrate={h.equilibrated}, unlike this detector: prepare it again"
             )
+        if h.orders != (self.qam.orders if self.qam.mixed else None):
+            raise ValueError("h was prepared for other QAM orders than this detector's: prepare it again")
         return h.h, h.factors
 
-    @staticmethod
-    def _factors(h: Tensor, prepared: tuple[Tensor, ...]) -> Factors | None:
-        """The prepared factors, unless `y` has asked for more precision than they hold."""
-        return Factors(*prepared) if prepared and prepared[1].dtype == h.dtype else None
+    def check_size(self, antennas: int, users: int) -> None:
+        tree.check_width(self.search, users)
 
     def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
-        return self._torch_cost(antennas, users)
+        layers = antennas * users + 4 * users * users, antennas + 24 * users * self.qam.planes * self.branches
+        search = tree.memory_cost(antennas, users, self.search, self.qam) if self.search else (0, 0)
+        return max(layers[0], search[0]), max(layers[1], search[1])
 
-    def _torch_cost(self, antennas: int, users: int) -> tuple[int, int]:
-        return antennas * users + 4 * users * users, antennas + 24 * users * self.qam.planes * self.branches
+    def kernel_memory_cost(self, problem: Problem) -> tuple[int, int]:
+        antennas, users = problem.h.shape[-2:]
+        if self._needs_torch_layers(problem):
+            return self.memory_cost(antennas, users)
+        return users * (users + 2) + antennas * users // 2, antennas + (24 if self.search else 8) * users
+
+    def kernel_saving(self, problem: Problem) -> float:
+        if self.search:  # always, since a search magnifies any change in rounding
+            return math.inf
+        if self._needs_torch_layers(problem):
+            return 0
+        shape = (*problem.y.shape, problem.h.shape[-1], self.layers * self.branches)
+        lanes = effort.nominal_lanes(complex_type(problem.y, problem.h))
+        return effort.layers_in_torch(*shape) - effort.layers_in_kernel(*shape, lanes)  # type: ignore[call-arg]
+
+    def kernel_is_compiled(self, problem: Problem) -> bool:
+        dtype = complex_type(problem.y, problem.h)
+        shared = effort.shares(problem.y.shape[0], problem.y.shape[1], effort.nominal_lanes(dtype))
+        return launcher("admm").is_compiled(effort.precision(dtype), shared)
+
+    def _needs_torch_layers(self, problem: Problem) -> bool:
+        return problem.by_layer or (self.backend != "kernel" and self._is_learning())
+
+    def _is_learning(self) -> bool:
+        return torch.is_grad_enabled() and any(parameter.requires_grad for parameter in self.parameters())
+
+    def _trace_chunk(self, problem: Problem) -> Detection:
+        y, h, factors = problem.y, problem.h, problem.factors
+        prepared = Factors(*factors) if factors and factors[1].dtype == h.dtype else None
+        system = make_system(y, h, self.qam, self.equilibrate, prepared)
+        rows = [
+            torch.cat([as_symbols(self.qam, combine(system, state.x)), *map(as_complex, state[:5])], dim=1)
+            for state in iterate(system, self.schedule(y), self.tolerance)
+        ]
+        rows += rows[-1:] * (self.layers - len(rows))
+        return Detection(torch.stack(rows).permute(1, 4, 5, 0, 3, 2))
 
 
 class Analytical(AdmmDetector):
-    """The paper's algorithm: constant penalties, for `iterations` rounds or until the residual is below `tolerance`."""
+    """The paper's algorithm, with constant penalties. `AdmmDetector` has the equations and the other options.
+
+    Args:
+        iterations: the rounds of ADMM, unless `tolerance` ends them sooner.
+
+    >>> Analytical(qam=4, iterations=10).bits([1 - 1j], [[1]]).tolist()
+    [[0, 1]]
+    """
 
     name = "l2box"
 
@@ -194,7 +241,18 @@ class Analytical(AdmmDetector):
 
 
 class Unfolded(AdmmDetector):
-    """The same iteration with its own scalars in each layer: the `penalties` alone, or `all` of them."""
+    """The same iteration with its own scalars in each layer. Untrained, it is exactly `Analytical`.
+
+    `AdmmDetector` has the equations and the other options.
+
+    Args:
+        layers: the rounds of ADMM.
+        learn: the "penalties" alone, or "all" the scalars of `iteration.Layer` and the read-out's.
+        blend: with `search`, add a trained read-out that combines the list's, the linear and the layers' LLRs.
+
+    >>> Unfolded(layers=3).schedule(torch.empty(0)).shape  # layers, scalars, planes, branches
+    torch.Size([3, 12, 2, 1])
+    """
 
     name = "unfolded"
     trained_on: dict[str, Any] | None = None  # the link and SNR range of a loaded checkpoint
@@ -206,8 +264,8 @@ class Unfolded(AdmmDetector):
         learned = LEARNED[checks.choice("learn", learn, LEARNED)]
         super().__init__(qam, checks.integer("layers", layers, 1, checks.MAX_LAYERS), learned, **options)
         self.learn = learn
-        self.blend = None
+        self.blend = Blend() if checks.flag("blend", blend) else None
 
     @property
     def options(self) -> dict[str, Any]:
-        return {"layers": self.layers, "learn": self.learn} | super().options
+        return {"layers": self.layers, "learn": self.learn, "blend": self.blend is not None} | super().options

@@ -48,11 +48,9 @@ class Schedule(torch.nn.Module):
 
     def forward(self, like: Tensor) -> Tensor:
         """(layers, fields of Layer, planes, branches), in the precision and on the device of `like`."""
-        zero = like.new_zeros(self.shape, dtype=like.dtype.to_real())
-        columns = []
-        for name in Layer._fields:
-            column = self.offsets[name].to(zero) if name in self.offsets else zero
-            if name not in ADDITIVE:
-                column = column.exp() * zero.new_tensor(self.constants.get(name, [1.0]))[:, None]
-            columns.append(column)
-        return torch.stack(columns, dim=1)
+        learned = [*self.offsets.values()]  # always the first fields, in their order
+        zeros = [like.new_zeros(self.shape, dtype=like.dtype.to_real())] * (len(Layer._fields) - len(learned))
+        offsets = torch.stack([part.to(like.device) for part in learned] + zeros, 1).to(like.dtype.to_real())
+        positive, additive = offsets.tensor_split([-len(ADDITIVE)], 1)
+        neutral = [*self.constants.values(), *[[1.0] * self.shape[1]] * (positive.shape[1] - len(self.constants))]
+        return torch.cat([positive.exp() * offsets.new_tensor(neutral)[..., None], additive], 1)

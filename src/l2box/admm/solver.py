@@ -43,10 +43,7 @@ def best_candidate(system: System, x: Tensor, guard: bool) -> Tensor:
     if guard:
         candidates = torch.cat([candidates, _least_squares(system)], dim=2)
     if candidates.shape[2] > 1:
-        spacing = (qam.side / qam.sides(x)).repeat_interleave(2) if qam.mixed else 1
-        sliced = (spacing * qam.nearest_level(candidates.detach() / spacing)).clamp(
-            spacing - qam.side, qam.side - spacing
-        )
+        sliced = _sliced(qam, candidates.detach())
         eigen = system.to_eigenbasis(sliced if system.bound is None else sliced * system.bound)
         misfit = (eigen * (system.spectrum * eigen - 2 * system.target)).detach().sum(-1, keepdim=True)
         # Equal decisions can differ in their rounded misfit, so ties are found by comparing the decisions.
@@ -54,6 +51,21 @@ def best_candidate(system: System, x: Tensor, guard: bool) -> Tensor:
         first = (sliced == winner).all(-1, keepdim=True).byte().argmax(2, keepdim=True)
         candidates = candidates.take_along_dim(first, dim=2)
     return as_symbols(qam, candidates[:, 0, 0])
+
+
+@torch.no_grad()
+def fragility(system: System) -> Tensor:
+    """(C, M) roughly the error that the ridge and rounding leave in the guard's candidate, on the odd-integer grid.
+
+    It is 0 where the candidate lies further from the grid than that explains: then noise has spoilt it, and no
+    precision would save it.
+    """
+    ridge, top = GUARD_RIDGE * torch.finfo(system.spectrum.dtype).eps, system.qam.side - 1
+    share, x = ridge * (system.spectrum + ridge).reciprocal().sum(-1) / 2, _least_squares(system)
+    bound = x.new_ones(1) if system.bound is None else system.bound
+    distance = ((x - _sliced(system.qam, x)) * bound).square().sum(-1)
+    explained = 0.1 * x.shape[-1] + 20 * top**2 * share * share.clamp_max(1)
+    return (top * share / bound.amin(-1) * (distance < explained))[:, 0, 0]
 
 
 def as_symbols(qam: Qam, x: Tensor) -> Tensor:
@@ -64,6 +76,13 @@ def as_symbols(qam: Qam, x: Tensor) -> Tensor:
 
 def as_complex(x: Tensor) -> Tensor:
     return torch.view_as_complex(x.unflatten(-1, (-1, 2)).contiguous())
+
+
+def _sliced(qam: Qam, x: Tensor) -> Tensor:
+    if not qam.mixed:
+        return qam.nearest_level(x)
+    spacing = (qam.side / qam.sides(x)).repeat_interleave(2)
+    return (spacing * qam.nearest_level(x / spacing)).clamp(spacing - qam.side, qam.side - spacing)
 
 
 def _least_squares(system: System) -> Tensor:

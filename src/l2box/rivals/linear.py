@@ -1,63 +1,98 @@
 """The linear detectors: zero forcing and unbiased MMSE."""
 
-import torch
+from typing import Any
+
 from torch import Tensor
 
+from l2box.kernel import effort, launcher
+from l2box.kernel.backend import FusedDetector
 from l2box.problem import Detection, Problem
+from l2box.qam import Orders, Qam
 from l2box.rivals.base import Rival, normal_equations
 from l2box.rivals.ridge import divide, ridge_solver
+from l2box.search.linear import linear_estimate
+from l2box.tensors import complex_type
 
 
-class Mmse(Rival):
-    """W = (G + n0 I)^-1 H^H, and (W y)_u / (W H)_uu. The LLRs take the other users as Gaussian noise."""
+class Mmse(FusedDetector):
+    """(W y)_u / (W H)_uu, with W = (G + n0 I)^-1 H^H. The LLRs take the other users as Gaussian noise.
+
+    With a prior it is MMSE-PIC: the other users' means are cancelled, and their variances weight G.
+
+    Args:
+        backend: "torch", the fused "kernel", or "auto".
+
+    >>> Mmse(qam=4).llr([1 + 1j], [[1]], 0.1).shape
+    (1, 2)
+    """
 
     name = "mmse"
-    needs_n0 = True
-    has_llr = takes_prior = takes_mixed_orders = True
+    needs_n0 = has_llr = takes_prior = takes_mixed_orders = True
+    prefers_posterior = True  # in an iterative receiver, MMSE-PIC does better on the decoder's whole LLRs
+
+    def __init__(self, qam: Orders = 16, *, backend: str = "auto") -> None:
+        super().__init__(qam, backend)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return super().options | {"backend": self.backend}
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
-        y, h, n0, prior = problem[:4]
-        if prior is None:
-            estimate, precision = self._equalise(y, h, n0)
-        else:
-            levels = self.qam.levels(y) / self.qam.scales(y)[:, None, None]
-            weights = self.qam.log_prior(prior, y).softmax(-1)
-            centre = (weights * levels).sum(-1)
-            deviation = (weights * (levels - centre[..., None]).square()).sum((-2, -1)).clamp_min(1e-8).sqrt()
-            mean = torch.view_as_complex(centre)
-            own = (h[:, None] * deviation[:, :, None]).flatten(0, 1)
-            assert n0 is not None
-            shift, precision = self._equalise((y - mean @ h.mT).flatten(0, 1)[:, None], own, n0.reshape(-1, 1))
-            estimate = mean + shift.view_as(mean) * deviation
-            precision = precision.view_as(mean) / deviation.square()
-        llr = self.qam.demap(estimate, precision, prior).to(y.dtype.to_real()) if soft else None
-        return Detection(estimate.to(y.dtype), llr)
-
-    def _ridge(self, y: Tensor, n0: Tensor | None) -> Tensor:
-        assert n0 is not None
-        return n0
-
-    def _equalise(self, y: Tensor, h: Tensor, n0: Tensor | None) -> tuple[Tensor, Tensor]:
-        """(C, M, U) the estimates, and the precision of the noise on each."""
-        problem = normal_equations(y, h, self._ridge(y, n0))
-        solver = ridge_solver(problem)
-        inverse, gain = solver.diagonals()
-        noise = problem.ridge if n0 is None else problem.ridge.maximum(n0)
-        return divide(solver.solve(problem.target), gain), gain / (noise[..., None] * inverse)
+        if problem.fused or problem.prior is not None:
+            return linear_estimate(problem, self.qam, soft=soft)
+        assert problem.n0 is not None
+        return _equalise(problem, self.qam, problem.n0, soft)
 
     def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
-        return 2 * antennas * users + 8 * users * users, 2 * antennas + 12 * users
+        return _memory_cost(antennas, users)
+
+    def kernel_memory_cost(self, problem: Problem) -> tuple[int, int]:
+        antennas, users = problem.h.shape[-2:]
+        return antennas * users // 2, antennas + 8 * users
+
+    def kernel_saving(self, problem: Problem) -> float:
+        (channels, vectors, antennas), users = problem.y.shape, problem.h.shape[-1]
+        if problem.prior is not None:  # no two vectors share a factorisation
+            channels, vectors = channels * vectors, 1
+        lanes = effort.nominal_lanes(complex_type(problem.y, problem.h))
+        return effort.linear_saving(channels, vectors, antennas, users, lanes)
+
+    def kernel_is_compiled(self, problem: Problem) -> bool:
+        return launcher("linear").is_compiled(effort.precision(complex_type(problem.y, problem.h)))
 
 
-class ZeroForcing(Mmse):
-    """G^-1 H^H y, as the limit of MMSE without noise: that stays finite where G is singular."""
+class ZeroForcing(Rival):
+    """G^-1 H^H y, as the limit of MMSE without noise: that stays finite where G is singular.
+
+    >>> ZeroForcing(qam=4).bits([1 - 1j], [[1]]).tolist()
+    [[0, 1]]
+    """
 
     name = "zf"
-    needs_n0 = takes_prior = False
+    has_llr = takes_mixed_orders = True
 
-    def _ridge(self, y: Tensor, n0: Tensor | None) -> Tensor:
-        return y.real.new_zeros(1, 1)
+    def run(self, problem: Problem, *, soft: bool) -> Detection:
+        return _equalise(problem, self.qam, problem.y.real.new_zeros(1, 1), soft)
 
     def check_size(self, antennas: int, users: int) -> None:
         if users > antennas:
             raise ValueError(f"zf needs at least as many antennas as users, got {antennas}x{users}: use mmse")
+
+    def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
+        return _memory_cost(antennas, users)
+
+
+def _equalise(problem: Problem, qam: Qam, ridge: Tensor, soft: bool) -> Detection:
+    """With one factorisation for each channel."""
+    y, h, n0 = problem[:3]
+    equations = normal_equations(y, h, ridge)
+    solver = ridge_solver(equations)
+    inverse, gain = solver.diagonals()
+    estimate, llr = divide(solver.solve(equations.target), gain), None
+    if soft and n0 is not None:
+        llr = qam.demap(estimate, gain / (equations.ridge.maximum(n0)[..., None] * inverse)).to(n0.dtype)
+    return Detection(estimate.to(y.dtype), llr)
+
+
+def _memory_cost(antennas: int, users: int) -> tuple[int, int]:
+    return 2 * antennas * users + 8 * users * users, 2 * antennas + 12 * users

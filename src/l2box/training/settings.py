@@ -52,6 +52,7 @@ class Settings:
     guard: bool = _setting(UNFOLDED, False, "add the least-squares solution as a candidate")
     search: int = _setting(UNFOLDED, 0, "survivors of the tree search after the layers")
     restarts: int = _setting(UNFOLDED, 0, "rounds of repeated layers for vectors that fail")
+    shallow: int = _setting(UNFOLDED, 0, "the layers that run on easy sizes; 0 for all")
     blend: bool = _setting(UNFOLDED, False, "learn a read-out that combines the LLRs of layers, search and MMSE")
     llr_weight: float = _setting(UNFOLDED, 0.0, "how much the soft output's loss moves the layers")
     staircase: bool = _setting(UNFOLDED, True, "with --learn all, start from the staircase schedule")

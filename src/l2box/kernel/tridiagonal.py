@@ -1,13 +1,14 @@
 """G = P T P^H with T tridiagonal: all that the layers need, for a fraction of an eigensolver's work.
 
-P is a product of reflectors I - u u^H. Reflector k lies in row k of a sheet, from column k + 1 on.
-T lies in a `band` sheet, with the rows below.
+P is a product of reflectors I - u u^H. Reflector k lies in row k of a lane matrix, from column k + 1 on.
+T lies in a `band` matrix, with the rows below.
 """
 
 from typing import Any
 
-from l2box.admm.kernel.jit import Array, compiled, inlined
-from l2box.admm.kernel.packs import (
+from l2box.kernel.jit import Array, compiled, inlined
+from l2box.kernel.lanes import load, store
+from l2box.kernel.packs import (
     as_complex,
     at_least,
     dot,
@@ -20,7 +21,6 @@ from l2box.admm.kernel.packs import (
     sqrt,
     zero_like,
 )
-from l2box.admm.kernel.sheets import load, store
 
 DIAGONAL, BELOW, _SPARE, _PRODUCT = range(4)  # BELOW holds T[k + 1, k], and a final zero
 BAND_ROWS = 4
@@ -130,3 +130,15 @@ def solve_shifted(band: Array, size: int, shift: Any, x: Array, row: int) -> Non
     for k in range(size - 1, -1, -1):
         value = minus_inner(load(x, row, k), load(band, _SPARE, k), value)
         store(x, row, k, value)
+
+
+@compiled
+def inverse_trace(band: Array, size: int, shift: Any) -> Any:
+    """tr (T + shift I)^-1: the derivative of its log-determinant, pivot by pivot."""
+    total = taken = slope = zero_like(real(load(band, 0, 0)))
+    for k in range(size):
+        inverse = 1 / at_least(real(load(band, DIAGONAL, k)) + shift - taken, shift)
+        share, below = (1 + slope) * inverse, load(band, BELOW, k)
+        taken = dot(below, below) * inverse
+        total, slope = total + share, 0 - at_least(0 - taken * share, -1e20)
+    return total

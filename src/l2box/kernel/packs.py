@@ -40,6 +40,10 @@ def shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
 
 
+def constant(vector: Any, value: float) -> Any:
+    return ir.Constant(vector, [value] * vector.count)
+
+
 def spread(builder: Any, pack: Pack, scalar: Any) -> Any:
     one = builder.insert_element(ir.Constant(pack.vector, None), scalar, ir.IntType(32)(0))
     return shuffle(builder, one, one, [0] * pack.lanes)
@@ -64,7 +68,7 @@ def _definition(rule: Callable[..., Parts], parts: int | None, operands: tuple[A
     return result(*operands), generate
 
 
-def _function(rule: Callable[..., Parts], parts: int | None = None) -> Any:
+def pack_function(rule: Callable[..., Parts], parts: int | None = None) -> Any:
     """`rule(builder, *operands)` as a function that compiled code can call."""
     by_arity = {
         1: lambda _, a: _definition(rule, parts, (a,)),
@@ -76,7 +80,7 @@ def _function(rule: Callable[..., Parts], parts: int | None = None) -> Any:
 
 
 def _real_function(rule: Callable[..., Parts]) -> Any:
-    return _function(rule, 1)
+    return pack_function(rule, 1)
 
 
 def _operator(symbol: Any, rule: Callable[..., Parts]) -> None:
@@ -92,7 +96,7 @@ def _operator(symbol: Any, rule: Callable[..., Parts]) -> None:
         lower_builtin(symbol, *operands)(lower)
 
 
-def _call(builder: Any, name: str, *vectors: Any) -> Any:
+def call(builder: Any, name: str, *vectors: Any) -> Any:
     vector = vectors[0].type
     full_name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
     kind = ir.FunctionType(vector, [vector] * len(vectors))
@@ -122,11 +126,11 @@ def _accumulate(builder: Any, total: Parts, a: Parts, b: Parts, signs: str) -> P
     total = list(total)
     for sign, (part, left, right) in zip(signs, ((0, 0, 0), (0, 1, 1), (1, 0, 1), (1, 1, 0)), strict=True):
         factor = a[left] if sign == "+" else builder.fneg(a[left])
-        total[part] = _call(builder, "fmuladd", factor, b[right], total[part])
+        total[part] = call(builder, "fmuladd", factor, b[right], total[part])
     return total
 
 
-def _larger(builder: Any, a: Any, b: Any) -> Any:
+def larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b), b, a)
 
 
@@ -135,41 +139,42 @@ _operator(operator.sub, _subtract)
 _operator(operator.mul, _scale)  # one of the two must be real
 _operator(operator.truediv, _divide)
 
-plus_product = _function(lambda builder, total, a, b: _accumulate(builder, total, a, b, "+-++"))  # total + a b
-minus_product = _function(lambda builder, total, a, b: _accumulate(builder, total, a, b, "-+--"))  # total - a b
-plus_inner = _function(lambda builder, total, a, b: _accumulate(builder, total, a, b, "+++-"))  # total + conj(a) b
-minus_inner = _function(lambda builder, total, a, b: _accumulate(builder, total, a, b, "---+"))  # total - conj(a) b
+plus_product = pack_function(lambda builder, total, a, b: _accumulate(builder, total, a, b, "+-++"))  # total + a b
+minus_product = pack_function(lambda builder, total, a, b: _accumulate(builder, total, a, b, "-+--"))  # total - a b
+plus_inner = pack_function(lambda builder, total, a, b: _accumulate(builder, total, a, b, "+++-"))  # total + conj(a) b
+minus_inner = pack_function(lambda builder, total, a, b: _accumulate(builder, total, a, b, "---+"))  # total - conj(a) b
 
 real = _real_function(lambda _, a: a[:1])
 imag = _real_function(lambda _, a: a[1:])
-pair = _function(lambda _, a, b: [*a, *b], 2)
-as_complex = _function(lambda _, a: [a[0], ir.Constant(a[0].type, None)], 2)
-zero_like = _function(lambda _, a: [ir.Constant(part.type, None) for part in a])
-sqrt = _function(lambda builder, a: [_call(builder, "sqrt", *a)])
-at_least = _function(lambda builder, a, low: [_larger(builder, *a, *low)])
+pair = pack_function(lambda _, a, b: [*a, *b], 2)
+as_complex = pack_function(lambda _, a: [a[0], ir.Constant(a[0].type, None)], 2)
+zero_like = pack_function(lambda _, a: [ir.Constant(part.type, None) for part in a])
+sqrt = pack_function(lambda builder, a: [call(builder, "sqrt", *a)])
+magnitude = pack_function(lambda builder, a: [call(builder, "fabs", part) for part in a])  # of each part
+at_least = pack_function(lambda builder, a, low: [larger(builder, *a, *low)])
 
 
 @_real_function
 def dot(builder: Any, a: Parts, b: Parts) -> Parts:
     """The real part of conj(a) b."""
-    return [_call(builder, "fmuladd", a[0], b[0], builder.fmul(a[1], b[1]))]
+    return [call(builder, "fmuladd", a[0], b[0], builder.fmul(a[1], b[1]))]
 
 
-@_function
+@pack_function
 def clip(builder: Any, a: Parts, bound: Parts) -> Parts:
     """Each part, limited to [-bound, bound]."""
-    raised = [_larger(builder, part, builder.fneg(*bound)) for part in a]
+    raised = [larger(builder, part, builder.fneg(*bound)) for part in a]
     return [builder.select(builder.fcmp_ordered(">", part, *bound), *bound, part) for part in raised]
 
 
-@_function
+@pack_function
 def nearest_odd(builder: Any, a: Parts) -> Parts:
-    half, one = (ir.Constant(a[0].type, [value] * a[0].type.count) for value in (0.5, 1.0))
-    floors = [_call(builder, "floor", builder.fmul(part, half)) for part in a]
+    half, one = constant(a[0].type, 0.5), constant(a[0].type, 1.0)
+    floors = [call(builder, "floor", builder.fmul(part, half)) for part in a]
     return [builder.fadd(builder.fadd(floor, floor), one) for floor in floors]
 
 
-@_function
+@pack_function
 def if_less(builder: Any, a: Parts, b: Parts, then: Parts, otherwise: Parts) -> Parts:
     """`then` in the lanes where a < b, which is never where either is NaN."""
     less = builder.fcmp_ordered("<", *a, *b)

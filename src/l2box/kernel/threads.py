@@ -10,14 +10,20 @@ from typing import Any
 
 import torch
 
+from l2box.kernel.jit import EntryPoint
+
 MIN_SHARE = 1e6  # operations that repay another thread
 MAX_SLICE = 1e8  # and that a thread takes at once, so that Ctrl-C is heard
 
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
-def run_tasks(loop: Callable[..., None], tasks: int, each: float, workspace: Callable[[], Any], *shared: Any) -> None:
-    """Call `loop(start, stop, workspace(), *shared)` over range(tasks). `each` is one task's operations."""
+def run_tasks(
+    entry: EntryPoint, precision: str, tasks: int, each: float, workspace: Callable[[], Any], *shared: Any
+) -> None:
+    """Call `entry(start, stop, workspace(), *shared)` over range(tasks). `each` is one task's operations."""
+    spare = deque([workspace()])
+    loop = entry.ready(precision, spare[0], *shared)
     threads = max(1, min(torch.get_num_threads(), tasks, int(tasks * each / MIN_SHARE)))
     slices: deque[tuple[int, int]] = deque()
     start = 0
@@ -29,7 +35,7 @@ def run_tasks(loop: Callable[..., None], tasks: int, each: float, workspace: Cal
 
     def work(_: object = None) -> None:
         try:
-            own = workspace()
+            own = _take(spare) or workspace()
             while (taken := _take(slices)) is not None:
                 loop(*taken, own, *shared)
         except BaseException as failure:  # Ctrl-C too: nothing can be raised through a C callback
@@ -62,7 +68,7 @@ def _torch_team() -> Any:
     return None
 
 
-def _take(slices: deque[tuple[int, int]]) -> tuple[int, int] | None:
+def _take(waiting: deque[Any]) -> Any:
     with suppress(IndexError):
-        return slices.popleft()
+        return waiting.popleft()
     return None

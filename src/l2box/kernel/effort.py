@@ -10,6 +10,11 @@ def nominal_lanes(dtype: torch.dtype) -> int:
     return 128 // dtype.itemsize
 
 
+def precision(dtype: torch.dtype) -> str:
+    """The name of a complex type's compiled variant."""
+    return "float32" if dtype == torch.complex64 else "float64"
+
+
 def factorisation(antennas: int, users: int) -> float:
     """Operations for one channel in each lane: transposition, Gram matrix and reflectors."""
     return 2 * antennas * users * (users + 8) + 3 * users**3
@@ -18,6 +23,17 @@ def factorisation(antennas: int, users: int) -> float:
 def detection(antennas: int, users: int, passes: int, planes: int = 2) -> float:
     """Operations for one vector in each lane, through `passes` layers."""
     return 8 * antennas * users + passes * planes * users * (8 * users + 100)
+
+
+def linear(antennas: int, users: int, vectors: int, rounds: int) -> float:
+    """Operations for one channel in each lane, with so many vectors and rounds of refinement."""
+    inversions = 1 + (rounds + 1) * vectors * (rounds > 0)
+    return 2 * antennas * users * (users + 8 + 2 * vectors) + inversions * users**2 * (2 * users + 20)
+
+
+def search(antennas: int, users: int, k: int, lanes: int) -> float:
+    """Operations for one vector and its channel."""
+    return 4 * users**2 * (antennas + 4 * users + k) / lanes + 60 * users * (k + 8)
 
 
 def shares(channels: int, vectors: int, lanes: int) -> bool:
@@ -30,12 +46,19 @@ def lapack_is_faster(channels: int, antennas: int, users: int, lanes: int) -> bo
     return channels * _eigensolver_seconds(antennas, users) < _lane_seconds(channels, antennas, users, lanes)
 
 
-def torch_seconds(channels: int, vectors: int, antennas: int, users: int, passes: int) -> float:
+def linear_saving(channels: int, vectors: int, antennas: int, users: int, lanes: int) -> float:
+    """The seconds that the kernel saves MMSE."""
+    in_torch = 3e-4 + channels * (2e-6 + 1e-9 * users**2 * (8 + antennas / 4) + 3e-10 * vectors * antennas * users)
+    groups = -(-channels * -(-vectors // 64) // lanes)
+    return in_torch - groups * linear(antennas, users, min(vectors, 64), 0) * SECONDS_PER_OPERATION
+
+
+def layers_in_torch(channels: int, vectors: int, antennas: int, users: int, passes: int) -> float:
     layer = 2e-4 + channels * (1e-6 + 1e-9 * users**2 + vectors * users * (3e-8 + 3e-10 * users))
     return channels * _eigensolver_seconds(antennas, users) + passes * layer
 
 
-def kernel_seconds(channels: int, vectors: int, antennas: int, users: int, passes: int, lanes: int) -> float:
+def layers_in_kernel(channels: int, vectors: int, antennas: int, users: int, passes: int, lanes: int) -> float:
     factoring, groups = _lane_seconds(channels, antennas, users, lanes), -(-channels // lanes) * vectors
     if shares(channels, vectors, lanes):
         factoring = min(factoring, channels * _eigensolver_seconds(antennas, users))

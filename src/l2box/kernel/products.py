@@ -1,10 +1,10 @@
-"""Matrix products on sheets, tiled so that the sums stay in registers."""
+"""Matrix products on lane matrices, tiled so that the sums stay in registers."""
 
 from typing import Any
 
-from l2box.admm.kernel.jit import Array, compiled
-from l2box.admm.kernel.packs import WIDE, plus_inner, plus_product, zero_like
-from l2box.admm.kernel.sheets import load, store
+from l2box.kernel.jit import Array, compiled
+from l2box.kernel.lanes import load, store
+from l2box.kernel.packs import WIDE, plus_inner, plus_product, zero_like
 
 TILE = 4 if WIDE else 2  # outputs at a time, for each of two vectors
 GRAM_DEPTH = 32  # antennas at a time, so that they stay in the cache

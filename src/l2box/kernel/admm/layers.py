@@ -11,27 +11,20 @@ All but the last term of each right-hand side is known at the start, so the plan
 
 from typing import Any
 
-from l2box.admm.iteration import Layer
-from l2box.admm.kernel.jit import Array, compiled
-from l2box.admm.kernel.packs import clip, dot, if_less, real, sqrt, zero_like
-from l2box.admm.kernel.sheets import load, store
+from l2box.kernel.jit import Array, compiled
+from l2box.kernel.lanes import load, store
+from l2box.kernel.packs import clip, dot, if_less, real, sqrt, zero_like
 
-# Rows of the state sheet: three for the whole problem, then four for each plane.
+# Rows of the state: three for the whole problem, then four for each plane.
 TARGET, _REST, _LATER, X, _DUAL_BOX, _DUAL_SPHERE, _HELD = range(7)
 PLANE_ROWS = 4
-# Rows of the real sheet of scales. BOUND, WEIGHT and ENERGY have an entry for each user, NORM for each plane.
+# Rows of the real matrix of scales. BOUND, WEIGHT and ENERGY have an entry for each user, NORM for each plane.
 BOUND, WEIGHT, ENERGY, _NORM = range(4)
 SCALE_ROWS = 4
 
-# The order in which the kernel wants the fields of Layer.
-FIELDS = (
-    *("rho_box", "rho_sphere", "slope", "radius", "step_box", "step_sphere"),
-    *("dual_gain", "dual_decay", "relax_box", "relax_sphere", "carry", "look_ahead"),
-)
-RHO_BOX, RHO_SPHERE, SLOPE, RADIUS, STEP_BOX, STEP_SPHERE, GAIN, DECAY, RELAX_BOX, RELAX_SPHERE, CARRY, AHEAD = range(
-    12
-)
-assert Layer._fields == FIELDS
+# The fields of `admm.iteration.Layer`, in its order.
+RHO_BOX, RHO_SPHERE, SLOPE, RADIUS, STEP_BOX, STEP_SPHERE = range(6)
+GAIN, DECAY, RELAX_BOX, RELAX_SPHERE, CARRY, AHEAD = range(6, 12)
 
 
 @compiled
@@ -43,20 +36,21 @@ def clear(state: Array, users: int, planes: int) -> None:
 
 
 @compiled
-def project(layer: Array, users: int, state: Array, scales: Array, right: Array) -> None:
+def project(layer: Array, user_planes: Array, state: Array, scales: Array, right: Array) -> None:
     """Both projections, the duals' share of them, and the right-hand sides. `layer` is (planes, fields)."""
-    planes, zero = len(layer), zero_like(load(state, 0, 0))
+    users, planes, zero = len(user_planes), len(layer), zero_like(load(state, 0, 0))
     for q in range(planes):
         at, weight = PLANE_ROWS * q, 1 << q
         gain, rho_sphere = layer[q, GAIN] / layer[q, RHO_BOX], layer[q, RHO_SPHERE]
-        energy = real(zero)
+        energy = radius = real(zero)
         for u in range(users):
             x = load(state, X + at, u)
             rest = load(state, _REST, u) if q else zero
             store(state, _REST, u, rest + weight * (x + gain * load(state, _DUAL_BOX + at, u)))
-            v = load(state, _DUAL_SPHERE + at, u) + rho_sphere * x
-            energy = energy + dot(v, v)
-        energy = energy * (0.5 / users)
+            if user_planes[u] >= planes - q:
+                v = load(state, _DUAL_SPHERE + at, u) + rho_sphere * x
+                energy, radius = energy + dot(v, v), radius + load(scales, BOUND, u) * load(scales, BOUND, u)
+        energy = energy / (2 * radius)
         store(scales, _NORM, q, if_less(energy, 1e-24, 0, layer[q, RADIUS] / sqrt(energy)))
 
     for q in range(planes - 1, -1, -1):
@@ -71,10 +65,12 @@ def project(layer: Array, users: int, state: Array, scales: Array, right: Array)
             dual_box, dual_sphere = load(state, _DUAL_BOX + at, u), load(state, _DUAL_SPHERE + at, u)
             z_box = clip(own * (x + gain * dual_box) + others * rest, load(scales, BOUND, u))
             later = load(state, _LATER, u) if q + 1 < planes else zero
-            rest = rest - weight * z_box
-            z_box = z_box + relax_box * (z_box - x)
             z_sphere = norm * (dual_sphere + rho_sphere * x)
-            z_sphere = z_sphere + relax_sphere * (z_sphere - x)
+            if user_planes[u] >= planes - q:
+                rest = rest - weight * z_box
+                z_box, z_sphere = z_box + relax_box * (z_box - x), z_sphere + relax_sphere * (z_sphere - x)
+            else:
+                z_box = z_sphere = zero
             dual_box = decay * dual_box
             aim = (rho_box * z_box + rho_sphere * z_sphere - (dual_box + dual_sphere)) * (1 / rho)
             if q:

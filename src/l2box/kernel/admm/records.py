@@ -1,8 +1,8 @@
-"""What the compiled functions are handed."""
+"""What the compiled layers are handed."""
 
 from typing import NamedTuple
 
-from l2box.admm.kernel.jit import Array
+from l2box.kernel.jit import Array
 
 
 class Settings(NamedTuple):
@@ -13,21 +13,25 @@ class Settings(NamedTuple):
     tolerance: float  # 0 for none
     epsilon: float  # of the precision in use
     ridge: float  # the guard's shift
+    least_energy: float  # of a column, under equilibration
     equilibrate: bool
     guard: bool
     dense: bool  # the basis is a matrix, not reflectors
-    soft: bool  # the result is LLRs, not estimates
+    assess: bool  # whether the summary is wanted beyond the fragility
     readout: tuple[float, float, float, float, float]  # its a0, a1, a2, b0 and b1
-    labels: Array  # (planes, side) for each bit, the levels where it is 0 and then those where it is 1
+    planes: Array  # (users,) how many of the top planes each user has
+    labels: Array
 
 
 class Workspace(NamedTuple):
-    """One thread's sheets."""
+    """One thread's lane matrices."""
 
+    indices: Array  # (2, lanes) each lane's channel and vector
+    scales: Array
+    scratch: Array
     h: Array
     basis: Array
     band: Array
-    scales: Array
     state: Array
     y: Array
     right: Array  # right-hand sides, and their solutions
@@ -36,12 +40,15 @@ class Workspace(NamedTuple):
     sliced: Array
     fitted: Array  # H times the sliced candidates
     noise: Array
+    summary: Array
     llr: Array
 
 
 class Vectors(NamedTuple):
-    """Tables with a row for each vector."""
+    """Tables with a row for each vector. `n0` and `llr` have none if they are not given or not wanted."""
 
     y: Array
-    n0: Array  # read only for LLRs
-    out: Array
+    n0: Array
+    estimate: Array
+    summary: Array  # the fragility, then the fields of `admm.assessment.Assessment`
+    llr: Array

@@ -4,9 +4,8 @@ from typing import Any
 
 from numpy import bool_, intp
 
-from l2box.admm.factor import MIN_COLUMN_ENERGY
-from l2box.admm.kernel.jit import Array, compiled
-from l2box.admm.kernel.layers import (
+from l2box.kernel.admm.choice import assess_channel, assess_moves, choose, fragility
+from l2box.kernel.admm.layers import (
     BOUND,
     ENERGY,
     PLANE_ROWS,
@@ -19,17 +18,18 @@ from l2box.admm.kernel.layers import (
     project,
     update,
 )
-from l2box.admm.kernel.packs import all_zero, at_least, clip, dot, if_less, nearest_odd, real, sqrt, zero_like
-from l2box.admm.kernel.products import gram, multiply, multiply_adjoint
-from l2box.admm.kernel.records import Settings, Workspace
-from l2box.admm.kernel.sheets import load, store
-from l2box.admm.kernel.tridiagonal import DIAGONAL, reflect, solve_shifted, tridiagonalise
+from l2box.kernel.admm.records import Settings, Workspace
+from l2box.kernel.jit import Array, compiled
+from l2box.kernel.lanes import load, store
+from l2box.kernel.packs import all_zero, at_least, dot, if_less, pair, real, sqrt, zero_like
+from l2box.kernel.products import gram, multiply, multiply_adjoint
+from l2box.kernel.tridiagonal import DIAGONAL, inverse_trace, reflect, solve_shifted, tridiagonalise
 
 
 @compiled
-def measure(h: Array, antennas: int, users: int, equilibrate: bool, scales: Array) -> None:
+def measure(settings: Settings, h: Array, scales: Array) -> None:
     """The column energies, the box's half-widths, and the weights 1 / (g bound) that take H^H y to b."""
-    total = zero_like(load(scales, 0, 0))
+    antennas, users, total = settings.antennas, settings.users, zero_like(load(scales, 0, 0))
     for u in range(users):
         store(scales, ENERGY, u, total)
     for k in range(antennas):
@@ -40,8 +40,8 @@ def measure(h: Array, antennas: int, users: int, equilibrate: bool, scales: Arra
     inverse_gain = if_less(0, total, users / total, 1)
     for u in range(users):
         bound = zero_like(total) + 1
-        if equilibrate:
-            bound = sqrt(at_least(load(scales, ENERGY, u) * inverse_gain, MIN_COLUMN_ENERGY))
+        if settings.equilibrate:
+            bound = sqrt(at_least(load(scales, ENERGY, u) * inverse_gain, settings.least_energy))
         store(scales, BOUND, u, bound)
         store(scales, WEIGHT, u, inverse_gain / bound)
 
@@ -76,7 +76,7 @@ def detect_group(settings: Settings, h: Array, basis: Array, work: Workspace) ->
         running = zero + 1
         for depth in range(layers):
             layer = settings.table[branch, depth]
-            project(layer, users, state, scales, right)
+            project(layer, settings.planes, state, scales, right)
             _solve(settings, layer, floor, basis, work.band, right, work.turned)
             running = if_less(update(layer, users, state, right, running), settings.tolerance, 0, running)
             if all_zero(running):
@@ -87,14 +87,28 @@ def detect_group(settings: Settings, h: Array, basis: Array, work: Workspace) ->
                 total = total + (1 << q) * load(state, X + PLANE_ROWS * q, u)
             store(candidates, branch, u, total / load(scales, BOUND, u))
 
+    error = misfit = zero
+    trace = inverse_trace(work.band, users, settings.ridge)
     if settings.guard:
         for u in range(users):
             store(right, 0, u, load(state, TARGET, u))
         _solve(settings, settings.table[0, 0, :0], zero + settings.ridge, basis, work.band, right, work.turned)
         for u in range(users):
             store(candidates, branches, u, load(right, 0, u) / load(scales, BOUND, u))
-    if branches + settings.guard > 1:
-        _choose(settings, h, work, branches + settings.guard)
+        error = fragility(settings, work, branches, trace)
+    if branches + settings.guard > 1 or settings.assess:
+        misfit = choose(settings, h, work, branches + settings.guard)
+    store(work.summary, 0, 0, pair(error, misfit))
+    if settings.assess:
+        assess_moves(settings, h, work)
+        for u in range(users):
+            store(right, 0, u, load(right, 0, u) * load(scales, WEIGHT, u))
+            store(work.sliced, 0, u, load(right, 0, u))
+        _solve(settings, settings.table[0, 0, :0], zero + settings.ridge, basis, work.band, right, work.turned)
+        inside = zero
+        for u in range(users):
+            inside = inside + dot(load(work.sliced, 0, u), load(right, 0, u))
+        assess_channel(settings, work, inside, trace)
     for u in range(users):
         store(candidates, 0, u, load(candidates, 0, u) * (1 / settings.scale))
 
@@ -116,22 +130,3 @@ def _solve(
         multiply(basis, users, users, turned, right, count)
     else:
         reflect(basis, users, right, count, bool_(False))
-
-
-@compiled
-def _choose(settings: Settings, h: Array, work: Workspace, count: int) -> None:
-    """Move to row 0 the earliest candidate whose sliced value leaves the least ||y - Hs||."""
-    users, candidates, top = settings.users, work.candidates, (1 << settings.table.shape[2]) - 1
-    for row in range(count):
-        for u in range(users):
-            store(work.sliced, row, u, clip(nearest_odd(load(candidates, row, u)), top) * (1 / settings.scale))
-    multiply(h, settings.antennas, users, work.sliced, work.fitted, count)
-    least = zero = real(zero_like(load(candidates, 0, 0)))
-    for row in range(count):
-        misfit = zero
-        for k in range(settings.antennas):
-            error = load(work.y, 0, k) - load(work.fitted, row, k)
-            misfit = misfit + dot(error, error)
-        for u in range(users):
-            store(candidates, 0, u, if_less(misfit, least, load(candidates, row, u), load(candidates, 0, u)))
-        least = if_less(misfit, least, misfit, least) if row else misfit

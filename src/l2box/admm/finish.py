@@ -1,0 +1,153 @@
+"""What follows the layers when `search` is on: effort goes only to the vectors that need it.
+
+1. One coordinate moves by one level, if that lowers the misfit.
+2. The tree search runs on the vectors whose decisions are still suspect.
+3. Where the misfit remains too high to be noise, the layers run again on perturbed copies of y, and the search
+   starts from the best of them.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from l2box.admm.assessment import Assessment, after_move, misfits
+from l2box.admm.layers import Layers
+from l2box.problem import Problem
+from l2box.qam import Qam
+from l2box.search.blend import Blend
+from l2box.search.linear import linear_estimate
+from l2box.search.tree import Found, tree_search
+
+MAX_RESTARTS = 16
+COPIES = 16
+PERTURBATION = 0.35  # of the noise's deviation
+FAILED = 2.5  # standard deviations above the misfit that noise alone leaves
+FEW_USERS = 16  # up to here the search needs no help from the layers
+CORRELATED = 2.0  # the coherence from which a wrong decision can hide in the noise
+REFINEMENTS = 3  # of the linear estimate, for the blend
+
+
+class Outcome(NamedTuple):
+    """The leading axes are (C, M)."""
+
+    estimate: Tensor  # the layers' where the search changed nothing, and otherwise its decisions
+    misfit: Tensor
+    found: Found  # the last search of each vector
+
+
+def search_and_restart(
+    problem: Problem, layers: Layers, estimate: Tensor, assessment: Assessment, k: int, restarts: int, soft: bool
+) -> Outcome:
+    """With `soft`, every vector gets a list, but the decisions stay those of a call without."""
+    qam, (antennas, users) = layers.qam, problem.h.shape[-2:]
+    estimate, misfit = after_move(qam, estimate, assessment)
+    noise, outside = _noise(problem, assessment)
+    suspect = _suspect(problem, assessment, noise, misfit - outside)
+    trust = min(max((users - FEW_USERS) / 96, 0), 0.75)
+    found = tree_search(
+        problem._replace(n0=noise),
+        qam,
+        k,
+        soft=soft,
+        start=(estimate.detach(), misfit),
+        trust=0 if problem.prior is not None else trust,
+        chosen=None if soft else suspect,
+    )
+    taken = suspect & (found.change != 0)
+    outcome = Outcome(found.symbols.where(taken[..., None], estimate), misfit + found.change * taken, found)
+
+    if antennas > users + 3:  # noise that the caller has not stated must not pass for failure
+        noise = noise.maximum(outside / (antennas - users))
+    limit = noise * (antennas + FAILED * math.sqrt(antennas))
+    for turn in range(0 if users <= FEW_USERS else min(restarts, 1) if problem.n0 is None else restarts):
+        failed = (outcome.misfit > limit).nonzero()
+        for where in failed.split(max(len(problem.h) // 4, 16)) if len(failed) else ():
+            outcome = _restart(problem._replace(n0=noise), layers, outcome, where.unbind(1), k, turn, soft)
+    return outcome
+
+
+def _noise(problem: Problem, assessment: Assessment) -> tuple[Tensor, Tensor]:
+    """The noise variance to search with, and the misfit outside the range of H, which is noise whatever n0 says."""
+    antennas, users = problem.h.shape[-2:]
+    spare, outside = max(antennas - users, 0), (assessment.misfit - assessment.inside).clamp_min(0)
+    # Less what rounding could leave of the difference, and over its 95% quantile.
+    least = (outside - 0.01 * assessment.misfit) * (spare > 0) / (spare + 2 * math.sqrt(spare) + 1)
+    if problem.n0 is not None:
+        return problem.n0.detach().maximum(least), outside
+    # Where the layers have not settled on the grid, much of the misfit comes from wrong decisions.
+    guess = (assessment.misfit / (antennas * (1 + 6 * assessment.offset))).maximum(least)
+    return guess.clamp_min(1e-30), outside
+
+
+def _suspect(problem: Problem, assessment: Assessment, noise: Tensor, inside: Tensor) -> Tensor:
+    """(C, M) whether a search could well find better decisions."""
+    if problem.prior is not None:  # the layers know nothing of it
+        return torch.ones_like(noise, dtype=torch.bool)
+    antennas, users = problem.h.shape[-2:]
+    rank = min(antennas, users)
+    possible = inside * assessment.enhancement > rank / 8  # or else zero forcing is sure of the same decisions
+    if problem.n0 is None:
+        return possible
+    # Noise leaves rank n0, give or take sqrt(rank) n0. On correlated channels an error may add only some 12 n0.
+    usual = rank + math.sqrt(rank) * min(rank / 16, 2)
+    limit = torch.where(assessment.coherence > CORRELATED, min(usual, rank + 12 - 2.7 * math.sqrt(rank)), usual)
+    return possible & ((inside > limit * noise) | (assessment.next_saving > -noise) | (users > antennas))
+
+
+def _restart(
+    problem: Problem, layers: Layers, outcome: Outcome, place: tuple[Tensor, ...], k: int, turn: int, soft: bool
+) -> Outcome:
+    part, qam = problem.pick(*place), layers.qam
+    assert part.n0 is not None
+    with torch.no_grad():
+        pattern = _pattern(turn, part.y.shape[-1]).to(part.y)
+        copies = Problem(part.y + PERTURBATION * part.n0.sqrt()[..., None] * pattern, part.h, fused=part.fused)
+        again = layers._replace(guard=False).run(copies, soft=False)[0].estimate
+        candidates = torch.cat([outcome.estimate[place][:, None], again], 1)
+        misfit, best = misfits(part.y, part.h, qam.slice(candidates)).min(1, keepdim=True)
+        start = candidates.take_along_dim(best[..., None], 1), misfit
+        trust = 0 if part.prior is not None else 0.5
+        found = tree_search(part, qam, 2 * k, soft=soft, start=start, trust=trust)
+
+    def placed(whole: Tensor, own: Tensor) -> Tensor:
+        return whole.index_put(place, own[:, 0])
+
+    lists = Found(
+        *(None if own is None else placed(whole, own) for whole, own in zip(outcome.found, found, strict=True))
+    )
+    return Outcome(placed(outcome.estimate, found.symbols), placed(outcome.misfit, misfit + found.change), lists)
+
+
+@lru_cache(maxsize=MAX_RESTARTS)
+def _pattern(turn: int, antennas: int) -> Tensor:
+    """(COPIES, antennas) noise of unit variance that is always the same, so that results repeat."""
+    generator = torch.Generator().manual_seed(turn)
+    return torch.randn(COPIES, antennas, dtype=torch.complex64, generator=generator, device="cpu")
+
+
+def blended_llrs(
+    problem: Problem, qam: Qam, blend: Blend, outcome: Outcome, layer_llr: Tensor, assessment: Assessment, fused: bool
+) -> Tensor:
+    """The list's, the refined linear and the layers' LLRs as one. `fused` says whether the blend may be too."""
+    assert problem.n0 is not None
+    (antennas, users), stated = problem.h.shape[-2:], problem.n0
+    misfit = outcome.misfit.clamp_min(0) / antennas
+    noise = stated.maximum(misfit)  # the stated noise is often too low, as when it leaves out the error of h
+    linear = linear_estimate(problem._replace(n0=noise), qam, soft=True, rounds=REFINEMENTS).llr
+    strength = torch.zeros_like(misfit) if problem.prior is None else (problem.prior.abs() / 4).tanh().mean((2, 3))
+    signs = [
+        outcome.found.lost / (outcome.found.lost + 2),
+        misfit / (misfit + stated.detach()),
+        assessment.misfit / (assessment.misfit + antennas * noise.detach()),
+        assessment.offset.sqrt(),
+        assessment.coherence.abs() / (assessment.coherence.abs() + 4),
+        strength.detach(),
+        torch.full_like(misfit, users**-0.5),
+        torch.full_like(misfit, users / (users + antennas)),
+    ]
+    sources = outcome.found.llr, linear, layer_llr
+    used_bits = sum(order.bit_length() - 1 for order in qam.for_users(users))
+    return blend(sources, 4 * torch.stack(signs, -1) - 1.5, used_bits, fused)

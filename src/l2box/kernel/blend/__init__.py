@@ -1,0 +1,1 @@
+"""`search.blend`, fused: one vector in each lane."""
