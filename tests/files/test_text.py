@@ -54,11 +54,16 @@ def test_headers_blank_lines_and_encodings(read, template, encoding):
 
 
 def test_columns_named_as_parts_are_joined(read):
-    np.testing.assert_array_equal(read("re1,im1,im2,re2\n1,2,3,4\n5,6,7,8"), [[1 + 2j, 4 + 3j], [5 + 6j, 8 + 7j]])
+    np.testing.assert_array_equal(read("re1,im1,im2,re2\nV,V,V,V\n1,2,3,4\n5,6,7,8"), [[1 + 2j, 4 + 3j], [5 + 6j, 8 + 7j]])
 
 
 def test_one_column_of_decimal_commas(read):
     np.testing.assert_array_equal(read("0,5\n-0,25\n1,03"), [[0.5], [-0.25], [1.03]])
+
+
+def test_values_that_only_start_like_labels_are_kept(read):
+    np.testing.assert_array_equal(read("1\n0.5+2i"), [[1], [0.5 + 2j]])
+    np.testing.assert_array_equal(read("0,1\n1,5\n2,7"), [[0, 1], [1, 5], [2, 7]])
 
 
 @pytest.mark.parametrize(
@@ -73,7 +78,12 @@ def test_one_column_of_decimal_commas(read):
         ("1,250;312\n-2,000;17\n", "decimals or thousands"),
         ("1.5;2\n1,5;2\n", "decimal points .* and commas"),
         ("1,2\n3,NaN\n", r"NaN or infinity at index \(1, 1\)"),
-        ("version 2 of nothing\n", "no rows of numbers"),
+        ("1.250;312\n-2.000;17\n", "decimals or thousands"),
+        ("a,b\n#DIV/0!,2\n3,4\n", "'#DIV/0!' on line 2"),
+        ("a,b\nabout 1,2\n3,4\n", "'about 1' on line 2"),
+        ("1.5,(2.5)\n3,4\n", r"'\(2.5\)' on line 1"),
+        ("a,b,note\n1,2,fine\n3,4,fine\n", "'fine' on line 2"),
+        ("nothing here\n", "no rows of numbers"),
     ],
 )
 def test_doubtful_text_is_refused(read, text, message):

@@ -24,7 +24,9 @@ TYPED = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ",
 _DIGITS = r"[\d.]+(?:[eE][-+]?\d+)?"
 _PAIR = re.compile(rf"\( *([-+]?{_DIGITS}) *, *([-+]?{_DIGITS}) *\)")  # (1.5,-2), as C++ and Octave write it
 _SPACED = re.compile(r"(?<=[\d.]) *([-+]) *(?=-?[\d.,]+(?:[eE][-+]?\d+)?[ijIJ])")  # 1.5 - 2i
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_SPREADSHEET_ERROR = re.compile(r"#(N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t])")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_NUMBER_LIKE = re.compile(r"\(?[-+]?\.?\d[^a-df-hk-z/:]*")
 _HALF_A_DECIMAL = re.compile(r"-0|0\d+")
 
 Line = tuple[int, str]  # its number, from 1, and its text
@@ -36,7 +38,7 @@ def encoding_of(head: bytes) -> str | None:
     if encoding == "utf-8-sig" and 3 * head.count(0) > len(head):
         encoding = "utf-16-le" if head[0] else "utf-16-be"
     text = head.decode(encoding, "replace")
-    return None if re.search(r"[\x00-\x08\x0e-\x19]", text) or not re.search(r"\d", text) else encoding
+    return None if re.search(r"[\x00-\x08\x0e-\x19]", text) else encoding
 
 
 def read_text(path: Path) -> Variables:
@@ -47,15 +49,11 @@ def read_text(path: Path) -> Variables:
         sample = list(islice(lines, SAMPLE_LINES))
         separator = max(SEPARATORS, key=lambda each: _score(sample, each))
         rows = [[] if _is_comment(text) else _fields(text, separator) for _, text in sample]
-        data = [place for place, row in enumerate(rows) if _is_data(row)]
-        if len(data) > 1 and _are_labels(rows[data[0]], rows[data[1]]):
-            del data[0]
-        if not data:
-            raise FormatError("is text with no rows of numbers")
+        data = _data_rows(rows)
         indent = min(next(place for place, field in enumerate(rows[each]) if field) for each in data)
         matrix = _matrix(chain(sample[data[0] :], lines), separator, indent)
-    names = _fields(sample[data[0] - 1][1].lstrip("#%/ "), separator)[indent:] if data[0] else []
-    return {"": in_memory(_by_columns(matrix, names))}
+    headers = [_fields(text.lstrip("#%/ "), separator)[indent:] for _, text in sample[: data[0]]]
+    return {"": in_memory(_by_columns(matrix, headers))}
 
 
 def _lines(file: Iterator[str]) -> Iterator[Line]:
@@ -66,7 +64,8 @@ def _lines(file: Iterator[str]) -> Iterator[Line]:
 
 
 def _is_comment(text: str) -> bool:
-    return text.lstrip('\t"').startswith(("#", "%", "//"))
+    text = text.lstrip('\t"')
+    return text.startswith(("#", "%", "//", "```")) and not _SPREADSHEET_ERROR.match(text)
 
 
 def _fields(text: str, separator: str) -> list[str]:
@@ -87,47 +86,57 @@ def _fields(text: str, separator: str) -> list[str]:
 
 def _number(field: str) -> complex | None:
     text = field.strip("'").replace(",", ".").replace("+-", "-").replace("++", "+")
+    if "_" in text or text.lower() in ("i", "j") or (text.startswith("(") and text[-2:-1] not in "ijIJ"):
+        return None  # Python would take these, and a spreadsheet's (1.5) is negative
     try:
-        return None if "_" in text or text in ("i", "j", "I", "J") else complex(re.sub(r"\*?[iI](?=\)?$)", "j", text))
+        return complex(re.sub(r"\*?[iI](?=\)?$)", "j", text))
     except ValueError:
         return None
 
 
 def _score(sample: list[Line], separator: str) -> tuple[int, int]:
-    """How many lines are all numbers, and then how many numbers they hold."""
+    """How many lines are all numbers, and then how many numbers there are."""
     rows = [list(filter(None, _fields(text, separator))) for _, text in sample]
     whole = [row for row in rows if None not in map(_number, row)]
     if separator == "," and any(len(row) > 1 and _is_cut_at_decimals(row) for row in whole):
         whole = []
-    return len(whole), sum(map(len, whole))
+    return len(whole), sum(_number(field) is not None for row in rows for field in row)
 
 
 def _is_cut_at_decimals(row: list[str]) -> bool:
     return "." not in "".join(row) and any(map(_HALF_A_DECIMAL.fullmatch, row))
 
 
-def _is_data(row: list[str]) -> bool:
-    """A title or a row of names is not. A row of numbers with a slip in it is, so that it is never skipped."""
-    fields = list(filter(None, row))
-    numbers = [_number(field) is not None for field in fields]
-    if not fields or 2 * sum(numbers) + numbers[0] > len(fields):
-        return bool(fields)
-    return all(re.fullmatch(r"\(?[-+]?\.?\d[^a-df-hk-z/:]*", field) for field in fields)
+def _data_rows(rows: list[list[str]]) -> list[int]:
+    """Titles and rows of names are left out. A row of numbers with a slip in it is not, so that it gets reported."""
+    numbers = [sum(_number(field) is not None for field in row) for row in rows]
+    filled = [list(filter(None, row)) for row in rows]
+    data = [
+        place
+        for place, row in enumerate(filled)
+        if row and (2 * numbers[place] > len(row) or all(map(_NUMBER_LIKE.fullmatch, row)))
+    ]
+    width = len(rows[data[0]] if data else rows[-1]) if rows else 0
+    data = sorted({*data, *(place for place, row in enumerate(rows) if numbers[place] and len(row) == width)})
+    if not data:
+        raise FormatError("is text with no rows of numbers")
+    return data[1:] if len(data) > 1 and _are_labels(rows[data[0]], rows[data[1]]) else data
 
 
 def _are_labels(row: list[str], below: list[str]) -> bool:
     """Whether a row only numbers the columns, as pandas does."""
     fields = list(filter(None, row))
     counting = any(fields == [str(start + place) for place in range(len(fields))] for start in (0, 1))
-    values = list(filter(None, below))[-len(fields) :]
-    return counting and ((not row[0] and bool(below[0])) or not any(each.lstrip("-").isdigit() for each in values))
+    above_index = not row[0] and bool(below[0])
+    above_fractions = len(fields) > 1 and not any(each.lstrip("-").isdigit() for each in below[-len(fields) :])
+    return counting and (above_index or above_fractions)
 
 
 def _matrix(lines: Iterator[Line], separator: str, indent: int) -> np.ndarray:
     """Complex if any number was written with an imaginary part."""
     parts, width, imaginary = array("d"), 0, False
     marks: dict[str, int] = {}  # the first line with each decimal mark
-    doubtful, sure = "", False  # a comma that could be separating thousands; one that could not
+    doubtful, sure = "", False  # a mark that could be grouping thousands; whether any could not
     for line, text in lines:
         if _is_comment(text):
             continue
@@ -142,30 +151,30 @@ def _matrix(lines: Iterator[Line], separator: str, indent: int) -> np.ndarray:
         joined = "".join(fields)
         imaginary = imaginary or any(letter in joined for letter in "ijIJ")
         marks |= {mark: line for mark in ".," if mark in joined and mark not in marks}
-        if "," in joined and not sure:
-            commas = [field for field in fields if "," in field]
-            sure, doubtful = not all(map(_THOUSANDS.fullmatch, commas)), doubtful or commas[0]
+        if not sure and (marked := [each for each in fields if "," in each or (separator == ";" and "." in each)]):
+            sure, doubtful = not all(map(_THOUSANDS.fullmatch, marked)), doubtful or f"{marked[0]!r} on line {line}"
         require_within_limit("the matrix", [len(parts) // 2])
     if len(marks) > 1:
         raise FormatError(f"has decimal points (line {marks['.']}) and commas in numbers (line {marks[',']})")
     if doubtful and not sure:
         raise FormatError(
-            f"has {doubtful!r} on line {marks[',']}, where the comma may mark decimals or thousands: "
-            "write it with decimal points and no grouping"
+            f"has {doubtful}, which may mark decimals or thousands: "
+            "write it with commas between the numbers, decimal points and no grouping"
         )
     matrix = np.frombuffer(parts, complex).reshape(-1, width)
     return matrix if imaginary else matrix.real
 
 
-def _by_columns(matrix: np.ndarray, names: list[str]) -> np.ndarray:
-    """Drop a first column that only numbers the rows, and join columns that `names` call real and imaginary parts."""
+def _by_columns(matrix: np.ndarray, headers: list[list[str]]) -> np.ndarray:
+    """Drop a first column that only numbers the rows, and join columns that a header calls real and imaginary parts."""
     first, rest = matrix[:, 0], matrix[:, 1:]
     counting = first[0] in (0, 1) and (np.diff(first) == 1).all()
-    if counting and rest.size and (names[:1] == [""] or (len(first) > 2 and (rest != rest.real.round()).any())):
+    unnamed = any(names[:1] == [""] for names in headers)
+    if counting and rest.size and (unnamed or (len(first) > 2 and (rest != rest.real.round()).any())):
         matrix = rest
-    names = names[-matrix.shape[1] :]
-    pairs = list(paired_names(names).values())
-    if matrix.dtype.kind == "c" or 2 * len(pairs) != matrix.shape[1]:
-        return matrix
-    real, imaginary = ([names.index(pair[part]) for pair in pairs] for part in (0, 1))
-    return matrix[:, real] + 1j * matrix[:, imaginary]
+    for names in (each[-matrix.shape[1] :] for each in headers if matrix.dtype.kind != "c"):
+        pairs = list(paired_names(names).values())
+        if 2 * len(pairs) == matrix.shape[1]:
+            real, imaginary = ([names.index(pair[part]) for pair in pairs] for part in (0, 1))
+            return matrix[:, real] + 1j * matrix[:, imaginary]
+    return matrix
