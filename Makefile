@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-READY := .venv/.installed
+READY := .venv/.package
+TOOLS := .venv/.installed
 
 .PHONY: demo test lint install
 
@@ -10,19 +11,27 @@ demo: $(READY)
 	$(BIN)/l2box ber $$run/best.ckpt unfolded:layers=12 mmse --snr 14:2:22 --max-vectors 5000 --plot $$run/ber.png; \
 	echo "The plot is $$run/ber.png. Open TensorBoard with: $(BIN)/tensorboard --logdir $$run"
 
-test: $(READY)
+test: $(TOOLS)
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
-lint: $(READY)
+lint: $(TOOLS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-install: $(READY)
+install: $(TOOLS)
 
-$(READY): pyproject.toml constraints.txt
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "l2box needs Python 3.11 or later: set PYTHON")'
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
+	$(PYTHON) -m venv .venv
+
+# The package alone, which is all that the demo needs.
+$(READY): pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install -q -c constraints.txt -e .
 	touch $@
+
+# With Sionna, and the tools for testing and linting.
+$(TOOLS): pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
+	touch $(READY) $@
