@@ -16,6 +16,8 @@ from l2box.training.config import Config
 from l2box.training.data import Examples
 from l2box.training.figures import schedule_figure
 from l2box.training.module import DetectorModule
+from l2box.training.run import Run
+from l2box.training.start import start_from
 
 SMALL = {"antennas": 7, "users": 5, "layers": 3, "steps": 12, "validate_every": 5, "validation_channels": 8}
 PLUS = SMALL | {"learn": "all", "branches": 2, "equilibrate": True, "guard": True}
@@ -149,6 +151,28 @@ def test_init_takes_the_schedule_and_the_settings(run, tmp_path):
     torch.testing.assert_close(after[::2, ..., :2], before)
     assert not torch.allclose(after[..., 2], after[..., 0])
     assert new.trained_on == old.trained_on
+
+
+@pytest.mark.parametrize(("layers", "expected"), [(3, [1, 2, 5]), (9, [0, 0, 1, 2, 3, 3, 4, 4, 5])])
+def test_init_keeps_the_blend_and_the_end_of_the_shallow_pass(tmp_path, layers, expected):
+    source = l2box.load("unfolded", layers=6, shallow=2, learn="all", search=4, blend=True).requires_grad_(False)
+    source.schedule.offsets["carry"] += torch.arange(6)[:, None, None]
+    for each in source.blend.parameters():
+        each += 0.25
+    run = Run(None, tmp_path, False, {"init": l2box.save(source, tmp_path / "a.ckpt"), "layers": layers})
+    target = run.job.detector
+    start_from(run.init, target)
+    assert target.shallow == layers // 3 and target.schedule.offsets["carry"][:, 0, 0].tolist() == expected
+    torch.testing.assert_close(target.blend.state_dict(), source.blend.state_dict())
+
+
+def test_the_blends_gradient_is_clipped_apart_from_the_rest():
+    module = DetectorModule(Config(learn="all", search=4, blend=True).plain())
+    for name, each in module.detector.named_parameters():
+        each.grad = torch.full_like(each, 1e-3 if name.startswith("blend") else 1e3)
+    module.configure_gradient_clipping()
+    assert all((each.grad == 1e-3).all() for each in module.detector.blend.parameters())
+    assert all(each.grad.max() < 1 for each in module.detector.schedule.parameters())
 
 
 @pytest.mark.parametrize(("change", "message"), [({"qam": 4}, "trained for 16-QAM"), ({}, "needs learn: all")])

@@ -122,7 +122,7 @@ class Config(Settings):
             if self.detector != name:
                 raise ValueError("the options of unfolded are settings of their own, such as --layers 10")
             options = self.untrained().options
-            vars(self).update({option: options[option] for option in UNFOLDED_OPTIONS if option in options})
+            vars(self).update({option: options[option] for option in UNFOLDED_OPTIONS})
             self.llr_weight = checks.number("llr_weight", self.llr_weight, 0, 1e6)
             self.staircase = checks.flag("staircase", self.staircase)
             self.freeze = _frozen(self.freeze, self.learn)

@@ -35,7 +35,10 @@ def inherited(saved: Checkpoint, settings: dict[str, Any]) -> dict[str, Any]:
     options = dict(saved.detector if saved.kind == "custom" else restore(saved).options)
     own = own | {"detector": saved.kind, "qam": options.pop("qam", own.get("qam", 16))}
     if saved.kind == "unfolded":
-        own |= {name: options[name] for name in UNFOLDED_OPTIONS if name in options}
+        own |= {name: options[name] for name in UNFOLDED_OPTIONS}
+        if own["shallow"] and "layers" in settings:
+            share = own["shallow"] / own["layers"]
+            own["shallow"] = max(1, round(share * checks.integer("layers", settings["layers"])))
     elif saved.kind != "custom":
         own["detector"] = format_spec(saved.kind, options)
     require_same_order(Qam(own["qam"]), Qam(settings.get("qam", own["qam"])))
@@ -61,7 +64,7 @@ def copy_schedule(source: Unfolded, target: Unfolded) -> None:
     require_same_order(source.qam, target.qam)
     if source.learn == "all" and target.learn != "all":
         raise ValueError("init learned all its scalars, so it needs learn: all")
-    layers = torch.linspace(0, source.layers - 1, target.layers).round().long()
+    layers = _stretched(source, target)
     branches = torch.arange(target.branches) % source.branches
     for name, offsets in source.schedule.offsets.items():
         target.schedule.offsets[name].copy_(offsets[layers][..., branches])
@@ -72,6 +75,15 @@ def copy_schedule(source: Unfolded, target: Unfolded) -> None:
         target.readout.load_state_dict(source.readout.state_dict())
     if source.blend is not None and target.blend is not None:
         target.blend.load_state_dict(source.blend.state_dict())
+
+
+def _stretched(source: Unfolded, target: Unfolded) -> torch.Tensor:
+    """The layer of `source` for each of `target`. The one that ends a shallow pass goes on ending it."""
+    if 0 < source.shallow < source.layers and 0 < target.shallow < target.layers:
+        parts = [(0, source.shallow, target.shallow), (source.shallow, source.layers, target.layers - target.shallow)]
+        # Counted from the end, so that a part of one layer takes the last.
+        return torch.cat([torch.linspace(end - 1, first, count).flip(0) for first, end, count in parts]).round().long()
+    return torch.linspace(0, source.layers - 1, target.layers).round().long()
 
 
 @torch.no_grad()
