@@ -8,8 +8,12 @@ function [estimate, by_layer] = l2box_layers(model, y, H)
 options = model.options;
 assert(all(options.qam == options.qam(1)), 'l2box_layers needs one QAM order for all users');
 [layers, planes, branches] = size(model.scalars.rho_box);
-users = size(H, 2);
+[antennas, users] = size(H);
 vectors = size(y, 2);
+depth = layers;  % any later layers repeat the last estimate
+if isfield(options, 'shallow') && options.shallow && (users <= 16 || antennas >= 1.5 * users)
+    depth = options.shallow;
+end
 scale = sqrt(2 * (4^planes - 1) / 3);  % from unit energy to the odd integers
 w = reshape(2 .^ (0:planes - 1), 1, 1, planes);
 clip = @(v, top) complex(min(max(real(v), -top), top), min(max(imag(v), -top), top));
@@ -30,7 +34,7 @@ by_layer = zeros(users, vectors, layers, branches);
 for branch = 1:branches
     [x, z_box, dual_box, dual_sphere] = deal(zeros(users, vectors, planes));
     running = true(1, vectors);
-    for layer = 1:layers
+    for layer = 1:depth
         s = structfun(@(table) reshape(table(layer, :, branch), 1, 1, planes), model.scalars, 'UniformOutput', false);
 
         v = (x + s.dual_gain .* dual_box ./ s.rho_box) ./ bound;
@@ -63,7 +67,7 @@ for branch = 1:branches
         if ~isempty(options.tolerance)
             running = running & residual >= options.tolerance;
         end
-        by_layer(:, :, layer, branch) = sum(w .* x, 3) ./ (scale * bound);
+        by_layer(:, :, layer:end, branch) = repmat(sum(w .* x, 3) ./ (scale * bound), 1, 1, layers - layer + 1);
     end
 end
 

@@ -11,6 +11,7 @@ import torch
 
 import l2box
 from l2box.cli.main import main
+from l2box.search.blend import KNEE
 
 ROOT = Path(__file__).parents[1]
 
@@ -44,6 +45,18 @@ def test_the_scalars_are_those_that_the_iteration_uses(tmp_path, suffix):
     assert content["readout"] == pytest.approx(readout, rel=1e-14)
     assert (content["format_version"], content["kind"]) == (1, "unfolded")
     assert (content["options"]["qam"], content["options"]["guard"]) == (64, True)
+
+
+@pytest.mark.parametrize("suffix", [".json", ".mat"])
+def test_the_search_and_the_blend_are_there_when_they_are_used(tmp_path, suffix):
+    detector = scrambled(layers=2, search=8, restarts=2, blend=True)
+    content = read(l2box.export.write(detector, tmp_path / f"x{suffix}"))
+    assert (content["options"]["search"], content["options"]["restarts"]) == (8, 2)
+    assert list(content["blend"]) == list(detector.blend.state_dict()) and "weights" not in content
+    for name, value in detector.blend.state_dict().items():
+        np.testing.assert_array_equal(content["blend"][name], value)
+    assert content["constants"]["blend"]["knee"] == KNEE
+    assert not {"blend", "constants"} & set(read(l2box.export.write(scrambled(), tmp_path / f"plain{suffix}")))
 
 
 def test_matlab_gets_no_integers(tmp_path):
@@ -106,6 +119,9 @@ def test_the_command_writes_once_and_refuses_clearly(tmp_path, monkeypatch, caps
         ("64x32-16qam-plus", {"antennas": 64, "users": 32}, 13),
         ({"qam": 64, "layers": 5, "branches": 3, "equilibrate": True, "guard": True}, {"power_spread": 12}, 22),
         ({"qam": 4, "layers": 12, "tolerance": 0.02}, {}, 4),
+        ({"layers": 4, "shallow": 2}, {"antennas": 16, "users": 16}, 20),
+        ({"layers": 4, "shallow": 2}, {"antennas": 27, "users": 18}, 20),
+        ({"layers": 4, "shallow": 2}, {"antennas": 25, "users": 17}, 20),
     ],
 )
 def test_octave_gives_the_layers_estimates(tmp_path, detector, link, snr_db, suffix):

@@ -12,12 +12,14 @@ import scipy.io
 import torch
 
 from l2box import __version__, checks
+from l2box.admm import finish
 from l2box.admm.iteration import Layer
 from l2box.admm.model import AdmmDetector
 from l2box.catalog import DETECTORS
 from l2box.detector import Detector
 from l2box.evaluation.settings import plain
 from l2box.files.atomic import atomic_path, refuse_existing
+from l2box.search import blend, linear, lists, tree
 
 __all__ = ["write"]
 
@@ -80,7 +82,21 @@ def _content(detector: Detector) -> dict[str, Any]:
         "options": plain(detector.options),
     }
     arrays = {group: {name: _array(name, value) for name, value in parts.items()} for group, parts in groups.items()}
+    if isinstance(detector, AdmmDetector) and detector.search:
+        about["constants"] = _search_constants()
     return _renamed(about | {group: parts for group, parts in arrays.items() if parts})
+
+
+def _search_constants() -> dict[str, dict[str, float]]:
+    """The fixed numbers of the search and the blend, by the source file that explains them."""
+    return {
+        module.__name__.rpartition(".")[2]: {
+            name.lower(): value
+            for name, value in vars(module).items()
+            if name.isupper() and type(value) in (int, float)
+        }
+        for module in (finish, tree, lists, linear, blend)
+    }
 
 
 def _array(name: str, value: Any) -> np.ndarray:

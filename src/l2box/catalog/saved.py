@@ -12,7 +12,7 @@ from l2box.evaluation.settings import plain
 from l2box.files.checkpoints import KINDS, Checkpoint, write_checkpoint
 from l2box.qam import Orders, Qam
 
-FREE_AFTER_TRAINING = ("backend", "guard", "tolerance", "search", "restarts")
+FREE_AFTER_TRAINING = ("backend", "guard", "tolerance", "search", "restarts", "shallow")
 
 
 def save(detector: Detector, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:

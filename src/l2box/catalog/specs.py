@@ -26,7 +26,8 @@ def load(source: Source, /, qam: "Orders | None" = None, into: Any = None, **opt
         qam: 4, 16, 64 or 256, or a list with an order for each user. The default is 16, or a checkpoint's own,
             which the highest of a list must be. For "general", the highest order picks the checkpoint.
         into: your own detector, or its class, to receive a checkpoint's weights.
-        options: the detector's. A checkpoint takes `backend`, `guard`, `tolerance`, `search` and `restarts`.
+        options: the detector's. Of a checkpoint's, only `backend`, `guard`, `tolerance`, `search`, `restarts` and
+            `shallow` can change.
 
     >>> load("kbest:k=64", qam=4).options
     {'qam': 4, 'k': 64}
