@@ -54,7 +54,9 @@ def test_headers_blank_lines_and_encodings(read, template, encoding):
 
 
 def test_columns_named_as_parts_are_joined(read):
-    np.testing.assert_array_equal(read("re1,im1,im2,re2\nV,V,V,V\n1,2,3,4\n5,6,7,8"), [[1 + 2j, 4 + 3j], [5 + 6j, 8 + 7j]])
+    np.testing.assert_array_equal(
+        read("re1,im1,im2,re2\nV,V,V,V\n1,2,3,4\n5,6,7,8"), [[1 + 2j, 4 + 3j], [5 + 6j, 8 + 7j]]
+    )
 
 
 def test_one_column_of_decimal_commas(read):

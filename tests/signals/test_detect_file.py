@@ -184,6 +184,15 @@ def test_sound_files_raise_no_doubt(detect):
         assert detect(arrays, qam=qam, batch_axis="first").llr.shape == batch.bits.shape
 
 
+def test_very_noisy_pages_are_not_taken_for_another_order(tmp_path, detect):
+    h = gaussian(3, 1, 16, 4)
+    y, _ = transmit(h, (3, 8), 12.0)
+    assert detect({"h": h.transpose(2, 3, 1, 0), "y": y.T, "n0": 12.0}).symbols.shape == (4, 8, 3)
+    h = gaussian(2, 4, 2)
+    path = write(tmp_path, "plain.npz", h=h, y=transmit(h, (2,), 50.0)[0], n0=50.0)
+    assert read_signals(path).layout.option == "nbu,nb"
+
+
 def coloured(h, strong):
     """Noise 40 dB stronger along two directions than elsewhere: y, the sent symbols and the covariance."""
     y, sent = transmit(h, (300,), 1e-4)

@@ -10,6 +10,7 @@ from l2box.qam import ORDERS, Qam
 
 BPSK = 2
 KINDS = (BPSK, *ORDERS)
+LOG_SIZES = np.log(KINDS)[:, None]
 EVIDENCE = 20  # the log-likelihood ratio that overturns what was assumed
 EXACT = 0.03  # the most that a sent symbol may be off its point, in half-spacings
 CLUSTERED = 0.3  # the most that estimates may scatter, as a share of the scatter of values that ignore the grid
@@ -37,52 +38,62 @@ class Constellations(NamedTuple):
 
 
 def from_sent(sent: np.ndarray, assumed: Constellations, grids: list[str]) -> Constellations | None:
-    """For (count, users) symbols. None if they lie on no constellation."""
-    return _identify(sent, np.ones(sent.shape), assumed, grids, exact=True)
-
-
-def from_received(sample: Sample, assumed: Constellations, grids: list[str]) -> Constellations | None:
-    """From zero-forcing's estimates. None if the noise hides the points."""
-    if sample.h.shape[1] < sample.h.shape[2]:
-        return None
-    inverse = np.linalg.pinv(sample.h)
-    variance = power(inverse) * (1 if sample.n0 is None or not sample.n0.all() else sample.n0[:, None])
-    with np.errstate(all="ignore"):
-        weights = np.where(variance > 0, variance.min(0, initial=np.inf, where=variance > 0) / variance, 0)
-        return _identify((inverse @ sample.y[..., None])[..., 0], weights, assumed, grids, exact=False)
-
-
-def _identify(
-    symbols: np.ndarray, weights: np.ndarray, assumed: Constellations, grids: list[str], exact: bool
-) -> Constellations | None:
-    count, users = symbols.shape
-    found, best = None, -math.inf
+    """For (count, users) symbols, on the first of `grids` that fits. None if they lie on no constellation."""
+    count, users = sent.shape
     for grid in sorted(grids, key=lambda each: each != assumed.grid):
-        scatter, error, varied = np.array([_fit(symbols, weights, kind, grid) for kind in KINDS]).transpose(1, 0, 2)
-        fits = scatter < (EXACT**2 if exact else CLUSTERED)
-        sizes = np.log(KINDS)[:, None]
-        own = np.array([KINDS.index(order) for order in assumed.orders]), np.arange(users)
-        if exact:
-            likelihood = np.where(fits, -count * sizes, -1e15)
-            pooled = likelihood.sum(1)
-            current = likelihood[own].sum()
-        else:
-            likelihood = -count * (sizes + np.log(error + 1e-8))
-            pooled = -count * users * (sizes[:, 0] + np.log(error.mean(1) + 1e-8))
-            pooled[(scatter.mean(1) >= CLUSTERED) | (varied.mean(1) < 0.5)] = -math.inf
-            current = -count * (sizes[own[0]].sum() + users * np.log(error[own].mean() + 1e-8))
-            fits &= varied > 0
-        chosen = np.full(users, pooled.argmax()) if pooled.max() > current + EVIDENCE else own[0]
-        rivals = np.where(fits, likelihood, -math.inf)
-        chosen = np.where(rivals.max(0) > likelihood[chosen, own[1]] + EVIDENCE, rivals.argmax(0), chosen)
-        total = likelihood[chosen, own[1]].sum()
-        changed = grid == assumed.grid and (chosen != own[0]).any()
-        clear = fits[chosen, own[1]].all() if exact else changed or scatter[chosen, own[1]].mean() < CLUSTERED
-        if clear and total > best + EVIDENCE:
-            found = Constellations(tuple(KINDS[each] for each in chosen), grid)
-        if clear or not exact:
-            best = max(best, total)
+        on_points = np.array([_fit(sent, np.ones(sent.shape), kind, grid)[0] for kind in KINDS]) < EXACT**2
+        if on_points.any(0).all():
+            # On the integer grid a lower order's points are a higher one's too, and only their number tells them apart.
+            likelihood = np.where(on_points, -count * LOG_SIZES, -1e15)
+            chosen = _choose(likelihood, likelihood.sum(1), on_points, _places(assumed), np.full(users, -math.inf))
+            return Constellations(tuple(KINDS[each] for each in chosen), grid)
+    return None
+
+
+def from_received(sample: Sample, assumed: Constellations, grids: list[str]) -> Constellations:
+    """From zero-forcing's estimates. What was assumed stands unless they cluster clearly around other points."""
+    count, antennas, users = sample.h.shape
+    if antennas < users:
+        return assumed
+    inverse = np.linalg.pinv(sample.h)
+    estimates = (inverse @ sample.y[..., None])[..., 0]
+    variance = power(inverse) * (1 if sample.n0 is None or not sample.n0.all() else sample.n0[:, None])
+    weights = 1 / np.where(variance > 1e-100, variance, 1e100)
+    unevenness = np.log(weights.mean(0)) - np.log(weights).mean(0)
+    shapeless = -count * np.log(np.mean(np.abs(estimates) ** 2, axis=0) + 1e-8)  # as Gaussian values
+
+    found, best, everyone = assumed, -math.inf, np.arange(users)
+    for grid in sorted(grids, key=lambda each: each != assumed.grid):
+        scatter, error, varied = np.array([_fit(estimates, weights, kind, grid) for kind in KINDS]).swapaxes(0, 1)
+        likelihood = -count * (LOG_SIZES + np.log(error + 1e-8) + unevenness)
+        # All users together share one level of error, or a single vector would fit anything.
+        pooled = -count * (users * (LOG_SIZES[:, 0] + np.log(error.mean(1) + 1e-8)) + unevenness.sum())
+        pooled[(scatter.mean(1) >= CLUSTERED) | (varied.mean(1) < 0.5)] = -math.inf
+        chosen = _choose(likelihood, pooled, (scatter < CLUSTERED) & (varied > 0), _places(assumed), shapeless)
+        total = np.maximum(likelihood[chosen, everyone], shapeless).sum()
+        if total > best + EVIDENCE and (grid == assumed.grid or scatter[chosen, everyone].mean() < CLUSTERED):
+            found, best = Constellations(tuple(KINDS[each] for each in chosen), grid), total
     return found
+
+
+def _places(constellations: Constellations) -> np.ndarray:
+    return np.array([KINDS.index(order) for order in constellations.orders])
+
+
+def _choose(
+    likelihood: np.ndarray, pooled: np.ndarray, fits: np.ndarray, assumed: np.ndarray, least: np.ndarray
+) -> np.ndarray:
+    """Each user's place in `KINDS`: the assumed one, unless one for all is far likelier, or then one of its own.
+
+    `likelihood` and `fits` are (kinds, users). A rival must also beat `least`, the likelihood of no constellation.
+    """
+
+    def held(chosen: np.ndarray) -> np.ndarray:
+        return np.maximum(likelihood[chosen, np.arange(len(chosen))], least)
+
+    chosen = np.full_like(assumed, pooled.argmax()) if pooled.max() > held(assumed).sum() + EVIDENCE else assumed
+    rivals = np.where(fits, likelihood, -math.inf)
+    return np.where(rivals.max(0) > held(chosen) + EVIDENCE, rivals.argmax(0), chosen)
 
 
 def _fit(symbols: np.ndarray, weights: np.ndarray, kind: int, grid: str) -> list[np.ndarray]:

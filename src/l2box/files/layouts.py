@@ -171,10 +171,13 @@ def _sharing(channels: Shape, batch: Shape) -> list[str]:
     return ["".join("m" if own == 1 else "n" for own in channels)]
 
 
-def choose_layout(shapes: Shapes, candidates: list[Layout], y: np.ndarray, h: np.ndarray, stated: bool) -> Layout:
+def choose_layout(
+    shapes: Shapes, candidates: list[Layout], y: np.ndarray, h: np.ndarray, stated: bool, n0: float = 0
+) -> Layout:
     """The layout in which `h` explains `y` far better than in any other, or else the only usual one.
 
     That can be measured only with more antennas than users. `stated` says that the user's options gave the candidates.
+    `n0` is the mean noise variance, if known: a very noisy `y` is not expected to be explained.
     """
     if shapes.real_h and shapes.real_y:
         candidates = [_in_real_form(each, y, h) for each in candidates]
@@ -190,8 +193,9 @@ def choose_layout(shapes: Shapes, candidates: list[Layout], y: np.ndarray, h: np
     else:
         left = [each for each in candidates if each.usual or stated]
         untested = [each for each in candidates if not fits[each][1] and each not in left]
-        # What cannot be put to the test is a rival to a usual order that explains little, or that leaves the data real.
-        if all(fits[each][1] and fits[each][0] > 0.5 for each in left):
+        # What cannot be tested is a rival to a usual order that explains nothing, or that leaves the data real.
+        noisy = bool(left) and y.size and np.sqrt(n0) > 0.3 * np.abs(y).mean()
+        if not noisy and all(_is_chance(each, *fits[each]) for each in left):
             load = 2 if all(fits[each][1] >= 100 for each in left) else 1  # the most users to an antenna
             rivals = [each for each in untested if not left or each.size[1] <= load * each.size[0]]
         else:
@@ -204,6 +208,12 @@ def choose_layout(shapes: Shapes, candidates: list[Layout], y: np.ndarray, h: np
     if len(left) > 1:
         raise _ambiguous(shapes, left)
     return left[0]
+
+
+def _is_chance(layout: Layout, share: float, spare: int) -> bool:
+    """Whether unrelated channels might well leave this share of the power unexplained."""
+    antennas, users = layout.size
+    return spare > 0 and share > max(0.5, 1 - 4 * math.sqrt(users / antennas / spare))
 
 
 def _in_real_form(layout: Layout, y: np.ndarray, h: np.ndarray) -> Layout:

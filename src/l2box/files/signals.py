@@ -1,6 +1,7 @@
 """The files of `l2box detect` and `l2box draw`."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -24,6 +25,7 @@ CONVENTIONS = (
     "and the same as its LTE Toolbox."
 )
 BATCH_FIRST = "batch_first"  # 1 or 0 in a file that states its axis order
+N0_NAMES = ("n0", "no")
 RARER_Y_NAMES = ("yc", "rx", "rxsym", "rxgrid", "received")
 SENT_NAMES = ("sent", "s", "x", "sc", "xc", "tx", "txsym")
 
@@ -48,7 +50,7 @@ class Signals:
             return given_n0(float(n0))
         if n0 is None and (found := self._find("the covariance", ("covariance",), covariance, "--covariance")):
             return read_covariance(*found, self.layout)
-        found = self._find("the noise variance n0", ("n0", "no"), None if n0 is None else str(n0), "--n0")
+        found = self._find("the noise variance n0", N0_NAMES, None if n0 is None else str(n0), "--n0")
         return read_n0(*found, self.layout, n0_per) if found else Noise()
 
     def stated_qam(self, required: bool) -> Qam | None:
@@ -110,6 +112,7 @@ def read_signals(
     h_name: str | None = None,
     batch_axis: str | None = None,
     axes: str | None = None,
+    n0: float | str | None = None,
 ) -> Signals:
     """Shapes are checked before any arrays are read."""
     file = ArrayFile(path)
@@ -128,7 +131,7 @@ def read_signals(
     )
     candidates = shapes.candidates(batch_axis, axes)
     y, h = file.read(y_name), channels.read(h_name)
-    layout = choose_layout(shapes, candidates, y, h, stated=bool(axes or batch_axis))
+    layout = choose_layout(shapes, candidates, y, h, bool(axes or batch_axis), _rough_n0(file, n0))
     return Signals(layout.y(y), layout.h(h), layout, file, channels, y_name, h_name)
 
 
@@ -136,6 +139,17 @@ def write_signals(path: Path, arrays: dict[str, Any], qam: Qam, grid: str) -> No
     about = {"qam": qam.plain if qam.mixed else qam.order, "grid": grid, "conventions": CONVENTIONS}
     versions = {"format_version": FORMAT_VERSION if qam.mixed else 1, "l2box_version": __version__}
     write_arrays(path, arrays | about | versions)
+
+
+def _rough_n0(file: ArrayFile, given: float | str | None) -> float:
+    """Its mean, or 0. Whatever is wrong with it is reported once the layout is known."""
+    if isinstance(given, Real):
+        return abs(float(given))
+    with suppress(ValueError):
+        name = file.find("n0", N0_NAMES, None if given is None else str(given), "--n0")
+        if name is not None and (values := file.read(name)).size:
+            return float(np.abs(values).mean(dtype=float))
+    return 0.0
 
 
 def _refuse_later_versions(file: ArrayFile) -> None:

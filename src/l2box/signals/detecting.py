@@ -88,7 +88,7 @@ def detect_file(
             raise ValueError(f"the output would replace the input {each}: choose another name")
     check_output(out, overwrite)
 
-    signals = read_signals(source, h_file=h_file, y_name=y_name, h_name=h_name, batch_axis=batch_axis, axes=axes)
+    signals = read_signals(source, h_file=h_file, y_name=y_name, h_name=h_name, batch_axis=batch_axis, axes=axes, n0=n0)
     noise = (
         Noise(source="an estimated covariance") if covariance == "estimate" else signals.noise(n0, n0_per, covariance)
     )
@@ -110,7 +110,8 @@ def detect_file(
     if sample := take_sample(y, h, variance):
         doubts, sent = check_constellation(sample, signals.sent(), points, qam is not None, grid is not None)
         # With several orders on the integer grid, each user's column takes up the difference of its energy.
-        even = take_sample(sample.y, sample.h * points.scales() / points.scales().max(), sample.n0)
+        relative = points.scales() / points.scales().max()
+        even = take_sample(y, h * relative, variance) if relative.min() < 1 else sample
         doubts += check_grid(even or sample, model.qam.highest, grid)
     _warn(doubts)
     y, h, variance = _on_unit_grid(y, h, variance, points.scales())

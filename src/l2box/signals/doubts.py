@@ -30,7 +30,7 @@ def check_constellation(
         if found := from_sent(symbols.reshape(-1, few.shape[1]), assumed, grids if as_sent else [assumed.grid]):
             doubts = _compare(f"{name} holds", found, assumed, qam_given)
             return doubts, None if doubts else (name, symbols)
-    doubts = _compare("y shows", from_received(sample, assumed, grids) or assumed, assumed, qam_given)
+    doubts = _compare("y shows", from_received(sample, assumed, grids), assumed, qam_given)
     off_grid = f"holds no {assumed} or other square QAM, as PSK or cross QAM would not, so no errors are counted"
     return doubts + [f"{name} {off_grid}" for name, _ in sent], None
 
@@ -88,5 +88,5 @@ def _mmse_misfit(sample: Sample, qam: Qam) -> np.ndarray:
     n0 = sample.n0
     if n0 is None:
         n0 = sample.noise() if sample.spare else 1e-3 * power(sample.y) / sample.y.shape[1]
-    symbols = load("mmse", qam)(sample.y, sample.h, n0)
+    symbols = load("mmse", qam, backend="torch")(sample.y, sample.h, n0)
     return sample.misfit(symbols) + ROUNDING * power(sample.y) + 1e-300
