@@ -13,6 +13,9 @@ OTHERS = {
     "l2box with options": lambda qam: l2box.load("l2box", qam, equilibrate=True, guard=True, branches=2),
     "kernel": lambda qam: l2box.load("l2box", qam, equilibrate=True, guard=True, backend="kernel"),
     "plus": lambda qam: l2box.load("16x16-16qam-plus" if qam == 16 else "64x32-qpsk-plus"),
+    "general": lambda qam: l2box.load("general", qam),
+    "general in torch": lambda qam: l2box.load("general", qam, backend="torch"),
+    "fused mmse": lambda qam: l2box.load("mmse", qam, backend="kernel"),
 }
 
 

@@ -82,6 +82,8 @@ class Problem(NamedTuple):
     def _normalised(self, dtype: torch.dtype) -> "Problem":
         y, h, n0 = self.y.to(dtype), self.h.to(dtype), self.n0
         if self.covariance is not None:
+            if not sums_to_finite(self.covariance) and not self.covariance.isfinite().all():
+                raise NotFinite("the covariance holds a NaN or infinity")
             y, h = whiten(y, h[:, None], self.covariance[:, None] if self.covariance.ndim == 3 else self.covariance)
             h, n0 = h[:, 0], y.real.new_ones(y.shape[:2])
         y, h = y.resolve_conj().contiguous(), h.resolve_conj().contiguous()

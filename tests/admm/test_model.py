@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -95,9 +97,62 @@ def test_gradients_are_finite_from_the_zero_start_on_a_zero_channel():
     assert all(parameter.grad.isfinite().all() for parameter in detector.parameters())
 
 
-def test_a_gradient_for_the_channel_is_refused():
-    with pytest.raises(ValueError, match=r"h\.detach"):
-        l2box.load("unfolded").estimate(torch.ones(4), torch.ones(4, 2, requires_grad=True))
+@pytest.mark.parametrize("equilibrate", [False, True])
+@pytest.mark.parametrize("qam", [16, [4, 64, 16]])
+def test_gradients_for_the_channel_pass_gradcheck(equilibrate, qam):
+    y, h, n0, _ = problem(6, 5, 3, snr_db=15, shape=(4,))
+    detector = shaken(qam, layers=3, equilibrate=equilibrate, guard=True).requires_grad_(False)
+    for call in (detector.estimate, detector.llr):
+        inputs = torch.tensor(h * [0.5, 1, 2], requires_grad=True)
+        assert torch.autograd.gradcheck(partial(call, torch.tensor(y), n0=n0), inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("equilibrate", [False, True])
+def test_the_gradient_for_the_channel_is_right_where_eigenvalues_repeat(equilibrate):
+    y, h = torch.tensor(problem(6, 3, 3)[0]), torch.eye(3, dtype=torch.complex128, requires_grad=True)
+    assert torch.autograd.gradcheck(partial(shaken(layers=3, equilibrate=equilibrate).estimate, y), h)
+
+
+@pytest.mark.parametrize("backend", ["torch", "kernel"])
+@pytest.mark.parametrize("equilibrate", [False, True])
+@pytest.mark.parametrize("fault", ["users 70 dB apart", "condition number 1e3", "condition number 1e4"])
+def test_the_guard_makes_no_errors_where_zero_forcing_makes_none(backend, equilibrate, fault):
+    _, h, _, sent = problem(9, 16, 8, 64, shape=(60,))
+    left, _, right = np.linalg.svd(h, full_matrices=False)
+    h = h * np.logspace(0, -3.5, 8) if "dB" in fault else (left * np.geomspace(1, 1 / float(fault[-3:]), 8)) @ right
+    y, h = (h @ sent[..., None])[..., 0].astype("F"), h.astype("F")
+    np.testing.assert_allclose(l2box.load("zf", 64)(y, h), sent, atol=1e-6)
+    detector = l2box.load("l2box", 64, guard=True, equilibrate=equilibrate, backend=backend)
+    np.testing.assert_allclose(detector(y, h), sent, atol=1e-6)
+    assert np.array_equal(detector.llr(y, h, 0) > 0, detector.bits(y, h))
+
+
+@pytest.mark.parametrize("backend", ["torch", "kernel"])
+@pytest.mark.parametrize("name", ["l2box", "unfolded"])
+def test_mixed_orders_leave_no_errors_at_high_snr(name, backend):
+    orders = [64, 4, 256, 16, 4, 16, 64]
+    batch, detector = l2box.Link(16, 7, orders).draw(200, 60), l2box.load(name, orders, guard=True, backend=backend)
+    assert torch.equal(detector.bits(batch.y, batch.h), batch.bits)
+    assert torch.equal(detector.llr(*batch[:3]).sign(), (2 * batch.bits - 1.0) * detector.qam.used(7))
+    listed, alone = (l2box.load(name, qam, backend=backend).llr(*batch[:3]) for qam in ([16] * 7, 16))
+    assert torch.equal(listed, alone)
+
+
+def test_a_specialist_beats_mmse_with_half_the_users_on_qpsk():
+    orders = [4, 16] * 16
+    batch = l2box.Link(64, 32, orders).draw(1000, 14)
+    ours, mmse = (
+        (l2box.load(name, orders)(*batch[:3]) - batch.symbols).abs() > 0.1 for name in ("64x32-16qam-plus", "mmse")
+    )
+    assert ours.sum() < mmse.sum() / 3
+
+
+@pytest.mark.parametrize(("size", "depth"), [((16, 16), 2), ((27, 18), 2), ((26, 18), 5)])
+def test_easy_sizes_stop_at_the_shallow_layer(size, depth):
+    y, h, _, _ = problem(1, *size)
+    found = shaken(layers=5, shallow=2).detection(y, h, by_layer=True)
+    np.testing.assert_allclose(found.estimate, shaken(layers=5).trace(y, h)[depth - 1].estimate, atol=1e-12)
+    assert found.layers.shape == (size[1], 5, 1) and np.array_equal(found.layers[:, -1, 0], found.estimate)
 
 
 def test_a_shared_channel_is_factorised_once_and_a_prepared_one_never_again(monkeypatch):

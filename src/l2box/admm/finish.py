@@ -24,7 +24,6 @@ from l2box.search.tree import Found, tree_search
 MAX_RESTARTS = 16
 COPIES = 16
 PERTURBATION = 0.35  # of the noise's deviation
-FAILED = 2.5  # standard deviations above the misfit that noise alone leaves
 FEW_USERS = 16  # up to here the search needs no help from the layers
 CORRELATED = 2.0  # the coherence from which a wrong decision can hide in the noise
 REFINEMENTS = 3  # of the linear estimate, for the blend
@@ -61,9 +60,10 @@ def search_and_restart(
 
     if antennas > users + 3:  # noise that the caller has not stated must not pass for failure
         noise = noise.maximum(outside / (antennas - users))
-    limit = noise * (antennas + FAILED * math.sqrt(antennas))
     for turn in range(0 if users <= FEW_USERS else min(restarts, 1) if problem.n0 is None else restarts):
-        failed = (outcome.misfit > limit).nonzero()
+        # In standard deviations of what noise leaves. A failure of more users stands out more, and costs more to mend.
+        excess = min(2 + users / 100, 3.5) + turn / 2
+        failed = (outcome.misfit > noise * (antennas + excess * math.sqrt(antennas))).nonzero()
         for where in failed.split(max(len(problem.h) // 4, 16)) if len(failed) else ():
             outcome = _restart(problem._replace(n0=noise), layers, outcome, where.unbind(1), k, turn, soft)
     return outcome

@@ -122,7 +122,9 @@ class AdmmDetector(FusedDetector):
         if not soft:
             return found._replace(estimate=outcome.estimate)
         if self.blend is None:
-            return found._replace(estimate=outcome.estimate, llr=outcome.found.guarded_llr())
+            return found._replace(
+                estimate=outcome.estimate, llr=tree.limited_llrs(outcome.found, self.qam, self.search)
+            )
         llr = finish.blended_llrs(problem, self.qam, self.blend, outcome, found.llr, assessment, fused)
         return Detection(outcome.estimate, llr, found.layers, found.llr if problem.by_layer else None)
 

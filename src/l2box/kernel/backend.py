@@ -1,5 +1,6 @@
 """Which of torch and the kernel runs a call."""
 
+import math
 import warnings
 from collections import Counter
 from typing import Any
@@ -80,7 +81,7 @@ class FusedDetector(Detector):
         if _failures or gradients or y.device.type != "cpu" or 128 * (antennas + users) * users > MAX_WORKSPACE:
             return False
         saving = self.kernel_saving(problem)
-        if is_repeatable.get() or not 0 < saving < PATIENCE_UNCOMPILED:
+        if is_repeatable.get() or not 0 < saving < math.inf:
             return saving > REPEATABLE_SAVING
         variant = type(self).run, complex_type(y, h), y.shape[1] > 1
         _forgone[variant] += round(1e6 * saving)

@@ -26,10 +26,12 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
 
 @pack_function
 def exp(builder: Any, a: Parts) -> Parts:
-    """For real a <= 0. Below -80 it gives exp(-80), which avoids denormal numbers."""
+    """For real a <= 0. It has a floor, of exp(-80) in single precision, which avoids denormal numbers."""
     kind = a[0].type
     integers, mantissa, bias, terms = _layout(kind)
-    power = builder.fmul(larger(builder, a[0], constant(kind, -80.0)), constant(kind, 1 / math.log(2)))
+    power = builder.fmul(
+        larger(builder, a[0], constant(kind, -80.0 if mantissa == 23 else -300.0)), constant(kind, 1 / math.log(2))
+    )
     # Adding this rounds to a whole number, and leaves the biased exponent in the lowest bits.
     shift = constant(kind, 1.5 * 2**mantissa + bias)
     shifted = builder.fadd(power, shift)

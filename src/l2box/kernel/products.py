@@ -14,11 +14,29 @@ def _product(adjoint: bool) -> Any:
     add = plus_inner if adjoint else plus_product
 
     @compiled
+    def _single_product(a: Array, outputs: int, inputs: int, x: Array, out: Array, row: int) -> None:
+        for i0 in range(0, outputs, 4):
+            i1, i2, i3 = min(i0 + 1, outputs - 1), min(i0 + 2, outputs - 1), min(i0 + 3, outputs - 1)
+            s0 = s1 = s2 = s3 = zero_like(load(x, 0, 0))
+            for k in range(inputs):
+                p = load(x, row, k)
+                s0 = add(s0, load(a, k, i0) if adjoint else load(a, i0, k), p)
+                s1 = add(s1, load(a, k, i1) if adjoint else load(a, i1, k), p)
+                s2 = add(s2, load(a, k, i2) if adjoint else load(a, i2, k), p)
+                s3 = add(s3, load(a, k, i3) if adjoint else load(a, i3, k), p)
+            store(out, row, i0, s0)
+            store(out, row, i1, s1)
+            store(out, row, i2, s2)
+            store(out, row, i3, s3)
+
+    @compiled
     def product(a: Array, outputs: int, inputs: int, x: Array, out: Array, count: int) -> None:
         zero = zero_like(load(x, 0, 0))
-        for first in range(0, count, 2):
-            second = min(first + 1, count - 1)  # past an edge, a tile repeats its last row or column
-            for i0 in range(0, outputs, TILE):
+        if count % 2:
+            _single_product(a, outputs, inputs, x, out, count - 1)
+        for first in range(0, count - 1, 2):
+            second = first + 1
+            for i0 in range(0, outputs, TILE):  # past the edge, a tile repeats its last output
                 i1, i2, i3 = min(i0 + 1, outputs - 1), min(i0 + 2, outputs - 1), min(i0 + 3, outputs - 1)
                 s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero
                 for k in range(inputs):
@@ -42,7 +60,8 @@ def _product(adjoint: bool) -> Any:
                     store(out, second, i2, t2)
                     store(out, second, i3, t3)
 
-    product.py_func.__qualname__ += f"_{adjoint}"
+    for function in (product, _single_product):
+        function.py_func.__qualname__ += f"_{adjoint}"
     return product
 
 

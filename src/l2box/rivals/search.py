@@ -6,11 +6,11 @@ from typing import Any
 from l2box.kernel.backend import FusedDetector
 from l2box.problem import Detection, Problem
 from l2box.qam import Orders
-from l2box.search.tree import check_width, memory_cost, tree_search, width
+from l2box.search.tree import check_width, limited_llrs, memory_cost, tree_search, width
 
 
 class Search(FusedDetector):
-    """Keeps the `k` likeliest paths through the real coordinates, the most reliable coordinate first.
+    """Keeps the `k` likeliest paths through the real coordinates, the most reliable user first.
 
     The estimate is the leaf of least ||y - Hs||, and the LLRs are the list's.
 
@@ -35,7 +35,7 @@ class Search(FusedDetector):
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
         found = tree_search(problem, self.qam, self.k, soft=soft)
-        return Detection(found.symbols, found.guarded_llr() if soft else None)
+        return Detection(found.symbols, limited_llrs(found, self.qam, self.k) if soft else None)
 
     def check_size(self, antennas: int, users: int) -> None:
         check_width(self.k, users)

@@ -3,7 +3,7 @@
 The coordinates not yet decided have a Gaussian prior with the mean m and the precision `ridge`.
 
 1. C = (G + diag(ridge))^-1 and t = m + C (b - G m).
-2. Take the coordinate u of least variance C_uu, note l = C[:, u] / C_uu, condition C on u, and repeat.
+2. Take the user of least variance. For each of its axes u, note l = C[:, u] / C_uu and condition C on u. Repeat.
 3. In that order, extend each path by each level s, at the cost (s - t_u)^2 / C_uu - ridge_u (s - m_u)^2, and move
    its t by l (s - t_u). The second term takes the Gaussian off a decided coordinate, so a leaf's cost is its misfit.
 4. Keep the best k paths, and of those only the ones within `MARGIN` n0 of the best.
@@ -29,7 +29,7 @@ MAX_PATH_ENTRIES = 2**22  # k x users
 MARGIN = 12.0  # a path this many n0 behind the best is e^12 times less likely
 MAX_PRIOR = 20.0  # larger LLRs would drown the list's own in their rounding
 LEAST_VARIANCE = 0.01  # of a prior's Gaussian
-TIE = 1e-4  # the two axes of a user start out equal, so a near tie goes to the earliest, whatever the rounding
+TIE = 1e-4  # of variances this close, the earliest user is taken, whatever the rounding
 
 
 class Found(NamedTuple):
@@ -40,10 +40,13 @@ class Found(NamedTuple):
     change: Tensor  # the winner's misfit less that of the start
     lost: Tensor  # the sum, over the levels where k was too few, of the worst survivor's likelihood over the best's
 
-    def guarded_llr(self) -> Tensor:
-        """The list's LLRs, limited by how much the search has dropped."""
-        limit = (MARGIN / (1 + self.lost) ** 0.3)[..., None, None]
-        return limit * (self.llr / limit).tanh()
+
+def limited_llrs(found: Found, qam: Qam, k: int) -> Tensor:
+    """The list's LLRs, no surer than the paths that were dropped allow."""
+    if k >= math.prod(qam.for_users(found.symbols.shape[-1])):
+        return found.llr
+    limit = (MARGIN / (1 + found.lost) ** 0.3)[..., None, None]
+    return limit * (found.llr / limit).tanh()
 
 
 def memory_cost(antennas: int, users: int, k: int, qam: Qam) -> tuple[int, int]:
@@ -89,7 +92,7 @@ def tree_search(
     def fused(part: Problem, own: Tensor, *begin: Tensor) -> tuple[Any, ...]:
         floor, prior = least_noise(users, part.y.dtype), _prior_tables(part, qam)
         best, llr, summary = launcher("search").launch(
-            part, qam, own, begin or None, prior, soft, least_noise=floor, **options
+            part, qam, own, begin or None, prior, soft, least_noise=floor, tie=TIE, **options
         )
         return best, llr, *summary.unbind(-1)
 
@@ -108,6 +111,7 @@ def _prior_tables(problem: Problem, qam: Qam) -> tuple[Tensor, Tensor] | None:
         return None
     log_prior = qam.log_prior(problem.prior, problem.y).flatten(2, 3)
     mean, variance = level_moments(log_prior, qam.levels(problem.y))
+    variance = variance.unflatten(-1, (-1, 2)).mean(-1).repeat_interleave(2, -1)  # so that the ordering stays complex
     return torch.stack([mean, variance.clamp_min(LEAST_VARIANCE)], 2), -log_prior.mT
 
 
@@ -181,7 +185,8 @@ def _order(gram: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     variances, each = torch.ones_like(left), torch.arange(len(gram), device=gram.device)
     for step in range(gram.shape[1]):
         smallest = left.amin(1, keepdim=True)
-        order[:, step] = u = (left <= smallest + TIE * smallest.abs()).byte().argmax(1)
+        u = order[:, step - 1] + 1 if step % 2 else (left <= smallest + TIE * smallest.abs()).byte().argmax(1) & -2
+        order[:, step] = u
         earlier = (columns[each, :step, u] / variances[:, :step])[:, None] @ columns[:, :step]
         column = (covariance[each, u] - earlier[:, 0]).masked_fill(left.isinf(), 0)
         column[each, u] = variances[:, step] = left[each, u].maximum(least[each, u])

@@ -56,9 +56,16 @@ def take_channel(settings: Settings, h: Array, channel: int, work: Workspace) ->
 
 @inlined
 def _store_user(settings: Settings, gram: Array, i: int, column: int, products: Any) -> None:
-    row = products * read(settings.constants, SIGNED_SCALE, column) * settings.constants[SCALE, i]
-    write(gram, i, column, row)
-    write(gram, i + 1, column, 0 - turn(row))
+    _store_pair(
+        gram, i, column, products * read(settings.constants, SIGNED_SCALE, column) * settings.constants[SCALE, i]
+    )
+
+
+@inlined
+def _store_pair(matrix: Array, i: int, column: int, row: Any) -> None:
+    """Every matrix here is the real form of a complex one, so a user's second row follows from its first."""
+    write(matrix, i, column, row)
+    write(matrix, i + 1, column, 0 - turn(row))
 
 
 @compiled
@@ -66,7 +73,7 @@ def invert(size: int, work: Workspace) -> None:
     """(G + diag(ridge))^-1 = W^T W, with W lower triangular in `work.inverse`."""
     factor, inverse, lanes = work.factor, work.inverse, lanes_of(work.factor)
     block = 2 * lanes
-    for j in range(size):
+    for j in range(0, size, 2):
         home, weights, ridge = j - j % block, factor[:, j], work.vectors[RIDGE, j]
         scale = 1.0
         for column in range(home, size, block):
@@ -76,18 +83,18 @@ def invert(size: int, work: Workspace) -> None:
                 write(factor, j, column, p)
                 write(factor, j, column + lanes, q)
                 scale = 1 / np.sqrt(max(factor[j, j], 0.0) + ridge)
-            write(factor, j, column, p * scale)
-            write(factor, j, column + lanes, q * scale)
+            _store_pair(factor, j, column, p * scale)
+            _store_pair(factor, j, column + lanes, q * scale)
         for column in range(0, home + 1, block):
             p, q = weighted_rows(weights, inverse, column, j, column)
-            write(inverse, j, column, p * -scale)
-            write(inverse, j, column + lanes, q * -scale)
-        inverse[j, j] = scale
+            _store_pair(inverse, j, column, p * -scale)
+            _store_pair(inverse, j, column + lanes, q * -scale)
+        inverse[j, j] = inverse[j + 1, j + 1] = scale
 
 
 @compiled
 def order(settings: Settings, work: Workspace) -> None:
-    """Take the coordinate of least variance, again and again: a Cholesky factorisation of W^T W with pivoting.
+    """Take the user of least variance, again and again: a Cholesky factorisation of W^T W with pivoting.
 
     Row `step` of `work.factor` becomes that coordinate's column of the remaining covariance, over its deviation.
     """
@@ -98,29 +105,30 @@ def order(settings: Settings, work: Workspace) -> None:
         for k in range(column, size):
             total = total + read(inverse, k, column) * read(inverse, k, column)
         write(vectors, LEFT, column, if_less(read(settings.constants, INDEX, column), size, total, TAKEN))
-    for step in range(size):
+    for step in range(0, size, 2):
         least = read(vectors, LEFT, 0)
         for column in range(lanes, size, lanes):
             least = if_less(read(vectors, LEFT, column), least, read(vectors, LEFT, column), least)
-        # The two axes of a user start out equal, so a near tie goes to the earliest, whatever the rounding.
         smallest = lane_min(least)
-        limit, where = smallest + abs(smallest) * 1e-4, zero_like(least) + (size - 1)
+        limit, where = smallest + abs(smallest) * settings.tie, zero_like(least) + (size - 1)
         for column in range(0, size, lanes):
             index = read(settings.constants, INDEX, column)
             where = if_less(limit, read(vectors, LEFT, column), where, if_less(index, where, index, where))
-        u = int(lane_min(where))
+        u = int(lane_min(where)) & -2
         variance = max(vectors[LEFT, u], 1 / (vectors[CURVATURE, u] + vectors[RIDGE, u]))
-        work.indices[0, step], vectors[VARIANCE, step], scale = u, variance, 1 / np.sqrt(variance)
+        work.indices[0, step], work.indices[0, step + 1], scale = u, u + 1, 1 / np.sqrt(variance)
+        vectors[VARIANCE, step] = vectors[VARIANCE, step + 1] = variance
         for column in range(0, size, 2 * lanes):
             p, q = weighted_rows(inverse[:, u], inverse, max(u, column), size, column)
             r, s = weighted_rows(columns[:, u], columns, 0, step, column)
-            _store_column(settings, work, step, u, column, (p - r) * scale)
-            _store_column(settings, work, step, u, column + lanes, (q - s) * scale)
+            _store_columns(settings, work, step, u, column, (p - r) * scale)
+            _store_columns(settings, work, step, u, column + lanes, (q - s) * scale)
 
 
 @inlined
-def _store_column(settings: Settings, work: Workspace, step: int, u: int, column: int, value: Any) -> None:
-    left, distance = read(work.vectors, LEFT, column), read(settings.constants, INDEX, column) - u
-    value = if_less(left, TAKEN / 2, value, 0)
-    write(work.factor, step, column, value)
-    write(work.vectors, LEFT, column, if_less(distance * distance, 0.5, TAKEN, left - value * value))
+def _store_columns(settings: Settings, work: Workspace, step: int, u: int, column: int, value: Any) -> None:
+    left, distance = read(work.vectors, LEFT, column), read(settings.constants, INDEX, column) - (u + 0.5)
+    left = if_less(distance * distance, 1, TAKEN, left)
+    value = if_less(left, TAKEN / 2, value, 0)  # the search itself sets the coordinate that it decides
+    _store_pair(work.factor, step, column, value)
+    write(work.vectors, LEFT, column, left - value * value - turn(value) * turn(value))

@@ -20,6 +20,7 @@ class Settings(NamedTuple):
     vectors: int  # on each channel
     k: int
     margin: float
+    tie: float
     trust: float
     least_noise: float  # over the strongest column's energy
     constants: Array

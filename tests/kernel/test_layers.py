@@ -6,7 +6,9 @@ import torch
 from dense import problem
 
 import l2box
-from l2box.admm.kernel import effort
+from l2box.admm.iteration import Layer
+from l2box.kernel import effort
+from l2box.kernel.admm import layers
 
 SIZES = [(1, 1), (2, 1), (1, 3), (7, 3), (5, 8), (9, 9), (16, 16), (33, 17), (70, 37)]
 BATCHES = [(1, 1), (3, 1), (37, 1), (19, 3), (1, 2), (2, 16), (3, 37)]  # channels, and vectors on each
@@ -16,7 +18,7 @@ ACCURACY = {np.complex64: 2e-3, np.complex128: 1e-9}
 def both(seed=0, qam=16, **options):
     """One detector, with every scalar moved off its neutral value, on each backend."""
     # Small penalties on the upper planes would magnify rounding a billion times when users outnumber antennas.
-    growth = 3.0 ** np.arange(int(np.log2(qam)) // 2)
+    growth = 3.0 ** np.arange(int(np.log2(np.max(qam))) // 2)
     options |= {"qam": qam, "learn": "all", "rho_box": 0.3 * growth, "rho_sphere": 0.15 * growth}
     pair = [l2box.load("unfolded", backend=backend, **options) for backend in ("kernel", "torch")]
     for detector in pair:
@@ -51,6 +53,29 @@ def test_agrees_over_sizes_orders_and_options(seed):
     # In single precision the kernel must be about as accurate as torch, however badly the problem is conditioned.
     accuracy = 1e-9 if dtype == np.complex128 else 1e-5 + 10 * np.abs(reference.estimate(y, h) - exact).max()
     np.testing.assert_allclose(estimate, exact, rtol=0, atol=accuracy)
+    n0 = rng.uniform(0.01, 1, batch)
+    exact = reference.llr(y.astype(complex), h.astype(complex), n0)
+    accuracy = 1e-7 if dtype == np.complex128 else 1e-3 + 10 * np.abs(reference.llr(y, h, n0) - exact).max()
+    np.testing.assert_allclose(kernel.llr(y, channel, n0), exact, rtol=1e-6, atol=accuracy)
+
+
+@pytest.mark.parametrize("seed", range(14))
+def test_agrees_on_mixed_orders(seed):
+    rng, (size, batch) = np.random.default_rng(seed), (SIZES[3 + seed % 5], BATCHES[seed % len(BATCHES)])
+    orders = rng.choice([4, 16, 64, 256][: 2 + seed % 3], size[1]).tolist()
+    kernel, reference = both(seed, orders, layers=4, equilibrate=seed % 2, branches=2, guard=size[0] >= size[1])
+    y, h = draw(seed, size, batch)
+    found = kernel.detection(y, kernel.prepare(h) if seed % 4 == 0 else h, 0.1, soft=True)
+    np.testing.assert_allclose(found.estimate, reference.estimate(y, h), rtol=0, atol=1e-9)
+    np.testing.assert_allclose(found.llr, reference.llr(y, h, 0.1), rtol=1e-6, atol=1e-7)
+
+
+def test_the_kernel_reads_the_scalars_in_their_order():
+    places = [
+        getattr(layers, {"dual_gain": "GAIN", "dual_decay": "DECAY", "look_ahead": "AHEAD"}.get(name, name.upper()))
+        for name in Layer._fields
+    ]
+    assert places == list(range(len(Layer._fields)))
 
 
 CHANNELS = {

@@ -1,0 +1,128 @@
+"""The shipped `general`: layers, search, restarts and blend together."""
+
+import numpy as np
+import pytest
+import torch
+
+import l2box
+from l2box.admm import finish
+from l2box.kernel import threads
+
+KRONECKER = "kronecker:rx=0.7:tx=0.7"
+
+
+def errors(detector, batch, *noise):
+    return int(((detector(batch.y, batch.h, *noise) - batch.symbols).abs() > 0.03).sum())
+
+
+def information(llr, bits):
+    return 1 - float(torch.nn.functional.softplus((1 - 2 * bits) * llr).mean()) / np.log(2)
+
+
+@pytest.mark.parametrize(
+    ("link", "snr_db"), [(l2box.Link(16, 16), 19), (l2box.Link(32, 32), 19), (l2box.Link(64, 32, 16, KRONECKER), 18)]
+)
+def test_the_search_mends_most_of_the_layers_errors_with_or_without_n0(link, snr_db):
+    batch = link.draw(500, snr_db, 1)
+    layers = errors(l2box.load("general", search=0), batch)
+    assert errors(l2box.load("general"), batch, batch.n0) < layers / 5
+    assert errors(l2box.load("general"), batch) < layers / 5
+
+
+def test_restarts_mend_failed_vectors():
+    batch = l2box.Link(96, 96).draw(200, 17.5, 1)
+    assert (
+        errors(l2box.load("general"), batch, batch.n0)
+        < errors(l2box.load("general", restarts=0), batch, batch.n0) / 1.5
+    )
+
+
+def test_only_suspect_vectors_are_searched(monkeypatch):
+    shares, search = [], finish.tree_search
+
+    def spy(*arguments, chosen, **keywords):
+        shares.append(float(chosen.float().mean()))
+        return search(*arguments, chosen=chosen, **keywords)
+
+    monkeypatch.setattr(finish, "tree_search", spy)
+    for link, snr_db in ((l2box.Link(64, 32), 14), (l2box.Link(64, 32, 16, KRONECKER), 60)):
+        l2box.load("general", restarts=0)(*link.draw(300, snr_db)[:3])
+    assert 0 < shares[0] < 0.15 and shares[1] == 0
+
+
+@pytest.mark.parametrize("each", [1, 20])
+def test_results_depend_on_neither_the_batch_nor_the_threads(monkeypatch, each):
+    detector, (y, h, n0, *_) = l2box.load("general"), l2box.Link(25, 24, vectors_per_channel=each).draw(120, 17)
+    whole = detector.detection(y, h, n0, soft=True)
+    assert torch.equal(detector.estimate(y, h, n0), whole.estimate)
+    h = h.expand(*y.shape, 24).reshape(120, 25, 24)
+    for part in (slice(None), slice(7, 8), slice(3, None, 5)):
+        found = detector.detection(y.view(120, 25)[part], h[part].contiguous(), n0.flatten()[part], soft=True)
+        assert torch.equal(found.estimate, whole.estimate.view(120, 24)[part])
+        torch.testing.assert_close(found.llr, whole.llr.view(120, 24, 4)[part], rtol=1e-4, atol=1e-4)
+    monkeypatch.setattr(threads, "MIN_SHARE", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert torch.equal(detector.estimate(y.view(120, 25), h, n0.flatten()), whole.estimate.view(120, 24))
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_kernel_and_torch_agree(seed):
+    rng = np.random.default_rng(seed)
+    antennas, users = [(1, 1), (7, 3), (9, 9), (22, 19), (40, 18)][seed % 5]
+    orders = rng.choice([4, 16, 64], users).tolist() if seed % 3 == 0 else 4 ** (1 + seed % 4)
+    link = l2box.Link(antennas, users, orders, "kronecker", vectors_per_channel=1 + 4 * (seed % 2), power_spread=6)
+    y, h, n0, _, bits, _ = link.draw(20, 3 * np.log2(np.max(orders)) + 6, seed, dtype=torch.complex128)
+    prior = torch.tensor(rng.normal(2 * bits - 1, 1.4)) if seed % 4 == 1 else None
+    pair = [l2box.load("general", orders, backend=backend) for backend in ("kernel", "torch")]
+    fused, reference = (detector.detection(y, h, n0 / 2, prior=prior, soft=True) for detector in pair)
+    torch.testing.assert_close(fused[:2], reference[:2], rtol=1e-5, atol=1e-5)
+    torch.testing.assert_close(*(detector.estimate(y, h) for detector in pair), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_without_noise_it_makes_no_errors_where_zero_forcing_makes_none(seed):
+    rng, qam = np.random.default_rng(seed), 4 ** (1 + seed % 4)
+    users, channel = int(rng.integers(1, 40)), f"kronecker:rx={0.9 * (seed % 2)}:tx={0.9 * (seed % 3 == 0)}"
+    batch = l2box.Link(users * (1 + seed % 2), users, qam, channel, power_spread=rng.choice([0, 40])).draw(
+        40, 300, seed
+    )
+    right = (l2box.load("zf", qam)(batch.y, batch.h) == batch.symbols).all(-1)
+    assert right.any()
+    for noise in ((), (0,), (1e-9,)):
+        assert torch.equal(l2box.load("general", qam).bits(batch.y, batch.h, *noise)[right], batch.bits[right])
+
+
+@pytest.mark.parametrize(
+    ("size", "qam", "snr_db"),
+    [
+        ((4, 4), 4, 5),
+        ((16, 16), 16, 15),
+        ((64, 32), 16, 9),
+        ((128, 128), 16, 16),
+        ((24, 16), 64, 19),
+        ((16, 8), 256, 22),
+    ],
+)
+def test_llrs_are_calibrated_and_carry_more_than_lmmse_s(size, qam, snr_db):
+    batch = l2box.Link(*size, qam).draw(8192 // size[1], snr_db)
+    llr, linear = (l2box.load(name, qam).llr(*batch[:3]) for name in ("general", "mmse"))
+    assert float((-llr.abs()).sigmoid().sum()) == pytest.approx(int(((llr > 0) != batch.bits).sum()), rel=0.35)
+    assert information(llr, batch.bits) > information(linear, batch.bits)
+
+
+def test_llrs_stay_sound_when_the_stated_noise_is_far_too_low():
+    batch, detector = l2box.Link(16, 8).draw(1000, 10), l2box.load("general")
+    told, misled = (information(detector.llr(batch.y, batch.h, n0), batch.bits) for n0 in (batch.n0, batch.n0 / 100))
+    assert misled > told - 0.1
+
+
+@pytest.mark.parametrize("name", ["general", "search"])
+def test_a_prior_adds_information_and_is_not_returned(name):
+    batch, detector = l2box.Link(12, 12).draw(600, 12), l2box.load(name)
+    noise = torch.randn(batch.bits.shape, generator=torch.Generator().manual_seed(0))
+    prior = 4.5 * (2 * batch.bits - 1) + 3 * noise
+    plain, helped = (detector.llr(*batch[:3], prior=each) for each in (None, prior))
+    assert information(helped, batch.bits) > information(plain, batch.bits) + 0.1
+    # An extrinsic LLR does not share its own prior's noise.
+    signs = 2 * batch.bits - 1
+    assert abs(np.corrcoef((helped * signs).ravel(), (noise * signs).ravel())[0, 1]) < 0.1
