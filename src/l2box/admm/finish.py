@@ -19,7 +19,7 @@ from l2box.problem import Problem
 from l2box.qam import Qam
 from l2box.search.blend import Blend
 from l2box.search.linear import linear_estimate
-from l2box.search.tree import Found, tree_search
+from l2box.search.tree import MAX_PRIOR, Found, is_exhaustive, tree_search
 
 MAX_RESTARTS = 16
 COPIES = 16
@@ -38,19 +38,33 @@ class Outcome(NamedTuple):
 
 
 def search_and_restart(
-    problem: Problem, layers: Layers, estimate: Tensor, assessment: Assessment, k: int, restarts: int, soft: bool
+    problem: Problem,
+    layers: Layers,
+    estimate: Tensor,
+    assessment: Assessment,
+    k: int,
+    restarts: int,
+    *,
+    soft: bool,
+    bitwise: bool,
 ) -> Outcome:
-    """With `soft`, every vector gets a list, but the decisions stay those of a call without."""
+    """With `soft`, every vector gets a list, but the decisions stay those of a call without.
+
+    With `bitwise`, a searched vector's decisions are the signs of its list's LLRs, and not its best leaf.
+    """
     qam, (antennas, users) = layers.qam, problem.h.shape[-2:]
     estimate, misfit = after_move(qam, estimate, assessment)
     noise, outside = _noise(problem, assessment)
-    suspect = _suspect(problem, assessment, noise, misfit - outside)
+    if problem.prior is not None or is_exhaustive(k, qam, users):  # the layers know nothing of a prior
+        suspect = torch.ones_like(noise, dtype=torch.bool)
+    else:
+        suspect = _suspect(problem, assessment, noise, misfit - outside)
     trust = min(max((users - FEW_USERS) / 96, 0), 0.75)
     found = tree_search(
         problem._replace(n0=noise),
         qam,
         k,
-        soft=soft,
+        soft=soft or bitwise,
         start=(estimate.detach(), misfit),
         trust=0 if problem.prior is not None else trust,
         chosen=None if soft else suspect,
@@ -65,8 +79,11 @@ def search_and_restart(
         excess = min(2 + users / 100, 3.5) + turn / 2
         failed = (outcome.misfit > noise * (antennas + excess * math.sqrt(antennas))).nonzero()
         for where in failed.split(max(len(problem.h) // 4, 16)) if len(failed) else ():
-            outcome = _restart(problem._replace(n0=noise), layers, outcome, where.unbind(1), k, turn, soft)
-    return outcome
+            outcome = _restart(problem._replace(n0=noise), layers, outcome, where.unbind(1), k, turn, soft or bitwise)
+    if not bitwise:
+        return outcome
+    llr = outcome.found.llr if problem.prior is None else outcome.found.llr + problem.prior.clamp(-MAX_PRIOR, MAX_PRIOR)
+    return outcome._replace(estimate=qam.modulate(llr > 0, estimate.dtype).where(suspect[..., None], outcome.estimate))
 
 
 def _noise(problem: Problem, assessment: Assessment) -> tuple[Tensor, Tensor]:
@@ -84,8 +101,6 @@ def _noise(problem: Problem, assessment: Assessment) -> tuple[Tensor, Tensor]:
 
 def _suspect(problem: Problem, assessment: Assessment, noise: Tensor, inside: Tensor) -> Tensor:
     """(C, M) whether a search could well find better decisions."""
-    if problem.prior is not None:  # the layers know nothing of it
-        return torch.ones_like(noise, dtype=torch.bool)
     antennas, users = problem.h.shape[-2:]
     rank = min(antennas, users)
     possible = inside * assessment.enhancement > rank / 8  # or else zero forcing is sure of the same decisions

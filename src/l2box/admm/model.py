@@ -108,8 +108,8 @@ class AdmmDetector(FusedDetector):
     def run(self, problem: Problem, *, soft: bool) -> Detection:
         antennas, users = problem.h.shape[-2:]
         depth = self.shallow if self.shallow and (users <= finish.FEW_USERS or 2 * antennas >= 3 * users) else None
-        options = self.equilibrate, self.guard, self.tolerance, self.llr_weight
-        layers = Layers(self.qam, self.schedule(problem.y)[:depth], self.readout, *options, assessed=self.search > 0)
+        settings = self.equilibrate, self.guard, self.tolerance, self.llr_weight
+        layers = Layers(self.qam, self.schedule(problem.y)[:depth], self.readout, *settings, assessed=self.search > 0)
         fused = problem.fused and not self._needs_torch_layers(problem)
         wants_readout = soft and (not self.search or self.blend is not None)
         found, assessment = layers.run(problem._replace(fused=fused), wants_readout)
@@ -118,7 +118,9 @@ class AdmmDetector(FusedDetector):
         if assessment is None:
             return found
         restarts = 0 if self.training and self._is_learning() else self.restarts  # they are slow, and teach nothing
-        outcome = finish.search_and_restart(problem, layers, found.estimate, assessment, self.search, restarts, soft)
+        # At the low SNRs where QPSK works, the likeliest vector has more wrong symbols than even MMSE's answer.
+        options = {"soft": soft, "bitwise": self.blend is not None and self.qam.order == 4}
+        outcome = finish.search_and_restart(problem, layers, found.estimate, assessment, self.search, restarts, **options)
         if not soft:
             return found._replace(estimate=outcome.estimate)
         if self.blend is None:

@@ -41,9 +41,14 @@ class Found(NamedTuple):
     lost: Tensor  # the sum, over the levels where k was too few, of the worst survivor's likelihood over the best's
 
 
+def is_exhaustive(k: int, qam: Qam, users: int) -> bool:
+    """Whether the whole tree fits. Then nothing is dropped, however unlikely."""
+    return users <= 8 and k >= math.prod(qam.for_users(users))
+
+
 def limited_llrs(found: Found, qam: Qam, k: int) -> Tensor:
     """The list's LLRs, no surer than the paths that were dropped allow."""
-    if k >= math.prod(qam.for_users(found.symbols.shape[-1])):
+    if is_exhaustive(k, qam, found.symbols.shape[-1]):
         return found.llr
     limit = (MARGIN / (1 + found.lost) ** 0.3)[..., None, None]
     return limit * (found.llr / limit).tanh()
@@ -82,9 +87,7 @@ def tree_search(
     the Gaussian's mean, while 1 - `trust` scales its variance. A prior takes the Gaussian's place.
     """
     users = problem.h.shape[-1]
-    leaves = math.prod(qam.for_users(users))
-    # Where the whole tree fits, nothing is dropped.
-    options = {"k": min(k, leaves), "margin": math.inf if k >= leaves else MARGIN, "trust": trust}
+    options = {"k": k, "margin": math.inf if is_exhaustive(k, qam, users) else MARGIN, "trust": trust}
     if problem.prior is not None:
         problem = problem._replace(prior=problem.prior.clamp(-MAX_PRIOR, MAX_PRIOR))
     chosen = torch.ones(problem.y.shape[:2], dtype=torch.bool, device=problem.y.device) if chosen is None else chosen
