@@ -19,11 +19,12 @@ from l2box.problem import Problem
 from l2box.qam import Qam
 from l2box.search.blend import Blend
 from l2box.search.linear import linear_estimate
-from l2box.search.tree import MAX_PRIOR, Found, is_exhaustive, tree_search
+from l2box.search.tree import MAX_K, MAX_PRIOR, Found, is_exhaustive, tree_search
 
 MAX_RESTARTS = 16
 COPIES = 16
 PERTURBATION = 0.35  # of the noise's deviation
+RESTART_TRUST = (0.5, 0.2)  # by turns, since each finds leaves that the other drops
 FEW_USERS = 16  # up to here the search needs no help from the layers
 CORRELATED = 2.0  # the coherence from which a wrong decision can hide in the noise
 REFINEMENTS = 3  # of the linear estimate, for the blend
@@ -107,9 +108,9 @@ def _suspect(problem: Problem, assessment: Assessment, noise: Tensor, inside: Te
     if problem.n0 is None:
         return possible
     # Noise leaves rank n0, give or take sqrt(rank) n0. On correlated channels an error may add only some 12 n0.
-    usual = rank + math.sqrt(rank) * min(rank / 16, 2)
+    usual = rank + math.sqrt(rank) * min(rank / 18 - 0.4, 2)
     limit = torch.where(assessment.coherence > CORRELATED, min(usual, rank + 12 - 2.7 * math.sqrt(rank)), usual)
-    return possible & ((inside > limit * noise) | (assessment.next_saving > -noise) | (users > antennas))
+    return possible & ((inside > limit * noise) | (assessment.next_saving > -2.5 * noise) | (users > antennas))
 
 
 def _restart(
@@ -124,8 +125,8 @@ def _restart(
         candidates = torch.cat([outcome.estimate[place][:, None], again], 1)
         misfit, best = misfits(part.y, part.h, qam.slice(candidates)).min(1, keepdim=True)
         start = candidates.take_along_dim(best[..., None], 1), misfit
-        trust = 0 if part.prior is not None else 0.5
-        found = tree_search(part, qam, 2 * k, soft=soft, start=start, trust=trust)
+        trust = 0 if part.prior is not None else RESTART_TRUST[turn % len(RESTART_TRUST)]
+        found = tree_search(part, qam, min(2 * k, MAX_K), soft=soft, start=start, trust=trust)
 
     def placed(whole: Tensor, own: Tensor) -> Tensor:
         return whole.index_put(place, own[:, 0])

@@ -26,7 +26,7 @@ from l2box.tensors import column_energy, real_form, widest
 
 MAX_K = 2**16
 MAX_PATH_ENTRIES = 2**22  # k x users
-MARGIN = 12.0  # a path this many n0 behind the best is e^12 times less likely
+MARGIN = 14.0  # a path this many n0 behind the best is e^14 times less likely
 MAX_PRIOR = 20.0  # larger LLRs would drown the list's own in their rounding
 LEAST_VARIANCE = 0.01  # of a prior's Gaussian
 TIE = 1e-4  # of variances this close, the earliest user is taken, whatever the rounding
