@@ -42,6 +42,7 @@ class Problem(NamedTuple):
     by_layer: bool = False  # whether `Detection.layers` is wanted
     covariance: Tensor | None = None  # (B,), (B, B) or (C, B, B); None in a chunk
     fused: bool = False  # whether the kernel is to run it
+    normal: tuple[Tensor, Tensor] | None = None  # (H^H H)^T (C, U, U) and H^H y (C, M, U), from an earlier fused stage
 
     def chunks(self, per_channel: int, per_vector: int) -> Iterator[tuple[tuple[slice, slice], "Problem"]]:
         """Parts that fit in memory, each with its place, for a solver that holds so many complex numbers."""
@@ -65,7 +66,9 @@ class Problem(NamedTuple):
     def pick(self, channel: Tensor, vector: Tensor) -> "Problem":
         """The vectors with these indices, each with its own copy of its channel."""
         n0, prior = (None if part is None else part[channel, vector, None] for part in (self.n0, self.prior))
-        return self._replace(y=self.y[channel, vector, None], h=self.h[channel], n0=n0, prior=prior, factors=())
+        return self._replace(
+            y=self.y[channel, vector, None], h=self.h[channel], n0=n0, prior=prior, factors=(), normal=None
+        )
 
     def _part(self, where: tuple[slice, slice]) -> "Problem":
         n0, prior = (None if part is None else part[where] for part in (self.n0, self.prior))

@@ -3,7 +3,7 @@
 1. One coordinate moves by one level, if that lowers the misfit.
 2. The tree search runs on the vectors whose decisions are still suspect.
 3. Where the misfit remains too high to be noise, the layers run again on perturbed copies of y, and the search
-   starts from the best of them.
+   starts from the best of them, with twice the paths. For few users only the search is repeated.
 """
 
 import math
@@ -26,6 +26,7 @@ COPIES = 16
 PERTURBATION = 0.35  # of the noise's deviation
 RESTART_TRUST = (0.5, 0.2)  # by turns, since each finds leaves that the other drops
 FEW_USERS = 16  # up to here the search needs no help from the layers
+FEW_PATHS = 16  # and starts with no more paths than these
 CORRELATED = 2.0  # the coherence from which a wrong decision can hide in the noise
 REFINEMENTS = 3  # of the linear estimate, for the blend
 
@@ -56,7 +57,8 @@ def search_and_restart(
     qam, (antennas, users) = layers.qam, problem.h.shape[-2:]
     estimate, misfit = after_move(qam, estimate, assessment)
     noise, outside = _noise(problem, assessment)
-    if problem.prior is not None or is_exhaustive(k, qam, users):  # the layers know nothing of a prior
+    exhaustive = is_exhaustive(k, qam, users)
+    if problem.prior is not None or exhaustive:  # the layers know nothing of a prior
         suspect = torch.ones_like(noise, dtype=torch.bool)
     else:
         suspect = _suspect(problem, assessment, noise, misfit - outside)
@@ -64,7 +66,7 @@ def search_and_restart(
     found = tree_search(
         problem._replace(n0=noise),
         qam,
-        k,
+        k if users > FEW_USERS or exhaustive else min(k, FEW_PATHS),
         soft=soft or bitwise,
         start=(estimate.detach(), misfit),
         trust=0 if problem.prior is not None else trust,
@@ -75,10 +77,11 @@ def search_and_restart(
 
     if antennas > users + 3:  # noise that the caller has not stated must not pass for failure
         noise = noise.maximum(outside / (antennas - users))
-    for turn in range(0 if users <= FEW_USERS else min(restarts, 1) if problem.n0 is None else restarts):
+    for turn in range(1 if users <= FEW_USERS else min(restarts, 1) if problem.n0 is None else restarts):
         # In standard deviations of what noise leaves. A failure of more users stands out more, and costs more to mend.
         excess = min(2 + users / 100, 3.5) + turn / 2
-        failed = (outcome.misfit > noise * (antennas + excess * math.sqrt(antennas))).nonzero()
+        high = outcome.misfit > noise * (antennas + excess * math.sqrt(antennas))
+        failed = (high & (found.lost > 0) & suspect if users <= FEW_USERS else high).nonzero()
         for where in failed.split(max(len(problem.h) // 4, 16)) if len(failed) else ():
             outcome = _restart(problem._replace(n0=noise), layers, outcome, where.unbind(1), k, turn, soft or bitwise)
     if not bitwise:
@@ -119,13 +122,14 @@ def _restart(
     part, qam = problem.pick(*place), layers.qam
     assert part.n0 is not None
     with torch.no_grad():
-        pattern = _pattern(turn, part.y.shape[-1]).to(part.y)
-        copies = Problem(part.y + PERTURBATION * part.n0.sqrt()[..., None] * pattern, part.h, fused=part.fused)
-        again = layers._replace(guard=False).run(copies, soft=False)[0].estimate
-        candidates = torch.cat([outcome.estimate[place][:, None], again], 1)
+        candidates, trust = outcome.estimate[place][:, None], 0.0
+        if part.h.shape[-1] > FEW_USERS:
+            pattern = _pattern(turn, part.y.shape[-1]).to(part.y)
+            copies = Problem(part.y + PERTURBATION * part.n0.sqrt()[..., None] * pattern, part.h, fused=part.fused)
+            candidates = torch.cat([candidates, layers._replace(guard=False).run(copies, False).found.estimate], 1)
+            trust = 0 if part.prior is not None else RESTART_TRUST[turn % len(RESTART_TRUST)]
         misfit, best = misfits(part.y, part.h, qam.slice(candidates)).min(1, keepdim=True)
         start = candidates.take_along_dim(best[..., None], 1), misfit
-        trust = 0 if part.prior is not None else RESTART_TRUST[turn % len(RESTART_TRUST)]
         found = tree_search(part, qam, min(2 * k, MAX_K), soft=soft, start=start, trust=trust)
 
     def placed(whole: Tensor, own: Tensor) -> Tensor:

@@ -21,6 +21,14 @@ from l2box.search.precision import in_double
 FRAGILE = 0.1  # an error of the guard's candidate, on the odd-integer grid, that calls for double precision
 
 
+class Layered(NamedTuple):
+    """What the layers leave."""
+
+    found: Detection
+    assessment: Assessment | None  # if a search follows
+    normal: tuple[Tensor, Tensor] | None = None  # as in `Problem`
+
+
 class Layers(NamedTuple):
     """An l2-box detector's layers, with their scalars in the precision of one chunk."""
 
@@ -33,16 +41,16 @@ class Layers(NamedTuple):
     llr_weight: float
     assessed: bool  # whether a search follows
 
-    def run(self, problem: Problem, soft: bool) -> tuple[Detection, Assessment | None]:
+    def run(self, problem: Problem, soft: bool) -> Layered:
         if problem.factors and problem.factors[1].dtype != problem.h.dtype:  # y asks for more precision
             problem = problem._replace(factors=())
-        found, assessment, error = (self._in_kernel if problem.fused else self._in_torch)(problem, soft)
+        layered, error = (self._in_kernel if problem.fused else self._in_torch)(problem, soft)
         antennas, users = problem.h.shape[-2:]
         if self.guard and users <= antennas and problem.y.dtype == torch.complex64 and error.max() > FRAGILE:
-            return self._guarded_in_double(problem, found, assessment, error > FRAGILE)
-        return found, assessment
+            return self._guarded_in_double(problem, layered, error > FRAGILE)
+        return layered
 
-    def _in_torch(self, problem: Problem, soft: bool) -> tuple[Detection, Assessment | None, Tensor]:
+    def _in_torch(self, problem: Problem, soft: bool) -> tuple[Layered, Tensor]:
         y, h, n0 = problem[:3]
         qam = self.qam
         system = make_system(y, h, qam, self.equilibrate, Factors(*problem.factors) if problem.factors else None)
@@ -56,11 +64,11 @@ class Layers(NamedTuple):
         if soft:
             llr = self.readout(qam, x.detach() + self.llr_weight * (x - x.detach()), y, h, n0)
         error = fragility(system) if self.guard else x
-        return Detection(x, llr, layers), assess(y, h, system, x) if self.assessed else None, error
+        return Layered(Detection(x, llr, layers), assess(y, h, system, x) if self.assessed else None), error
 
-    def _in_kernel(self, problem: Problem, soft: bool) -> tuple[Detection, Assessment | None, Tensor]:
+    def _in_kernel(self, problem: Problem, soft: bool) -> tuple[Layered, Tensor]:
         h, epsilon = stretched_channel(problem.h, self.qam), torch.finfo(self.table.dtype).eps
-        estimate, llr, summary = launcher("admm").launch(
+        estimate, llr, summary, normal = launcher("admm").launch(
             problem._replace(h=h),
             self.qam,
             self.table,
@@ -76,12 +84,11 @@ class Layers(NamedTuple):
         )
         error, *fields = summary.unbind(-1)
         found = Detection(estimate / stretch(self.qam, h) if self.qam.mixed else estimate, llr)
-        return found, Assessment(*fields[: len(Assessment._fields)]) if self.assessed else None, error
+        return Layered(found, Assessment(*fields[: len(Assessment._fields)]) if self.assessed else None, normal), error
 
-    def _guarded_in_double(
-        self, problem: Problem, found: Detection, assessment: Assessment | None, fragile: Tensor
-    ) -> tuple[Detection, Assessment | None]:
+    def _guarded_in_double(self, problem: Problem, layered: Layered, fragile: Tensor) -> Layered:
         """Try least squares again, for the vectors where rounding may have spoilt it."""
+        found, assessment, normal = layered
         estimate, llr = found.estimate, found.llr
         for where in fragile.nonzero().split(max(len(problem.h), 64)):  # each gets a copy of its channel
             place = where.unbind(1)
@@ -97,4 +104,4 @@ class Layers(NamedTuple):
                 system = make_system(part.y, part.h, self.qam, self.equilibrate)
                 fields = zip(assessment, assess(part.y, part.h, system, x), strict=True)
                 assessment = Assessment(*(whole.index_put(place, own[:, 0]) for whole, own in fields))
-        return found._replace(estimate=estimate, llr=llr), assessment
+        return Layered(found._replace(estimate=estimate, llr=llr), assessment, normal)

@@ -112,15 +112,18 @@ class AdmmDetector(FusedDetector):
         layers = Layers(self.qam, self.schedule(problem.y)[:depth], self.readout, *settings, assessed=self.search > 0)
         fused = problem.fused and not self._needs_torch_layers(problem)
         wants_readout = soft and (not self.search or self.blend is not None)
-        found, assessment = layers.run(problem._replace(fused=fused), wants_readout)
+        found, assessment, normal = layers.run(problem._replace(fused=fused), wants_readout)
         if found.layers is not None and (idle := self.layers - found.layers.shape[3]):  # they repeat the last estimate
             found = found._replace(layers=torch.cat([found.layers, found.layers[:, :, :, [-1] * idle]], 3))
         if assessment is None:
             return found
+        problem = problem._replace(normal=normal)
         restarts = 0 if self.training and self._is_learning() else self.restarts  # they are slow, and teach nothing
         # At the low SNRs where QPSK works, the likeliest vector has more wrong symbols than even MMSE's answer.
         options = {"soft": soft, "bitwise": self.blend is not None and self.qam.order == 4}
-        outcome = finish.search_and_restart(problem, layers, found.estimate, assessment, self.search, restarts, **options)
+        outcome = finish.search_and_restart(
+            problem, layers, found.estimate, assessment, self.search, restarts, **options
+        )
         if not soft:
             return found._replace(estimate=outcome.estimate)
         if self.blend is None:

@@ -48,9 +48,9 @@ class Schedule(torch.nn.Module):
 
     def forward(self, like: Tensor) -> Tensor:
         """(layers, fields of Layer, planes, branches), in the precision and on the device of `like`."""
-        learned = [*self.offsets.values()]  # always the first fields, in their order
-        zeros = [like.new_zeros(self.shape, dtype=like.dtype.to_real())] * (len(Layer._fields) - len(learned))
-        offsets = torch.stack([part.to(like.device) for part in learned] + zeros, 1).to(like.dtype.to_real())
+        learned = [*self.offsets.parameters(recurse=False)]  # always the first fields, in their order
+        zeros = [(learned or [like.real])[0].new_zeros(self.shape)] * (len(Layer._fields) - len(learned))
+        offsets = torch.stack(learned + zeros, 1).to(like.device, like.dtype.to_real())
         positive, additive = offsets.tensor_split([-len(ADDITIVE)], 1)
         neutral = [*self.constants.values(), *[[1.0] * self.shape[1]] * (positive.shape[1] - len(self.constants))]
         return torch.cat([positive.exp() * offsets.new_tensor(neutral)[..., None], additive], 1)

@@ -48,7 +48,7 @@ def lapack_is_faster(channels: int, antennas: int, users: int, lanes: int) -> bo
 
 def linear_saving(channels: int, vectors: int, antennas: int, users: int, lanes: int) -> float:
     """The seconds that the kernel saves MMSE."""
-    in_torch = 3e-4 + channels * (2e-6 + 1e-9 * users**2 * (8 + antennas / 4) + 3e-10 * vectors * antennas * users)
+    in_torch = 3e-4 + channels * (6e-6 + 1e-9 * users**2 * (24 + antennas / 2) + 3e-10 * vectors * antennas * users)
     groups = -(-channels * -(-vectors // 64) // lanes)
     return in_torch - groups * linear(antennas, users, min(vectors, 64), 0) * SECONDS_PER_OPERATION
 

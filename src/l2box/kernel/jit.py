@@ -42,7 +42,7 @@ class EntryPoint:
     def ready(self, precision: str, *arguments: Any) -> Callable[..., None]:
         """The loop, compiled for these arguments. A cache that is damaged or cannot be written is done without."""
         with _compiling:
-            if not self.dispatchers[precision].signatures:
+            if not self.dispatchers[precision].overloads:
                 try:
                     self.dispatchers[precision](0, 0, *arguments)
                 except Exception:  # a damaged pickle can raise nearly anything
@@ -51,7 +51,7 @@ class EntryPoint:
 
     def is_compiled(self, precision: str) -> bool:
         """Whether a call would find the code in memory or on disk."""
-        return bool(self.dispatchers[precision].signatures) or any(p.suffix == ".nbc" for p in self._files(precision))
+        return bool(self.dispatchers[precision].overloads) or any(p.suffix == ".nbc" for p in self._files(precision))
 
     def _compile_uncached(self, precision: str, arguments: tuple[Any, ...]) -> None:
         for path in self._files(precision):  # so that the next process starts afresh

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from l2box.kernel.jit import Array, compiled
 from l2box.kernel.packs import PACK_BYTES, Pack, shuffle, spread
+from l2box.problem import Problem
 
 
 def lane_count(dtype: np.dtype[Any]) -> int:
@@ -33,6 +34,12 @@ def as_array(tensor: Tensor) -> Array:
 
 def as_table(array: Array) -> Array:
     return array.reshape(-1, array.shape[-1]).view(array.real.dtype)
+
+
+def equation_tables(problem: Problem) -> tuple[Array, Array]:
+    """The tables of h and y, or of `problem.normal` if there is one."""
+    matrices, vectors = problem.normal or (problem.h, problem.y)
+    return as_table(as_array(matrices)), as_table(as_array(vectors))
 
 
 def aligned(dtype: np.dtype[Any], *shapes: tuple[int, ...]) -> list[Array]:

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from l2box.kernel.jit import Array, compiled
+from l2box.kernel.jit import Array, compiled, inlined
 from l2box.kernel.lanes import load, store
-from l2box.kernel.packs import WIDE, plus_inner, plus_product, zero_like
+from l2box.kernel.packs import WIDE, as_complex, imag, pair, plus_inner, plus_product, real, zero_like
 
 TILE = 4 if WIDE else 2  # outputs at a time, for each of two vectors
-GRAM_DEPTH = 32  # antennas at a time, so that they stay in the cache
+GRAM_DEPTH = 64  # antennas at a time, so that they stay in the cache
 
 
 def _product(adjoint: bool) -> Any:
@@ -69,6 +69,17 @@ def _product(adjoint: bool) -> Any:
 multiply, multiply_adjoint = _product(False), _product(True)
 
 
+@inlined
+def _three_products(sums: Any, a: Any, b: Any) -> Any:
+    """Add conj(a) b to its three real sums. That takes one multiplication fewer than the usual four."""
+    return sums[0] + real(a) * real(b), sums[1] + imag(a) * imag(b), sums[2] + (real(a) - imag(a)) * (real(b) + imag(b))
+
+
+@inlined
+def _add_entry(out: Array, j: int, i: int, sums: Any, before: Any) -> None:
+    store(out, j, i, before + pair(sums[0] + sums[1], sums[2] - sums[0] + sums[1]))
+
+
 @compiled
 def gram(h: Array, antennas: int, users: int, out: Array) -> None:
     """out[j, i] = (H^H H)[i, j] for i >= j: half the matrix, with each column as a row."""
@@ -78,14 +89,24 @@ def gram(h: Array, antennas: int, users: int, out: Array) -> None:
             j1 = min(j0 + 1, users - 1)
             for i0 in range(j0, users, 2):
                 i1 = min(i0 + 1, users - 1)
-                s0 = s1 = t0 = t1 = zero
-                if start:
-                    s0, s1, t0, t1 = load(out, j0, i0), load(out, j0, i1), load(out, j1, i0), load(out, j1, i1)
+                s0 = s1 = t0 = t1 = real(zero), real(zero), real(zero)
                 for k in range(start, min(start + GRAM_DEPTH, antennas)):
                     p, q, left, right = load(h, k, j0), load(h, k, j1), load(h, k, i0), load(h, k, i1)
-                    s0, t0 = plus_inner(s0, left, p), plus_inner(t0, left, q)
-                    s1, t1 = plus_inner(s1, right, p), plus_inner(t1, right, q)
-                store(out, j0, i0, s0)
-                store(out, j0, i1, s1)
-                store(out, j1, i0, t0)
-                store(out, j1, i1, t1)
+                    s0, t0 = _three_products(s0, left, p), _three_products(t0, left, q)
+                    s1, t1 = _three_products(s1, right, p), _three_products(t1, right, q)
+                a = b = c = d = zero
+                if start:
+                    a, b, c, d = load(out, j0, i0), load(out, j0, i1), load(out, j1, i0), load(out, j1, i1)
+                _add_entry(out, j0, i0, s0, a)
+                _add_entry(out, j0, i1, s1, b)
+                _add_entry(out, j1, i0, t0, c)
+                _add_entry(out, j1, i1, t1, d)
+
+
+@compiled
+def complete_gram(matrix: Array, users: int) -> None:
+    """Fill in the other half, after `gram`."""
+    for j in range(users):
+        store(matrix, j, j, as_complex(real(load(matrix, j, j))))
+        for i in range(j + 1, users):
+            store(matrix, i, j, pair(real(load(matrix, j, i)), 0 - imag(load(matrix, j, i))))

@@ -24,7 +24,7 @@ def least_noise(users: int, dtype: torch.dtype) -> float:
 
 def in_double(problem: Problem) -> Problem:
     n0, prior = (None if part is None else widest(part) for part in (problem.n0, problem.prior))
-    return problem._replace(y=widest(problem.y), h=widest(problem.h), n0=n0, prior=prior)
+    return problem._replace(y=widest(problem.y), h=widest(problem.h), n0=n0, prior=prior, normal=None)
 
 
 def with_enough_precision(solve: Callable[..., tuple[Any, ...]], problem: Problem, *inputs: Tensor) -> list[Any]:

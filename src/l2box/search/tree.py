@@ -87,7 +87,7 @@ def tree_search(
     the Gaussian's mean, while 1 - `trust` scales its variance. A prior takes the Gaussian's place.
     """
     users = problem.h.shape[-1]
-    options = {"k": k, "margin": math.inf if is_exhaustive(k, qam, users) else MARGIN, "trust": trust}
+    options = {"k": k, "margin": math.inf if is_exhaustive(k, qam, users) else MARGIN, "trust": float(trust)}
     if problem.prior is not None:
         problem = problem._replace(prior=problem.prior.clamp(-MAX_PRIOR, MAX_PRIOR))
     chosen = torch.ones(problem.y.shape[:2], dtype=torch.bool, device=problem.y.device) if chosen is None else chosen

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from numpy import bool_, intp
+from numpy import bool_
 
 from l2box.kernel.admm.choice import assess_channel, assess_moves, choose, fragility
 from l2box.kernel.admm.layers import (
@@ -22,7 +22,7 @@ from l2box.kernel.admm.records import Settings, Workspace
 from l2box.kernel.jit import Array, compiled
 from l2box.kernel.lanes import load, store
 from l2box.kernel.packs import all_zero, at_least, dot, if_less, pair, real, sqrt, zero_like
-from l2box.kernel.products import gram, multiply, multiply_adjoint
+from l2box.kernel.products import multiply, multiply_adjoint
 from l2box.kernel.tridiagonal import DIAGONAL, inverse_trace, reflect, solve_shifted, tridiagonalise
 
 
@@ -47,9 +47,8 @@ def measure(settings: Settings, h: Array, scales: Array) -> None:
 
 
 @compiled
-def factorise(settings: Settings, h: Array, scales: Array, basis: Array, band: Array) -> None:
-    """Reflectors and band of the normalised Gram matrix, for channels that `measure` has seen."""
-    gram(h, settings.antennas, settings.users, basis)
+def factorise(settings: Settings, scales: Array, basis: Array, band: Array) -> None:
+    """Reflectors and band from the Gram matrix in `basis`, for channels that `measure` has seen."""
     for j in range(settings.users):
         inverse_bound = 1 / load(scales, BOUND, j)
         for i in range(j, settings.users):
@@ -59,10 +58,9 @@ def factorise(settings: Settings, h: Array, scales: Array, basis: Array, band: A
 
 @compiled
 def detect_group(settings: Settings, h: Array, basis: Array, work: Workspace) -> None:
-    """From `work.y` to row 0 of `work.candidates`, given the scales and the band."""
+    """From H^H y in the row TARGET to row 0 of `work.candidates`, given the scales and the band."""
     users, state, scales, right, candidates = settings.users, work.state, work.scales, work.right, work.candidates
     branches, layers, planes, _ = settings.table.shape
-    multiply_adjoint(h, users, settings.antennas, work.y, state, intp(1))
     for u in range(users):
         store(state, TARGET, u, load(state, TARGET, u) * (settings.scale * load(scales, WEIGHT, u)))
 

@@ -30,8 +30,9 @@ def launch(
     readout: Tensor | None,
     factorise: Callable[[], tuple[Tensor, Tensor]] | None,
     **options: Any,
-) -> tuple[Tensor, Tensor | None, Tensor]:
-    """The estimates (C, M, U), the LLRs if given the `readout`'s coefficients, and the summary (C, M, fields).
+) -> tuple[Tensor, Tensor | None, Tensor, tuple[Tensor, Tensor] | None]:
+    """The estimates (C, M, U), the LLRs if given the `readout`'s coefficients, the summary (C, M, fields),
+    and for a search to come, `Problem.normal`.
 
     `options` are the detector's own among `Settings`. `factorise` is torch's eigensolver, for channels too few to
     fill the lanes. Without it the basis stays as reflectors, so that no result's rounding depends on the batch.
@@ -59,9 +60,13 @@ def launch(
     summary = np.zeros((total * (settings.guard or settings.assess), SUMMARY_WIDTH), dtype)
     n0 = np.empty((0, 1), dtype) if problem.n0 is None else as_array(problem.n0).reshape(-1, 1)
     llr_table = llr.numpy().reshape(-1, users * qam.bits_per_symbol)
-    data = Vectors(as_table(as_array(y)), n0, as_table(estimate.numpy()), summary, llr_table)
+    kept = channels if settings.assess and not factors and not qam.mixed else 0
+    normal = y.new_empty(kept, users, users), y.new_empty(kept, vectors, users)
+    tables = (as_table(part.numpy()) for part in normal)
+    data = Vectors(as_table(as_array(y)), n0, as_table(estimate.numpy()), summary, llr_table, *tables)
     _run(settings, data, as_array(problem.h), factors, shared)
-    return estimate, None if readout is None else llr, torch.from_numpy(summary.reshape(-1, vectors, SUMMARY_WIDTH))
+    fields = torch.from_numpy(summary.reshape(-1, vectors, SUMMARY_WIDTH))
+    return estimate, None if readout is None else llr, fields, normal if kept else None
 
 
 def is_compiled(precision: str, shared: bool) -> bool:
@@ -89,7 +94,7 @@ def _run(settings: Settings, data: Vectors, h: Array, factors: tuple[Tensor, ...
         run_tasks(tasks.across_channels, precision, groups, each, with_channels, settings, data, *tables)
         return
     if not factors:
-        run_tasks(tasks.shared_factors, precision, groups, 2 * factoring, with_channels, settings, *tables)
+        run_tasks(tasks.shared_factors, precision, groups, 2 * factoring, with_channels, settings, data.grams, *tables)
     count = channels * -(-vectors // lanes)
     run_tasks(tasks.across_vectors, precision, count, solving, without_channels, settings, data, h, basis, band)
 

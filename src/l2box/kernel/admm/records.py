@@ -45,10 +45,12 @@ class Workspace(NamedTuple):
 
 
 class Vectors(NamedTuple):
-    """Tables with a row for each vector. `n0` and `llr` have none if they are not given or not wanted."""
+    """Tables with a row for each vector, or none if they are not given or not wanted."""
 
     y: Array
     n0: Array
     estimate: Array
     summary: Array  # the fragility, then the fields of `admm.assessment.Assessment`
     llr: Array
+    grams: Array  # `Problem.normal`, with a row for each user of each channel
+    targets: Array

@@ -11,6 +11,7 @@ from l2box.kernel.admm.records import Settings, Vectors, Workspace
 from l2box.kernel.jit import Array, EntryPoint, compiled
 from l2box.kernel.lanes import count_from, from_lanes, load, matrices_to_lanes, store, to_lanes
 from l2box.kernel.packs import as_complex, imag, pair, real, zero_like
+from l2box.kernel.products import complete_gram, gram, multiply_adjoint
 from l2box.kernel.tridiagonal import BELOW, DIAGONAL, reflect
 
 
@@ -24,11 +25,24 @@ def _take_channels(settings: Settings, h: Array, task: int, work: Workspace) -> 
 
 
 @compiled
+def _factorise_channels(settings: Settings, grams: Array, work: Workspace) -> None:
+    gram(work.h, settings.antennas, settings.users, work.basis)
+    if len(grams):
+        complete_gram(work.basis, settings.users)
+        for row in range(settings.users):
+            from_lanes(grams, (work.indices[0], settings.users, row), work.basis, row)
+    factorise(settings, work.scales, work.basis, work.band)
+
+
+@compiled
 def _detect_vectors(settings: Settings, data: Vectors, h: Array, basis: Array, work: Workspace) -> None:
     rows, zero = (work.indices[1], intp(1), intp(0)), intp(0)
     to_lanes(data.y, rows, work.y, zero)
     if len(data.n0):
         to_lanes(data.n0, rows, work.noise, zero)
+    multiply_adjoint(h, settings.users, settings.antennas, work.y, work.state, intp(1))
+    if len(data.targets):
+        from_lanes(data.targets, rows, work.state, zero)
     detect_group(settings, h, basis, work)
     from_lanes(data.estimate, rows, work.candidates, zero)
     if len(data.summary):
@@ -51,7 +65,7 @@ def across_channels(
             matrices_to_lanes(basis, channels, settings.users, work.basis)
             matrices_to_lanes(band, channels, intp(2), work.band)
         else:
-            factorise(settings, work.h, work.scales, work.basis, work.band)
+            _factorise_channels(settings, data.grams, work)
         for vector in range(vectors):
             for lane in range(len(channels)):
                 work.indices[1, lane] = channels[lane] * vectors + vector
@@ -78,14 +92,14 @@ def across_vectors(
 
 @EntryPoint
 def shared_factors(
-    start: int, stop: int, work: Workspace, settings: Settings, h: Array, basis: Array, band: Array
+    start: int, stop: int, work: Workspace, settings: Settings, grams: Array, h: Array, basis: Array, band: Array
 ) -> None:
     """A task is one channel for each lane. Fills the tables of the band and of P, for `across_vectors`."""
     users, zero = settings.users, zero_like(load(work.right, 0, 0))
     for task in range(start, stop):
         _take_channels(settings, h, task, work)
         channels = work.indices[0]
-        factorise(settings, work.h, work.scales, work.basis, work.band)
+        _factorise_channels(settings, grams, work)
         for row in range(2):
             from_lanes(band, (channels, intp(2), row), work.band, row)
         for row in range(0 if settings.dense else users):

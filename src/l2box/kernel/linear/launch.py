@@ -7,7 +7,7 @@ from torch import Tensor
 from l2box.kernel import effort
 from l2box.kernel.cholesky import DIAGONAL_ROWS, TILE
 from l2box.kernel.demap import LEVELS, label_table, user_planes
-from l2box.kernel.lanes import as_array, as_table, lane_count, lane_matrices
+from l2box.kernel.lanes import as_array, as_table, equation_tables, lane_count, lane_matrices
 from l2box.kernel.linear.tasks import Settings, Tables, Workspace, equalise
 from l2box.kernel.threads import run_tasks
 from l2box.problem import Problem
@@ -32,13 +32,13 @@ def launch(
     estimate, peak = problem.y.new_empty(channels, vectors, users), problem.n0.new_empty(channels, vectors)
     llr = torch.empty(channels * soft, vectors, users, qam.bits_per_symbol, dtype=peak.dtype)
     prior = np.empty((0, width), dtype) if problem.prior is None else as_array(problem.prior).reshape(-1, width)
-    y, h = as_table(as_array(problem.y)), as_table(as_array(problem.h))
+    (h, y), normal = equation_tables(problem), problem.normal is not None
     outputs = as_table(estimate.numpy()), llr.numpy().reshape(-1, width), peak.numpy().reshape(-1, 1)
     runs = max(-(-vectors // LONGEST_RUN), min(vectors, lanes // channels))
     run = -(-vectors // runs)
     planes = user_planes(qam, users)
     settings = Settings(
-        antennas, users, vectors, run, rounds, least_noise, constants, qam.planes, planes, label_table()
+        antennas, users, vectors, run, rounds, least_noise, constants, qam.planes, planes, label_table(), normal
     )
 
     def workspace() -> Workspace:
@@ -46,7 +46,7 @@ def launch(
         matrices = lane_matrices(
             dtype,
             {"diagonals": (DIAGONAL_ROWS, users), "gaussians": (2, users), "scratch": (2, LEVELS)},
-            h=(antennas, users),
+            h=(antennas * (not normal), users),
             gram=square,
             factor=square,
             inverse=square,

@@ -26,6 +26,7 @@ class Settings(NamedTuple):
     width: int  # the planes of the highest order
     planes: Array  # (users,)
     labels: Array
+    normal: bool  # whether the tables hold `Problem.normal` in place of h and y
 
 
 class Tables(NamedTuple):
@@ -66,8 +67,11 @@ def equalise(start: int, stop: int, work: Workspace, settings: Settings, tables:
         for lane in range(lanes):
             run = min(task * lanes + lane, len(tables.y) // each * runs - 1)
             channel[lane], first[lane] = run // runs, run % runs * settings.run
-        matrices_to_lanes(tables.h, channel, settings.antennas, work.h)
-        gram(work.h, settings.antennas, users, work.gram)
+        if settings.normal:
+            matrices_to_lanes(tables.h, channel, users, work.gram)
+        else:
+            matrices_to_lanes(tables.h, channel, settings.antennas, work.h)
+            gram(work.h, settings.antennas, users, work.gram)
         peak = zero_like(load(work.diagonals, 0, 0))
         for u in range(users):
             peak = at_least(peak, real(load(work.gram, u, u)))
@@ -75,7 +79,11 @@ def equalise(start: int, stop: int, work: Workspace, settings: Settings, tables:
             for lane in range(lanes):
                 vector[lane] = channel[lane] * each + min(first[lane] + step, each - 1)
             rows = (vector, intp(1), zero)
-            to_lanes(tables.y, rows, work.y, zero)
+            if settings.normal:
+                to_lanes(tables.y, rows, work.vectors, intp(TARGET))
+            else:
+                to_lanes(tables.y, rows, work.y, zero)
+                multiply_adjoint(work.h, users, settings.antennas, work.y, work.vectors, intp(1))
             to_lanes(tables.n0, rows, work.single, zero)
             if len(tables.prior):
                 to_lanes(tables.prior, rows, work.prior, zero)
@@ -91,9 +99,8 @@ def equalise(start: int, stop: int, work: Workspace, settings: Settings, tables:
 
 @compiled
 def _refine(settings: Settings, work: Workspace, noise: Any, new_channel: bool) -> None:
-    """From `work.y` to the rows SEEN and PRECISION."""
+    """From the row TARGET to the rows SEEN and PRECISION."""
     users, x, gaussians, diagonals = settings.users, work.vectors, work.gaussians, work.diagonals
-    multiply_adjoint(work.h, users, settings.antennas, work.y, x, intp(1))
     for u in range(users):
         store(x, MEAN, u, zero_like(load(x, 0, 0)))
         store(x, SEEN, u, zero_like(load(x, 0, 0)))

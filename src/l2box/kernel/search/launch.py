@@ -9,7 +9,7 @@ from torch import Tensor
 
 from l2box.kernel import effort
 from l2box.kernel.jit import Array
-from l2box.kernel.lanes import aligned, as_array, as_table, lane_count
+from l2box.kernel.lanes import aligned, as_array, as_table, equation_tables, lane_count
 from l2box.kernel.rows import padded
 from l2box.kernel.search.records import VECTOR_ROWS, Settings, Tables, Workspace
 from l2box.kernel.search.tasks import search
@@ -40,8 +40,7 @@ def launch(
     llr, absent = np.zeros((total * soft, size * qam.planes), dtype), best[:0]
     tables = Tables(
         np.arange(total) if chosen is None else np.flatnonzero(chosen.numpy()),
-        as_table(as_array(problem.y)),
-        as_table(as_array(problem.h)),
+        *reversed(equation_tables(problem)),
         noise,
         absent if start is None else as_table(as_array(start[0])),
         noise[:0] if start is None else as_array(start[1]).reshape(-1),
@@ -52,18 +51,21 @@ def launch(
         llr,
     )
     constants, ones = _constants(qam, users, dtype)
-    settings = Settings(antennas, size, qam.side, vectors, constants=constants, ones=ones, **options)
+    settings = Settings(
+        antennas, size, qam.side, vectors, constants=constants, ones=ones, normal=problem.normal is not None, **options
+    )
     room = padded(settings.k + 1, dtype)
 
     def workspace() -> Workspace:
         # An odd number of packs in a row keeps a column from crowding into a few cache sets.
         wide = width + lane_count(dtype)
-        heights = (antennas, size + 2, size, size, 2 * settings.k + 2)
+        heights = (max(antennas, users), size + 2, size, size, 2 * settings.k + 2)
         shapes = [(VECTOR_ROWS, width), *((height, wide) for height in heights), (3, room * qam.side)]
         return Workspace(np.zeros((3, max(size, room)), np.intp), *aligned(dtype, *shapes, *[(qam.side, width)] * 3))
 
     each = effort.search(antennas, users, settings.k, lane_count(dtype))
-    run_tasks(search, dtype.name, len(tables.chosen), each, workspace, settings, tables)
+    if len(tables.chosen):
+        run_tasks(search, dtype.name, len(tables.chosen), each, workspace, settings, tables)
     decisions = torch.from_numpy(best.view(np.result_type(dtype, np.complex64)).reshape(channels, vectors, users))
     llrs = torch.from_numpy(llr.reshape(channels, vectors, users, -1)) if soft else None
     return decisions, llrs, torch.from_numpy(summary.reshape(channels, vectors, 3))

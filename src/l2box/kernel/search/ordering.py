@@ -26,14 +26,19 @@ TAKEN = 3e38  # the variance left to a coordinate that has its place
 def take_channel(settings: Settings, h: Array, channel: int, work: Workspace) -> tuple[float, float]:
     """Fill `work.h` and `work.gram`. Returns the columns' mean and greatest energy."""
     antennas, size, own, lanes = settings.antennas, settings.size, work.h, lanes_of(work.h)
-    for k in range(antennas):
+    height = size // 2 if settings.normal else antennas
+    for k in range(height):
         if size >= lanes:
             for column in range(0, size, lanes):
-                write(own, k, min(column, size - lanes), read(h, channel * antennas + k, min(column, size - lanes)))
+                write(own, k, min(column, size - lanes), read(h, channel * height + k, min(column, size - lanes)))
         else:
             for column in range(size):
-                own[k, column] = h[channel * antennas + k, column]
-    for column in range(0, size, 2 * lanes):
+                own[k, column] = h[channel * height + k, column]
+    for k in range(height if settings.normal else 0):
+        for column in range(0, size, lanes):
+            entries = read(own, k, column) * read(settings.constants, SCALE, column) * settings.constants[SCALE, 2 * k]
+            _store_pair(work.gram, 2 * k, column, entries)
+    for column in range(0, 0 if settings.normal else size, 2 * lanes):
         for i in range(0, size, 4):
             a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = zero_like(read(own, 0, 0))
             at = np.uintp(i)

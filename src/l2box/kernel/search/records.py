@@ -25,6 +25,7 @@ class Settings(NamedTuple):
     least_noise: float  # over the strongest column's energy
     constants: Array
     ones: Array  # (planes x side, n) 1 where that bit of that level is 1
+    normal: bool  # whether the tables hold `Problem.normal` in place of h and y
 
 
 class Tables(NamedTuple):

@@ -22,6 +22,7 @@ from l2box.kernel.search.records import (
     SOLVED,
     START,
     START_SLOPE,
+    TARGET,
     TOP,
     Settings,
     Tables,
@@ -89,13 +90,19 @@ def _take_vector(settings: Settings, tables: Tables, vector: int, noise: float, 
 def _plant_root(settings: Settings, tables: Tables, vector: int, work: Workspace) -> None:
     """Row 0 of the paths becomes m + W^T W (b - G m), and the row RESIDUAL b - G m."""
     size, vectors, lanes = settings.size, work.vectors, lanes_of(work.vectors)
+    for u in range(size if settings.normal else 0):
+        vectors[TARGET, u] = tables.y[vector, u] * settings.constants[SCALE, u]
+    centred = settings.trust == 0 and not len(tables.prior_cost)
     for column in range(0, size, 2 * lanes):
-        p, q = weighted_rows(tables.y[vector, ::2], work.h, 0, settings.antennas, column)
-        r, s = weighted_rows(tables.y[vector, 1::2], work.h, 0, settings.antennas, column)
-        v, w = weighted_rows(vectors[MEAN], work.gram, 0, size, column)
-        write(vectors, RESIDUAL, column, (p + turn(r)) * read(settings.constants, SIGNED_SCALE, column) - v)
         second = column + lanes
-        write(vectors, RESIDUAL, second, (q + turn(s)) * read(settings.constants, SIGNED_SCALE, second) - w)
+        if not settings.normal:
+            p, q = weighted_rows(tables.y[vector, ::2], work.h, 0, settings.antennas, column)
+            r, s = weighted_rows(tables.y[vector, 1::2], work.h, 0, settings.antennas, column)
+            write(vectors, TARGET, column, (p + turn(r)) * read(settings.constants, SIGNED_SCALE, column))
+            write(vectors, TARGET, second, (q + turn(s)) * read(settings.constants, SIGNED_SCALE, second))
+        p, q = weighted_rows(vectors[MEAN], work.gram, 0, 0 if centred else size, column)
+        write(vectors, RESIDUAL, column, read(vectors, TARGET, column) - p)
+        write(vectors, RESIDUAL, second, read(vectors, TARGET, second) - q)
     for k in range(size):
         vectors[SOLVED, k] = row_product(work.inverse, k, vectors, RESIDUAL, k + 1)
     for column in range(0, size, 2 * lanes):
