@@ -28,7 +28,7 @@ mixture:
   - {name: low, weight: 2, channel: [rayleigh, "kronecker:rx=0..0.9:tx=0..0.75"], users: 8..80, antennas_per_user: 1..2, margin: -3..0.75, channels_per_step: 8, priors: 0.4}
   - {name: estimated, weight: 2, channel: [rayleigh, "kronecker:rx=0..0.9:tx=0..0.75"], users: 2..16, estimation_error: -30..-16, margin: -1..4}
 
-steps: 5000
+steps: 3000
 lr: 0.015
 loss_floor: 0.02
 llr_weight: 0.3

@@ -32,7 +32,9 @@ def points(name: str, link: l2box.Link, seed: int) -> list[dict]:
         return (detector.bits(batch.y, batch.h, batch.n0) != batch.bits).any(-1).sum(-1)
 
     vectors = SYMBOLS // link.users
-    lowest = next((snr for snr in SNRS if wrong(mmse, link.draw(vectors // 4, snr, seed)).sum() < 0.3 * SYMBOLS / 4), 80)
+    lowest = next(
+        (snr for snr in SNRS if wrong(mmse, link.draw(vectors // 4, snr, seed)).sum() < 0.3 * SYMBOLS / 4), 80
+    )
     found = []
     for snr_db in sorted({min(snr, 80) for snr in (lowest, lowest + 2, lowest + 8, 80)}):
         batch = link.draw(vectors, snr_db, seed + 1)

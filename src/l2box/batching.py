@@ -10,7 +10,7 @@ from torch import Tensor
 
 from l2box import checks
 from l2box.problem import Detection, NotFinite, Problem
-from l2box.tensors import check_channel, complex_type, require_finite, sums_to_finite
+from l2box.tensors import check_channel, complex_type, extremes, require_finite, sums_to_finite
 from l2box.whitening import NotPositiveDefinite, check_covariance, whiten
 
 
@@ -31,23 +31,26 @@ def solve_batch(solve: Callable[[Problem], Detection], given: Problem, bits: int
     matrices = [part for part in (h, covariance) if part is not None and part.ndim > 2]
     own = [axis for axis in range(len(shape)) if any(m.shape[axis] != 1 and m.stride(axis) for m in matrices)]
     order = own + [axis for axis in range(len(shape)) if axis not in own]
-    channels = math.prod(shape[axis] for axis in own)
+    channels, in_order = math.prod(shape[axis] for axis in own), order == sorted(order)
 
     def by_vector(part: Tensor) -> Tensor:
         tail = part.shape[len(shape) :]
-        return part.permute((*order, *range(len(shape), part.ndim))).reshape(channels, -1, *tail)
+        part = part if in_order else part.permute((*order, *range(len(shape), part.ndim)))
+        return part.reshape(channels, -1, *tail)
 
     def by_channel(part: Tensor, lead: int) -> Tensor:
         tail = part.shape[lead:]
+        if math.prod(part.shape[:lead]) == channels:
+            return part.reshape(channels, *tail)
         one_each = tuple(slice(None) if axis in own else slice(1) for axis in range(len(shape)))
         return part.expand(*shape, *tail)[one_each].reshape(channels, *tail)
 
     def restored(part: Tensor) -> Tensor:
         part = part.reshape(*(shape[axis] for axis in order), *part.shape[2:])
-        return part.movedim(tuple(range(len(order))), tuple(order)).contiguous()
+        return (part if in_order else part.movedim(tuple(range(len(order))), tuple(order))).contiguous()
 
     problem = given._replace(
-        y=by_vector(y.expand(*shape, antennas)),
+        y=by_vector(y if y.shape[:-1] == shape else y.expand(*shape, antennas)),
         h=by_channel(h, h.ndim - 2),
         n0=None if n0 is None else by_vector(n0),
         prior=None if prior is None else by_vector(prior),
@@ -109,7 +112,8 @@ def _batch_shape(y: Tensor, h: Tensor, covariance: Tensor | None) -> tuple[int, 
     if y.device != h.device:
         raise ValueError(f"y is on {y.device} but h is on {h.device}")
     try:
-        shape = np.broadcast_shapes(tuple(y.shape[:-1]), tuple(h.shape[:-2]))
+        shape, lead = tuple(y.shape[:-1]), tuple(h.shape[:-2])
+        shape = shape if lead in (shape, ()) else np.broadcast_shapes(shape, lead)
     except ValueError:
         raise ValueError(f"the leading axes of y and h do not broadcast: {shapes}") from None
     if covariance is not None:
@@ -127,15 +131,18 @@ def _fits(lengths: tuple[int, ...], shape: tuple[int, ...]) -> bool:
 
 
 def _noise(n0: Tensor, shape: tuple[int, ...]) -> Tensor:
-    if not sums_to_finite(n0):
+    if n0.is_complex():
         require_finite("n0", n0)
-    if n0.is_complex() and n0.imag.any():
-        raise ValueError("n0 is a variance and must be real")
-    n0 = n0.real if n0.real.dtype == torch.float64 else n0.real.float()
-    if (n0 < 0).any():
-        raise ValueError(f"n0 is a variance and cannot be negative, got {n0.min().item():g}")
+        if n0.imag.any():
+            raise ValueError("n0 is a variance and must be real")
+        n0 = n0.real
+    n0 = n0 if n0.dtype == torch.float64 else n0.float()
+    low, high = extremes(n0)
+    if not (low >= 0 and high < math.inf):
+        require_finite("n0", n0)
+        raise ValueError(f"n0 is a variance and cannot be negative, got {low:g}")
     if n0.numel() == 1:
-        return n0.reshape(()).expand(shape)
+        return n0 if n0.shape == shape else n0.reshape(()).expand(shape)
     if not _fits(n0.shape, shape):
         raise ValueError(f"n0 must be a scalar or one value per vector, {shape}, got {tuple(n0.shape)}")
     return n0.expand(shape)

@@ -20,6 +20,8 @@ MAX_DB = 300.0
 
 def integer(name: str, value: Any, low: int = 1, high: int = 2**62) -> int:
     """A whole number from `low` to `high`. 1e4 counts as one."""
+    if type(value) is int and low <= value <= high:  # each detection passes here, and the tests below are slow
+        return value
     if isinstance(value, bool) or not isinstance(value, Real) or not _is_whole(value):
         raise ValueError(f"{name} must be a whole number, got {value!r}")
     whole = int(value)  # type: ignore[call-overload]

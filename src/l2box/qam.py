@@ -107,13 +107,13 @@ class Qam:
 
     def nearest_level(self, x: Tensor) -> Tensor:
         """The nearest of `levels` to each real value on the odd-integer grid."""
-        return (2 * torch.floor(x / 2) + 1).clamp(1 - self.side, self.side - 1)
+        return (x / 2).floor_().mul_(2.0).add_(1.0).clamp_(1 - self.side, self.side - 1)
 
     def slice(self, symbols: Tensor) -> Tensor:
         """The nearest constellation point to each complex value of (..., users)."""
         if self.mixed:
             return self._by_order(-1, 0, lambda qam, own: qam.slice(own(symbols, -1)), symbols)
-        return torch.view_as_complex(self.nearest_level(self._axes(symbols)) / self.scale)
+        return torch.view_as_complex(self.nearest_level(self._axes(symbols)).div_(self.scale))
 
     def bits(self, symbols: Tensor) -> Tensor:
         """(..., bits_per_symbol) int64 labels of the nearest constellation points."""

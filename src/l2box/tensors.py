@@ -1,5 +1,6 @@
 """Small helpers for the arrays that callers give."""
 
+import cmath
 import math
 from typing import Any
 
@@ -69,18 +70,26 @@ def rescaling(h: Tensor) -> tuple[Tensor, Tensor | None]:
     flat = torch.view_as_real(h.detach()).flatten(1)
     count = flat.shape[1] / 2
     power = torch.linalg.vector_norm(flat, dim=1).square() / count
-    safe = (power > SAFE_POWER[0]) & (power < SAFE_POWER[1])
-    if safe.all():
+    low, high = extremes(power)
+    if low > SAFE_POWER[0] and high < SAFE_POWER[1]:
         return power, None
+    safe = (power > SAFE_POWER[0]) & (power < SAFE_POWER[1])
     exponent = torch.frexp(flat.abs().amax(1)).exponent
     largest = math.frexp(torch.finfo(flat.dtype).max)[1] - 2
     factor = torch.exp2(-exponent.clamp(-largest, largest).to(flat.dtype)).masked_fill(safe, 1)
     return torch.linalg.vector_norm(flat * factor[:, None], dim=1).square() / count, factor
 
 
+def extremes(array: Tensor) -> tuple[float, float]:
+    """The least and the greatest entry of a real array: NaN if any is, and (inf, -inf) if there is none."""
+    if array.numel() < 2:
+        return (array.item(),) * 2 if array.numel() else (math.inf, -math.inf)
+    low, high = array.aminmax()
+    return low.item(), high.item()
+
+
 def sums_to_finite(array: Tensor) -> bool:
-    array = array.detach()
-    return math.isfinite((torch.view_as_real(array.resolve_conj()) if array.is_complex() else array).sum())
+    return cmath.isfinite(array.sum().item())
 
 
 def without_repeats(array: Tensor, trailing: int) -> Tensor:

@@ -247,3 +247,18 @@ def test_256_bit_registers_give_the_same_answers(tmp_path):
     """
     narrow = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma", "NUMBA_CACHE_DIR": str(tmp_path)}
     assert run(code, **narrow) == "32"
+
+
+@pytest.mark.parametrize("name", ["mmse", "general"])
+def test_a_large_call_still_rescales_and_checks_its_last_channel(name):
+    detector, (y, h, n0, *_) = l2box.load(name, backend="kernel"), l2box.Link(32, 8).draw(300, 12)
+    assert h.numel() >= backend.UNCHECKED_ENTRIES
+    expected = detector(y, h, n0)
+    for factor in (2.0**-60, 2.0**60):
+        gain = torch.ones(300).index_fill(0, torch.tensor(299), factor)
+        scaled = y * gain[:, None], h * gain[:, None, None], n0.double() * gain.double() ** 2
+        assert torch.equal(detector(*scaled), expected)
+    for bad in (torch.nan, torch.inf):
+        h[299, 5, 3] = bad
+        with pytest.raises(ValueError, match=r"h holds a NaN or infinity at index \(299, 5, 3\)"):
+            detector(y, h, n0)

@@ -47,7 +47,7 @@ def test_only_suspect_vectors_are_searched(monkeypatch):
     monkeypatch.setattr(finish, "tree_search", spy)
     for link, snr_db in ((l2box.Link(64, 32), 14), (l2box.Link(64, 32, 16, KRONECKER), 60)):
         l2box.load("general", restarts=0)(*link.draw(300, snr_db)[:3])
-    assert 0 < shares[0] < 0.15 and shares[1] == 0
+    assert len(shares) == 1 and 0 < shares[0] < 0.15  # the second link needs no search at all
 
 
 @pytest.mark.parametrize("each", [1, 20])

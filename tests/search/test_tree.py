@@ -123,7 +123,7 @@ def test_vectors_that_share_a_channel_share_its_order(monkeypatch):
 
 @pytest.mark.parametrize("spec", ["search:k=65537", "search:k=0", "unfolded:search=65537", "general:restarts=17"])
 def test_a_width_past_the_limit_is_refused_on_loading(spec):
-    with pytest.raises(ValueError, match="must be at (most|least)"):
+    with pytest.raises(ValueError, match=r"must be at (most|least)"):
         l2box.load(spec)
 
 

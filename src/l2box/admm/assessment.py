@@ -8,7 +8,7 @@ from torch import Tensor
 from l2box.admm.factor import System, stretch
 from l2box.admm.solver import GUARD_RIDGE
 from l2box.qam import Qam
-from l2box.tensors import column_energy
+from l2box.tensors import column_energy, extremes
 
 
 class Assessment(NamedTuple):
@@ -53,7 +53,8 @@ def assess(y: Tensor, h: Tensor, system: System, estimate: Tensor) -> Assessment
     return Assessment(
         torch.view_as_real(residual).square().sum((-2, -1)),
         move.to(savings),
-        *savings.unbind(-1),
+        savings[..., 0],
+        savings[..., 1],
         (2 * away / step).square().mean((-2, -1)),
         (turned.square() * inverse).sum(-1) / gain,
         enhancement.expand(y.shape[:2]),
@@ -61,11 +62,10 @@ def assess(y: Tensor, h: Tensor, system: System, estimate: Tensor) -> Assessment
     )
 
 
-def after_move(qam: Qam, estimate: Tensor, assessment: Assessment) -> tuple[Tensor, Tensor]:
-    """The estimate with its best step taken wherever that lowers the misfit, and the misfit then."""
-    saving = assessment.saving.clamp_min(0)
-    channel, vector = saving.nonzero(as_tuple=True)
-    if len(channel):
+def after_move(qam: Qam, estimate: Tensor, assessment: Assessment) -> Tensor:
+    """The estimate with its best step taken wherever that lowers the misfit."""
+    if extremes(assessment.saving)[1] > 0:
+        channel, vector = (assessment.saving > 0).nonzero(as_tuple=True)
         move, axes = assessment.move[channel, vector], torch.view_as_real(estimate)
         place = move.abs().long() - 1
         where = (channel, vector, place // 2, place % 2)
@@ -73,4 +73,4 @@ def after_move(qam: Qam, estimate: Tensor, assessment: Assessment) -> tuple[Tens
         top = qam.sides(estimate).expand(estimate.shape[-1])[where[2]] - 1
         level = (2 * (axes[where].detach() * scale / 2).floor() + 1).clamp(-top, top) + 2 * move.sign()
         estimate = torch.view_as_complex(axes.index_put(where, level / scale))
-    return estimate, (assessment.misfit - saving).clamp_min(0)
+    return estimate

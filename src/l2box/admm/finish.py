@@ -6,14 +6,14 @@
    starts from the best of them, with twice the paths. For few users only the search is repeated.
 """
 
-import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from l2box.admm.assessment import Assessment, after_move, misfits
+from l2box.admm.gate import has_failed, judge
 from l2box.admm.layers import Layers
 from l2box.problem import Problem
 from l2box.qam import Qam
@@ -27,7 +27,6 @@ PERTURBATION = 0.35  # of the noise's deviation
 RESTART_TRUST = (0.5, 0.2)  # by turns, since each finds leaves that the other drops
 FEW_USERS = 16  # up to here the search needs no help from the layers
 FEW_PATHS = 16  # and starts with no more paths than these
-CORRELATED = 2.0  # the coherence from which a wrong decision can hide in the noise
 REFINEMENTS = 3  # of the linear estimate, for the blend
 
 
@@ -35,8 +34,8 @@ class Outcome(NamedTuple):
     """The leading axes are (C, M)."""
 
     estimate: Tensor  # the layers' where the search changed nothing, and otherwise its decisions
-    misfit: Tensor
-    found: Found  # the last search of each vector
+    misfit: Any
+    found: Any  # the last search of each vector, or None if none was needed
 
 
 def search_and_restart(
@@ -54,66 +53,38 @@ def search_and_restart(
 
     With `bitwise`, a searched vector's decisions are the signs of its list's LLRs, and not its best leaf.
     """
-    qam, (antennas, users) = layers.qam, problem.h.shape[-2:]
-    estimate, misfit = after_move(qam, estimate, assessment)
-    noise, outside = _noise(problem, assessment)
+    qam, users = layers.qam, problem.h.shape[-1]
+    estimate, gate = after_move(qam, estimate, assessment), judge(problem, assessment)
     exhaustive = is_exhaustive(k, qam, users)
     if problem.prior is not None or exhaustive:  # the layers know nothing of a prior
-        suspect = torch.ones_like(noise, dtype=torch.bool)
-    else:
-        suspect = _suspect(problem, assessment, noise, misfit - outside)
-    trust = min(max((users - FEW_USERS) / 96, 0), 0.75)
+        gate.suspect[...] = True
+    if not (soft or gate.suspect.any() or has_failed(problem, gate.misfit, gate.restart_noise, 0).any()):
+        return Outcome(estimate, gate.misfit, None)
+    misfit, noise, restart_noise, suspect = gate.as_tensors()
     found = tree_search(
         problem._replace(n0=noise),
         qam,
         k if users > FEW_USERS or exhaustive else min(k, FEW_PATHS),
         soft=soft or bitwise,
         start=(estimate.detach(), misfit),
-        trust=0 if problem.prior is not None else trust,
+        trust=0 if problem.prior is not None else min(max((users - FEW_USERS) / 96, 0), 0.75),
         chosen=None if soft else suspect,
     )
     taken = suspect & (found.change != 0)
     outcome = Outcome(found.symbols.where(taken[..., None], estimate), misfit + found.change * taken, found)
 
-    if antennas > users + 3:  # noise that the caller has not stated must not pass for failure
-        noise = noise.maximum(outside / (antennas - users))
+    again = problem._replace(n0=restart_noise)
     for turn in range(1 if users <= FEW_USERS else min(restarts, 1) if problem.n0 is None else restarts):
-        # In standard deviations of what noise leaves. A failure of more users stands out more, and costs more to mend.
-        excess = min(2 + users / 100, 3.5) + turn / 2
-        high = outcome.misfit > noise * (antennas + excess * math.sqrt(antennas))
+        high = has_failed(problem, outcome.misfit, restart_noise, turn)
         failed = (high & (found.lost > 0) & suspect if users <= FEW_USERS else high).nonzero()
-        for where in failed.split(max(len(problem.h) // 4, 16)) if len(failed) else ():
-            outcome = _restart(problem._replace(n0=noise), layers, outcome, where.unbind(1), k, turn, soft or bitwise)
+        if not len(failed):
+            break
+        for where in failed.split(max(len(problem.h) // 4, 16)):
+            outcome = _restart(again, layers, outcome, where.unbind(1), k, turn, soft or bitwise)
     if not bitwise:
         return outcome
     llr = outcome.found.llr if problem.prior is None else outcome.found.llr + problem.prior.clamp(-MAX_PRIOR, MAX_PRIOR)
     return outcome._replace(estimate=qam.modulate(llr > 0, estimate.dtype).where(suspect[..., None], outcome.estimate))
-
-
-def _noise(problem: Problem, assessment: Assessment) -> tuple[Tensor, Tensor]:
-    """The noise variance to search with, and the misfit outside the range of H, which is noise whatever n0 says."""
-    antennas, users = problem.h.shape[-2:]
-    spare, outside = max(antennas - users, 0), (assessment.misfit - assessment.inside).clamp_min(0)
-    # Less what rounding could leave of the difference, and over its 95% quantile.
-    least = (outside - 0.01 * assessment.misfit) * (spare > 0) / (spare + 2 * math.sqrt(spare) + 1)
-    if problem.n0 is not None:
-        return problem.n0.detach().maximum(least), outside
-    # Where the layers have not settled on the grid, much of the misfit comes from wrong decisions.
-    guess = (assessment.misfit / (antennas * (1 + 6 * assessment.offset))).maximum(least)
-    return guess.clamp_min(1e-30), outside
-
-
-def _suspect(problem: Problem, assessment: Assessment, noise: Tensor, inside: Tensor) -> Tensor:
-    """(C, M) whether a search could well find better decisions."""
-    antennas, users = problem.h.shape[-2:]
-    rank = min(antennas, users)
-    possible = inside * assessment.enhancement > rank / 8  # or else zero forcing is sure of the same decisions
-    if problem.n0 is None:
-        return possible
-    # Noise leaves rank n0, give or take sqrt(rank) n0. On correlated channels an error may add only some 12 n0.
-    usual = rank + math.sqrt(rank) * min(rank / 18 - 0.4, 2)
-    limit = torch.where(assessment.coherence > CORRELATED, min(usual, rank + 12 - 2.7 * math.sqrt(rank)), usual)
-    return possible & ((inside > limit * noise) | (assessment.next_saving > -2.5 * noise) | (users > antennas))
 
 
 def _restart(
@@ -135,9 +106,8 @@ def _restart(
     def placed(whole: Tensor, own: Tensor) -> Tensor:
         return whole.index_put(place, own[:, 0])
 
-    lists = Found(
-        *(None if own is None else placed(whole, own) for whole, own in zip(outcome.found, found, strict=True))
-    )
+    pairs = zip(outcome.found, found, strict=True)
+    lists = Found._make(None if own is None else placed(whole, own) for whole, own in pairs)
     return Outcome(placed(outcome.estimate, found.symbols), placed(outcome.misfit, misfit + found.change), lists)
 
 

@@ -17,6 +17,7 @@ from l2box.problem import Detection, Problem
 from l2box.qam import Qam
 from l2box.search.linear import linear_estimate
 from l2box.search.precision import in_double
+from l2box.tensors import extremes
 
 FRAGILE = 0.1  # an error of the guard's candidate, on the odd-integer grid, that calls for double precision
 
@@ -46,7 +47,7 @@ class Layers(NamedTuple):
             problem = problem._replace(factors=())
         layered, error = (self._in_kernel if problem.fused else self._in_torch)(problem, soft)
         antennas, users = problem.h.shape[-2:]
-        if self.guard and users <= antennas and problem.y.dtype == torch.complex64 and error.max() > FRAGILE:
+        if self.guard and users <= antennas and problem.y.dtype == torch.complex64 and extremes(error)[1] > FRAGILE:
             return self._guarded_in_double(problem, layered, error > FRAGILE)
         return layered
 
@@ -68,7 +69,7 @@ class Layers(NamedTuple):
 
     def _in_kernel(self, problem: Problem, soft: bool) -> tuple[Layered, Tensor]:
         h, epsilon = stretched_channel(problem.h, self.qam), torch.finfo(self.table.dtype).eps
-        estimate, llr, summary, normal = launcher("admm").launch(
+        estimate, llr, (error, *fields), normal = launcher("admm").launch(
             problem._replace(h=h),
             self.qam,
             self.table,
@@ -82,9 +83,8 @@ class Layers(NamedTuple):
             guard=self.guard,
             assess=self.assessed,
         )
-        error, *fields = summary.unbind(-1)
         found = Detection(estimate / stretch(self.qam, h) if self.qam.mixed else estimate, llr)
-        return Layered(found, Assessment(*fields[: len(Assessment._fields)]) if self.assessed else None, normal), error
+        return Layered(found, Assessment(*fields) if self.assessed else None, normal), error
 
     def _guarded_in_double(self, problem: Problem, layered: Layered, fragile: Tensor) -> Layered:
         """Try least squares again, for the vectors where rounding may have spoilt it."""

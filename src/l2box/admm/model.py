@@ -117,7 +117,7 @@ class AdmmDetector(FusedDetector):
             found = found._replace(layers=torch.cat([found.layers, found.layers[:, :, :, [-1] * idle]], 3))
         if assessment is None:
             return found
-        problem = problem._replace(normal=normal)
+        problem = problem._replace(normal=normal, unchecked=False)
         restarts = 0 if self.training and self._is_learning() else self.restarts  # they are slow, and teach nothing
         # At the low SNRs where QPSK works, the likeliest vector has more wrong symbols than even MMSE's answer.
         options = {"soft": soft, "bitwise": self.blend is not None and self.qam.order == 4}
@@ -203,6 +203,10 @@ class AdmmDetector(FusedDetector):
         shape = (*problem.y.shape, problem.h.shape[-1], self.layers * self.branches)
         lanes = effort.nominal_lanes(complex_type(problem.y, problem.h))
         return effort.layers_in_torch(*shape) - effort.layers_in_kernel(*shape, lanes)  # type: ignore[call-arg]
+
+    def kernel_confirms_power(self, problem: Problem) -> bool:
+        plain = not (problem.factors or self.qam.mixed or self._needs_torch_layers(problem))
+        return plain and self.search > 0 and type(self) in (Analytical, Unfolded)
 
     def kernel_is_compiled(self, problem: Problem) -> bool:
         dtype = complex_type(problem.y, problem.h)

@@ -1,6 +1,7 @@
 """The scalars of every layer, and which of them are learned."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -49,8 +50,17 @@ class Schedule(torch.nn.Module):
     def forward(self, like: Tensor) -> Tensor:
         """(layers, fields of Layer, planes, branches), in the precision and on the device of `like`."""
         learned = [*self.offsets.parameters(recurse=False)]  # always the first fields, in their order
-        zeros = [(learned or [like.real])[0].new_zeros(self.shape)] * (len(Layer._fields) - len(learned))
-        offsets = torch.stack(learned + zeros, 1).to(like.device, like.dtype.to_real())
+        if missing := len(Layer._fields) - len(learned):
+            learned += [(learned or [like.real])[0].new_zeros(self.shape)] * missing
+        offsets = torch.stack(learned, 1).to(like.device, like.dtype.to_real())
         positive, additive = offsets.tensor_split([-len(ADDITIVE)], 1)
-        neutral = [*self.constants.values(), *[[1.0] * self.shape[1]] * (positive.shape[1] - len(self.constants))]
-        return torch.cat([positive.exp() * offsets.new_tensor(neutral)[..., None], additive], 1)
+        neutral = _neutral(*map(tuple, self.constants.values()), offsets.dtype, offsets.device)
+        return torch.cat([positive.exp() * neutral, additive], 1)
+
+
+@lru_cache(maxsize=64)
+def _neutral(rho_box: tuple[float, ...], rho_sphere: tuple[float, ...], dtype: torch.dtype, device: Any) -> Tensor:
+    """(positive fields, planes, 1) their values in the analytical algorithm."""
+    ones = [(1.0,) * len(rho_box)] * (len(Layer._fields) - len(ADDITIVE) - 2)
+    with torch.inference_mode(False):  # or else a later call could not be differentiated
+        return torch.tensor([rho_box, rho_sphere, *ones], dtype=dtype, device=device)[..., None]

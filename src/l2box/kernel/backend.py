@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from l2box import checks
 from l2box.batching import solve_in_chunks
 from l2box.detector import Detector, Solver
 from l2box.kernel import KernelUnavailable, is_repeatable, repeatable
-from l2box.problem import Detection, Problem
+from l2box.problem import Detection, Immoderate, Problem
 from l2box.qam import Orders
 from l2box.tensors import complex_type
 
@@ -20,6 +21,7 @@ PATIENCE_CACHED = 0.05
 PATIENCE_UNCOMPILED = 1.0
 REPEATABLE_SAVING = 0.02  # the least that a call must save under `repeatable`
 MAX_WORKSPACE = 2**28  # bytes for each thread
+UNCHECKED_ENTRIES = 2**16  # of h, from which a pass over it costs more than a glance
 
 _forgone: Counter[Any] = Counter()  # microseconds, for each separately compiled variant
 _failures: list[KernelUnavailable] = []
@@ -40,6 +42,10 @@ class FusedDetector(Detector):
     def kernel_is_compiled(self, problem: Problem) -> bool:
         return False
 
+    def kernel_confirms_power(self, problem: Problem) -> bool:
+        """Whether `run` begins with a kernel that calls `Problem.confirm_power`. A subclass's might not."""
+        return False
+
     def kernel_memory_cost(self, problem: Problem) -> tuple[int, int]:
         """As `memory_cost`, beside each thread's fixed workspace."""
         raise NotImplementedError
@@ -55,17 +61,21 @@ class FusedDetector(Detector):
     def solve_whole(self, solver: Solver, problem: Problem, soft: bool) -> Detection:
         try:
             if self._takes_kernel(problem, soft):
-                (per_channel, per_vector), users = self.kernel_memory_cost(problem), problem.h.shape[-1]
-                per_vector += 4 * users * self.qam.planes * soft + 8 * users * self.qam.side * (
-                    problem.prior is not None
-                )
-                return solve_in_chunks(solver, problem._replace(fused=True), (per_channel, per_vector))
+                return self._solve_fused(solver, problem._replace(fused=True), soft)
         except KernelUnavailable as error:
             if self.backend == "kernel":
                 raise
             _failures.append(error)
             warnings.warn(f"{error}; using torch instead, which is slower", RuntimeWarning, stacklevel=2)
         return super().solve_whole(solver, problem, soft)
+
+    def _solve_fused(self, solver: Solver, problem: Problem, soft: bool) -> Detection:
+        (per_channel, per_vector), users = self.kernel_memory_cost(problem), problem.h.shape[-1]
+        per_vector += 4 * users * self.qam.planes * soft + 8 * users * self.qam.side * (problem.prior is not None)
+        if problem.h.numel() >= UNCHECKED_ENTRIES and self.kernel_confirms_power(problem):
+            with suppress(Immoderate):
+                return solve_in_chunks(solver, problem._replace(unchecked=True), (per_channel, per_vector))
+        return solve_in_chunks(solver, problem, (per_channel, per_vector))
 
     def _takes_kernel(self, problem: Problem, soft: bool) -> bool:
         y, h = problem.y, problem.h

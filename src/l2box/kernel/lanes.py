@@ -11,6 +11,8 @@ seen as real, with all but its last axis flattened: y is (C M, 2B), and h is (C 
 """
 
 import math
+import threading
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,8 @@ from torch import Tensor
 from l2box.kernel.jit import Array, compiled
 from l2box.kernel.packs import PACK_BYTES, Pack, shuffle, spread
 from l2box.problem import Problem
+
+MAX_REUSED = 2**20  # bytes of a workspace that is kept, since making it anew would dominate a small call
 
 
 def lane_count(dtype: np.dtype[Any]) -> int:
@@ -43,14 +47,30 @@ def equation_tables(problem: Problem) -> tuple[Array, Array]:
 
 
 def aligned(dtype: np.dtype[Any], *shapes: tuple[int, ...]) -> list[Array]:
-    """Zeroed arrays from one allocation. Each starts on a pack's boundary, if the sizes are whole packs."""
-    sizes, lanes = [math.prod(shape) for shape in shapes], lane_count(dtype)
-    raw = np.zeros(sum(sizes) + lanes, dtype)
-    start, arrays = -raw.ctypes.data % PACK_BYTES // dtype.itemsize, []
-    for shape, size in zip(shapes, sizes, strict=True):
-        arrays.append(raw[start : start + size].reshape(shape))
-        start += size
+    """Zeroed arrays from one allocation. Each starts on a pack's boundary, if the sizes are whole packs.
+
+    They are valid until this thread next asks for the same shapes.
+    """
+    if sum(map(math.prod, shapes)) * dtype.itemsize > MAX_REUSED:
+        return _allocate(dtype, shapes)[1]
+    whole, arrays = _reused(threading.get_ident(), dtype, shapes)
+    whole.fill(0)
     return arrays
+
+
+def _allocate(dtype: np.dtype[Any], shapes: tuple[tuple[int, ...], ...]) -> tuple[Array, list[Array]]:
+    sizes, lanes = [math.prod(shape) for shape in shapes], lane_count(dtype)
+    whole = np.zeros(sum(sizes) + lanes, dtype)
+    start, arrays = -whole.ctypes.data % PACK_BYTES // dtype.itemsize, []
+    for shape, size in zip(shapes, sizes, strict=True):
+        arrays.append(whole[start : start + size].reshape(shape))
+        start += size
+    return whole, arrays
+
+
+@lru_cache(maxsize=8)
+def _reused(thread: int, dtype: np.dtype[Any], shapes: tuple[tuple[int, ...], ...]) -> tuple[Array, list[Array]]:
+    return _allocate(dtype, shapes)
 
 
 def lane_matrices(dtype: np.dtype[Any], real: dict[str, tuple[int, int]], **sizes: tuple[int, int]) -> dict[str, Array]:

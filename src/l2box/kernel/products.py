@@ -7,7 +7,7 @@ from l2box.kernel.lanes import load, store
 from l2box.kernel.packs import WIDE, as_complex, imag, pair, plus_inner, plus_product, real, zero_like
 
 TILE = 4 if WIDE else 2  # outputs at a time, for each of two vectors
-GRAM_DEPTH = 64  # antennas at a time, so that they stay in the cache
+GRAM_DEPTH, GRAM_WIDTH = 32, 4  # antennas and users at a time, so that they stay in the first cache
 
 
 def _product(adjoint: bool) -> Any:
@@ -85,22 +85,23 @@ def gram(h: Array, antennas: int, users: int, out: Array) -> None:
     """out[j, i] = (H^H H)[i, j] for i >= j: half the matrix, with each column as a row."""
     zero = zero_like(load(h, 0, 0))
     for start in range(0, antennas, GRAM_DEPTH):
-        for j0 in range(0, users, 2):
-            j1 = min(j0 + 1, users - 1)
-            for i0 in range(j0, users, 2):
+        for first in range(0, users, GRAM_WIDTH):
+            for i0 in range(first, users, 2):
                 i1 = min(i0 + 1, users - 1)
-                s0 = s1 = t0 = t1 = real(zero), real(zero), real(zero)
-                for k in range(start, min(start + GRAM_DEPTH, antennas)):
-                    p, q, left, right = load(h, k, j0), load(h, k, j1), load(h, k, i0), load(h, k, i1)
-                    s0, t0 = _three_products(s0, left, p), _three_products(t0, left, q)
-                    s1, t1 = _three_products(s1, right, p), _three_products(t1, right, q)
-                a = b = c = d = zero
-                if start:
-                    a, b, c, d = load(out, j0, i0), load(out, j0, i1), load(out, j1, i0), load(out, j1, i1)
-                _add_entry(out, j0, i0, s0, a)
-                _add_entry(out, j0, i1, s1, b)
-                _add_entry(out, j1, i0, t0, c)
-                _add_entry(out, j1, i1, t1, d)
+                for j0 in range(first, min(first + GRAM_WIDTH, i0 + 1), 2):
+                    j1 = min(j0 + 1, users - 1)
+                    s0 = s1 = t0 = t1 = real(zero), real(zero), real(zero)
+                    for k in range(start, min(start + GRAM_DEPTH, antennas)):
+                        p, q, left, right = load(h, k, j0), load(h, k, j1), load(h, k, i0), load(h, k, i1)
+                        s0, t0 = _three_products(s0, left, p), _three_products(t0, left, q)
+                        s1, t1 = _three_products(s1, right, p), _three_products(t1, right, q)
+                    a = b = c = d = zero
+                    if start:
+                        a, b, c, d = load(out, j0, i0), load(out, j0, i1), load(out, j1, i0), load(out, j1, i1)
+                    _add_entry(out, j0, i0, s0, a)
+                    _add_entry(out, j0, i1, s1, b)
+                    _add_entry(out, j1, i0, t0, c)
+                    _add_entry(out, j1, i1, t1, d)
 
 
 @compiled

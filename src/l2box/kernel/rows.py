@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 from l2box.kernel.jit import Array, inlined
 from l2box.kernel.lanes import cell_address, lane_count
-from l2box.kernel.packs import Pack, Parts, pack_function, shuffle, zero_like
+from l2box.kernel.packs import Pack, Parts, pack_function, shuffle, spread, zero_like
 
 
 def padded(length: int, dtype: np.dtype[Any]) -> int:
@@ -67,6 +67,30 @@ def _reduction(join: Any) -> Any:
 
 lane_sum = _reduction(lambda builder, a, b: builder.fadd(a, b))
 lane_min = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+
+@intrinsic
+def lanes_up_to(_: Any, pack: Any, limit: Any) -> Any:
+    """An integer with a bit set for each lane whose value is at most `limit`, which a NaN never is."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        within = builder.fcmp_ordered("<=", builder.extract_value(values[0], 0), spread(builder, pack, values[1]))
+        return builder.zext(builder.bitcast(within, ir.IntType(pack.lanes)), cgutils.intp_t)
+
+    return types.intp(pack, pack.real), generate
+
+
+@intrinsic
+def count_bits(_: Any, bits: Any) -> Any:
+    return types.intp(types.intp), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set."""
+    return types.intp(types.intp), lambda context, builder, signature, values: builder.cttz(
+        values[0], cgutils.false_bit
+    )
 
 
 @pack_function

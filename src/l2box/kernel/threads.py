@@ -1,6 +1,7 @@
 """Share tasks among as many threads as torch is allowed."""
 
 import ctypes
+import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -22,8 +23,8 @@ def run_tasks(
     entry: EntryPoint, precision: str, tasks: int, each: float, workspace: Callable[[], Any], *shared: Any
 ) -> None:
     """Call `entry(start, stop, workspace(), *shared)` over range(tasks). `each` is one task's operations."""
-    spare = deque([workspace()])
-    loop = entry.ready(precision, spare[0], *shared)
+    caller, first = threading.get_ident(), workspace()
+    loop = entry.ready(precision, first, *shared)
     threads = max(1, min(torch.get_num_threads(), tasks, int(tasks * each / MIN_SHARE)))
     slices: deque[tuple[int, int]] = deque()
     start = 0
@@ -35,7 +36,7 @@ def run_tasks(
 
     def work(_: object = None) -> None:
         try:
-            own = _take(spare) or workspace()
+            own = first if threading.get_ident() == caller else workspace()
             while (taken := _take(slices)) is not None:
                 loop(*taken, own, *shared)
         except BaseException as failure:  # Ctrl-C too: nothing can be raised through a C callback

@@ -57,6 +57,9 @@ class Mmse(FusedDetector):
         lanes = effort.nominal_lanes(complex_type(problem.y, problem.h))
         return effort.linear_saving(channels, vectors, antennas, users, lanes)
 
+    def kernel_confirms_power(self, problem: Problem) -> bool:
+        return type(self) is Mmse
+
     def kernel_is_compiled(self, problem: Problem) -> bool:
         return launcher("linear").is_compiled(effort.precision(complex_type(problem.y, problem.h)))
 

@@ -94,10 +94,12 @@ def assess_moves(settings: Settings, h: Array, work: Workspace) -> None:
 def assess_channel(settings: Settings, work: Workspace, inside: Any, trace: Any) -> None:
     """Fill the rest of the summary. `inside` is still in units of g."""
     gain, squares = 1 / (load(work.scales, WEIGHT, 0) * load(work.scales, BOUND, 0)), zero_like(trace)
+    energy = squares
     for u in range(settings.users):
+        energy = energy + load(work.scales, ENERGY, u)
         diagonal, below = real(load(work.band, DIAGONAL, u)), load(work.band, BELOW, u)
         squares = squares + diagonal * diagonal + 2 * dot(below, below)
     least = _narrowest(settings, work)
     coherence = (squares * (1 / settings.users) - 1) * (settings.antennas / settings.users)
     store(work.summary, 0, 3, pair(inside * gain, settings.scale**2 * trace / (gain * least * least)))
-    store(work.summary, 0, 4, pair(coherence, coherence))
+    store(work.summary, 0, 4, pair(coherence, energy))

@@ -30,8 +30,8 @@ def launch(
     readout: Tensor | None,
     factorise: Callable[[], tuple[Tensor, Tensor]] | None,
     **options: Any,
-) -> tuple[Tensor, Tensor | None, Tensor, tuple[Tensor, Tensor] | None]:
-    """The estimates (C, M, U), the LLRs if given the `readout`'s coefficients, the summary (C, M, fields),
+) -> tuple[Tensor, Tensor | None, list[Tensor], tuple[Tensor, Tensor] | None]:
+    """The estimates (C, M, U), the LLRs if given the `readout`'s coefficients, the summary's (C, M) fields,
     and for a search to come, `Problem.normal`.
 
     `options` are the detector's own among `Settings`. `factorise` is torch's eigensolver, for channels too few to
@@ -55,18 +55,24 @@ def launch(
         labels=label_table(),
         **options,
     )
-    estimate = y.new_empty(channels, vectors, users)
-    llr = table.new_empty(0 if readout is None else channels, vectors, users, qam.bits_per_symbol)
+    received = as_array(y)
+    estimate = np.empty((channels, vectors, users), received.dtype)
+    llr = np.empty((0 if readout is None else channels, vectors, users, qam.bits_per_symbol), dtype)
     summary = np.zeros((total * (settings.guard or settings.assess), SUMMARY_WIDTH), dtype)
-    n0 = np.empty((0, 1), dtype) if problem.n0 is None else as_array(problem.n0).reshape(-1, 1)
-    llr_table = llr.numpy().reshape(-1, users * qam.bits_per_symbol)
+    n0 = np.empty((0, 1), dtype) if problem.n0 is None or readout is None else as_array(problem.n0).reshape(-1, 1)
     kept = channels if settings.assess and not factors and not qam.mixed else 0
-    normal = y.new_empty(kept, users, users), y.new_empty(kept, vectors, users)
-    tables = (as_table(part.numpy()) for part in normal)
-    data = Vectors(as_table(as_array(y)), n0, as_table(estimate.numpy()), summary, llr_table, *tables)
+    grams, targets = (np.empty((kept, rows, users), received.dtype) for rows in (users, vectors))
+    llr_table = llr.reshape(-1, users * qam.bits_per_symbol)
+    data = Vectors(as_table(received), n0, as_table(estimate), summary, llr_table, as_table(grams), as_table(targets))
     _run(settings, data, as_array(problem.h), factors, shared)
-    fields = torch.from_numpy(summary.reshape(-1, vectors, SUMMARY_WIDTH))
-    return estimate, None if readout is None else llr, fields, normal if kept else None
+    problem.confirm_power(summary[:, -1])
+    fields = summary.T[: -1 if settings.assess else 1]
+    return (
+        torch.from_numpy(estimate),
+        None if readout is None else torch.from_numpy(llr),
+        [torch.from_numpy(field.reshape(-1, vectors)) for field in fields],
+        (torch.from_numpy(grams), torch.from_numpy(targets)) if kept else None,
+    )
 
 
 def is_compiled(precision: str, shared: bool) -> bool:

@@ -50,7 +50,7 @@ class Vectors(NamedTuple):
     y: Array
     n0: Array
     estimate: Array
-    summary: Array  # the fragility, then the fields of `admm.assessment.Assessment`
+    summary: Array  # the fragility, the fields of `admm.assessment.Assessment`, and the energy of h
     llr: Array
     grams: Array  # `Problem.normal`, with a row for each user of each channel
     targets: Array

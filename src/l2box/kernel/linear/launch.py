@@ -29,11 +29,11 @@ def launch(
     (channels, vectors, antennas), users = problem.y.shape, problem.h.shape[-1]
     n0, width = as_array(problem.n0).reshape(-1, 1), users * qam.bits_per_symbol
     dtype, lanes = n0.dtype, lane_count(n0.dtype)
-    estimate, peak = problem.y.new_empty(channels, vectors, users), problem.n0.new_empty(channels, vectors)
-    llr = torch.empty(channels * soft, vectors, users, qam.bits_per_symbol, dtype=peak.dtype)
+    estimate, energies = problem.y.new_empty(channels, vectors, users), np.empty((channels * vectors, 2), dtype)
+    llr = torch.empty(channels * soft, vectors, users, qam.bits_per_symbol, dtype=problem.n0.dtype)
     prior = np.empty((0, width), dtype) if problem.prior is None else as_array(problem.prior).reshape(-1, width)
     (h, y), normal = equation_tables(problem), problem.normal is not None
-    outputs = as_table(estimate.numpy()), llr.numpy().reshape(-1, width), peak.numpy().reshape(-1, 1)
+    outputs = as_table(estimate.numpy()), llr.numpy().reshape(-1, width), energies
     runs = max(-(-vectors // LONGEST_RUN), min(vectors, lanes // channels))
     run = -(-vectors // runs)
     planes = user_planes(qam, users)
@@ -61,7 +61,8 @@ def launch(
     tasks = -(-channels * -(-vectors // run) // lanes)
     each = effort.linear(antennas, users, run, rounds)
     run_tasks(equalise, dtype.name, tasks, each, workspace, settings, Tables(y, h, n0, prior, *outputs))
-    return estimate, llr if soft else None, peak
+    problem.confirm_power(energies[:, 1])
+    return estimate, llr if soft else None, torch.from_numpy(energies[:, 0].reshape(channels, vectors))
 
 
 def is_compiled(precision: str) -> bool:

@@ -8,7 +8,7 @@ from l2box.kernel.cholesky import GAIN, OWN, RIDGE, apply_inverse, invert
 from l2box.kernel.demap import demap, grid_scale, moments
 from l2box.kernel.jit import Array, EntryPoint, compiled
 from l2box.kernel.lanes import from_lanes, load, matrices_to_lanes, store, to_lanes
-from l2box.kernel.packs import all_zero, as_complex, at_least, if_less, minus_inner, minus_product, real, zero_like
+from l2box.kernel.packs import all_zero, at_least, if_less, minus_inner, minus_product, pair, real, zero_like
 from l2box.kernel.products import gram, multiply_adjoint
 
 TARGET, MEAN, RESIDUAL, SEEN = range(4)  # rows of `vectors`
@@ -38,7 +38,7 @@ class Tables(NamedTuple):
     prior: Array
     estimate: Array
     llr: Array
-    peak: Array  # the strongest column's energy
+    energies: Array  # of the strongest column, and of all together
 
 
 class Workspace(NamedTuple):
@@ -72,9 +72,9 @@ def equalise(start: int, stop: int, work: Workspace, settings: Settings, tables:
         else:
             matrices_to_lanes(tables.h, channel, settings.antennas, work.h)
             gram(work.h, settings.antennas, users, work.gram)
-        peak = zero_like(load(work.diagonals, 0, 0))
+        peak = total = zero_like(load(work.diagonals, 0, 0))
         for u in range(users):
-            peak = at_least(peak, real(load(work.gram, u, u)))
+            peak, total = at_least(peak, real(load(work.gram, u, u))), total + real(load(work.gram, u, u))
         for step in range(settings.run):
             for lane in range(lanes):
                 vector[lane] = channel[lane] * each + min(first[lane] + step, each - 1)
@@ -90,8 +90,8 @@ def equalise(start: int, stop: int, work: Workspace, settings: Settings, tables:
             noise = at_least(real(load(work.single, 0, 0)), settings.least_noise * at_least(peak, 1e-3))
             _refine(settings, work, noise, step == 0)
             from_lanes(tables.estimate, rows, work.vectors, intp(SEEN))
-            store(work.single, 0, 0, as_complex(peak))
-            from_lanes(tables.peak, rows, work.single, zero)
+            store(work.single, 0, 0, pair(peak, total))
+            from_lanes(tables.energies, rows, work.single, zero)
             if len(tables.llr):
                 _demap_users(settings, work)
                 from_lanes(tables.llr, rows, work.llr, zero)

@@ -61,7 +61,7 @@ def launch(
         wide = width + lane_count(dtype)
         heights = (max(antennas, users), size + 2, size, size, 2 * settings.k + 2)
         shapes = [(VECTOR_ROWS, width), *((height, wide) for height in heights), (3, room * qam.side)]
-        return Workspace(np.zeros((3, max(size, room)), np.intp), *aligned(dtype, *shapes, *[(qam.side, width)] * 3))
+        return Workspace(np.zeros(size, np.intp), *aligned(dtype, *shapes, *[(qam.side, width)] * 3))
 
     each = effort.search(antennas, users, settings.k, lane_count(dtype))
     if len(tables.chosen):

@@ -6,7 +6,7 @@ import numpy as np
 
 from l2box.kernel.jit import Array, compiled, inlined
 from l2box.kernel.packs import if_less, zero_like
-from l2box.kernel.rows import lane_min, lanes_of, read, turn, weighted_rows, write
+from l2box.kernel.rows import lane_min, lanes_of, lanes_up_to, lowest_bit, read, turn, weighted_rows, write
 from l2box.kernel.search.records import (
     CURVATURE,
     INDEX,
@@ -77,17 +77,17 @@ def _store_pair(matrix: Array, i: int, column: int, row: Any) -> None:
 def invert(size: int, work: Workspace) -> None:
     """(G + diag(ridge))^-1 = W^T W, with W lower triangular in `work.inverse`."""
     factor, inverse, lanes = work.factor, work.inverse, lanes_of(work.factor)
-    block = 2 * lanes
+    block, real = 2 * lanes, factor.dtype.type
     for j in range(0, size, 2):
         home, weights, ridge = j - j % block, factor[:, j], work.vectors[RIDGE, j]
-        scale = 1.0
+        scale = real(1)
         for column in range(home, size, block):
             p, q = weighted_rows(weights, factor, 0, j, column)
             p, q = read(work.gram, j, column) - p, read(work.gram, j, column + lanes) - q
             if column == home:
                 write(factor, j, column, p)
                 write(factor, j, column + lanes, q)
-                scale = 1 / np.sqrt(max(factor[j, j], 0.0) + ridge)
+                scale = real(1) / np.sqrt(max(factor[j, j], real(0)) + ridge)
             _store_pair(factor, j, column, p * scale)
             _store_pair(factor, j, column + lanes, q * scale)
         for column in range(0, home + 1, block):
@@ -104,7 +104,7 @@ def order(settings: Settings, work: Workspace) -> None:
     Row `step` of `work.factor` becomes that coordinate's column of the remaining covariance, over its deviation.
     """
     size, vectors, columns, inverse = settings.size, work.vectors, work.factor, work.inverse
-    lanes = lanes_of(columns)
+    lanes, real = lanes_of(columns), columns.dtype.type
     for column in range(0, vectors.shape[1], lanes):
         total = zero_like(read(vectors, 0, 0))
         for k in range(column, size):
@@ -115,13 +115,12 @@ def order(settings: Settings, work: Workspace) -> None:
         for column in range(lanes, size, lanes):
             least = if_less(read(vectors, LEFT, column), least, read(vectors, LEFT, column), least)
         smallest = lane_min(least)
-        limit, where = smallest + abs(smallest) * settings.tie, zero_like(least) + (size - 1)
-        for column in range(0, size, lanes):
-            index = read(settings.constants, INDEX, column)
-            where = if_less(limit, read(vectors, LEFT, column), where, if_less(index, where, index, where))
-        u = int(lane_min(where)) & -2
-        variance = max(vectors[LEFT, u], 1 / (vectors[CURVATURE, u] + vectors[RIDGE, u]))
-        work.indices[0, step], work.indices[0, step + 1], scale = u, u + 1, 1 / np.sqrt(variance)
+        limit, u = smallest + abs(smallest) * real(settings.tie), size - 2
+        for column in range((size - 1) // lanes * lanes, -1, -lanes):
+            near = lanes_up_to(read(vectors, LEFT, column), limit)
+            u = min(column + lowest_bit(near), size - 1) & -2 if near else u
+        variance = max(vectors[LEFT, u], real(1) / (vectors[CURVATURE, u] + vectors[RIDGE, u]))
+        work.order[step], work.order[step + 1], scale = u, u + 1, real(1) / np.sqrt(variance)
         vectors[VARIANCE, step] = vectors[VARIANCE, step + 1] = variance
         for column in range(0, size, 2 * lanes):
             p, q = weighted_rows(inverse[:, u], inverse, max(u, column), size, column)

@@ -47,14 +47,14 @@ class Tables(NamedTuple):
 class Workspace(NamedTuple):
     """One thread's matrices."""
 
-    indices: Array  # (3, .) the order of the coordinates, and each child's parent and level
+    order: Array  # (n,) of the coordinates
     vectors: Array
     h: Array
     gram: Array
     factor: Array  # the Cholesky factor, and later the scaled columns of the ordering
     inverse: Array  # of the Cholesky factor
     paths: Array  # two generations of k + 1
-    costs: Array  # (3, .) of the paths, of all their children, and of those still in the running
+    costs: Array  # (3, .) of the paths, and of all their children; and each path's mean of the next coordinate
     prior_cost: Array  # (side, n)
     logits: Array  # (side, n)
     beliefs: Array  # (side, n)

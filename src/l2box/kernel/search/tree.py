@@ -3,11 +3,11 @@
 import numpy as np
 
 from l2box.kernel.jit import Array, compiled, inlined
-from l2box.kernel.packs import at_least, if_less, zero_like
-from l2box.kernel.rows import lane_min, lane_sum, lanes_of, read, write
-from l2box.kernel.search.records import MEAN, RIDGE, TOP, VARIANCE, Settings, Workspace
+from l2box.kernel.packs import at_least, if_less, magnitude, zero_like
+from l2box.kernel.rows import count_bits, lane_min, lanes_of, lanes_up_to, lowest_bit, read, write
+from l2box.kernel.search.records import INDEX, MEAN, RIDGE, TOP, VARIANCE, Settings, Workspace
 
-PATH, CHILD, KEPT = range(3)  # rows of `Workspace.costs`
+PATH, CHILD, SEEN = range(3)  # rows of `Workspace.costs`
 HALVINGS = 60  # enough to tell any two costs apart that matter
 
 
@@ -17,67 +17,88 @@ def descend(settings: Settings, work: Workspace, noise: float, has_prior: bool) 
 
     A path's row holds its levels in the coordinates decided so far, and the conditional means of the others.
     """
-    paths, costs, lanes, index = work.paths, work.costs, lanes_of(work.paths), np.uintp
-    first, count, lost = 0, 1, 0.0
+    costs, lanes, index, real = work.costs, lanes_of(work.paths), np.uintp, work.costs.dtype.type
+    first, count, lost, margin = 0, 1, 0.0, real(min(settings.margin * noise, 1e36))
     costs[PATH, 0] = 0
     for step in range(settings.size):
-        u = work.indices[0, step]
-        top, variance = int(settings.constants[TOP, u]), work.vectors[VARIANCE, step]
-        precision, ridge, mean = 1 / variance, work.vectors[RIDGE, u], work.vectors[MEAN, u]
+        if count == 1 and not has_prior and _take_sure_level(settings, work, step, first, margin):
+            continue
+        top = int(settings.constants[TOP, index(work.order[index(step)])])
         parents = (count + lanes - 1) // lanes * lanes
-        for path in range(count):
-            costs[KEPT, index(path)] = paths[index(first + path), index(u)]
-        for path in range(count, parents):
-            costs[KEPT, index(path)], costs[PATH, index(path)] = 0, np.inf
-
-        least = zero_like(read(costs, 0, 0)) + np.inf
-        for place in range(top + 1):
-            level = 2 * place - top
-            own = -ridge * (level - mean) * (level - mean)
-            if has_prior:
-                own += noise * work.prior_cost[(level + settings.side) >> 1, u]
-            for path in range(0, count, lanes):
-                error = read(costs, KEPT, path) - level
-                cost = read(costs, PATH, path) + (precision * error * error + own)
-                write(costs, CHILD, place * parents + path, cost)
-                least = if_less(cost, least, cost, least)
-        best, children = lane_min(least), (top + 1) * parents
-        low = high = best + min(settings.margin * noise, 1e36)
+        best = _cost_children(settings, work, step, (first, count, parents), real(noise if has_prior else 0))
+        children, low, high = (top + 1) * parents, best + margin, best + margin
         if count * (top + 1) > settings.k and _count_to(costs, children, high) > settings.k:
             low, high = _cut(costs, children, best, high, settings.k)
             lost += np.exp((best - _highest_to(costs, children, high, best)) / noise)
 
-        kept = 0
-        for place in range(top + 1):
-            for path in range(count):  # without a branch: a child that fails is overwritten by the next
-                cost = costs[CHILD, index(place * parents + path)]
-                work.indices[1, index(kept)], work.indices[2, index(kept)] = path, place
-                costs[KEPT, index(kept)] = cost - best
-                kept += cost <= low and kept < settings.k
-        for child in range(children if low < high else 0):  # ties fill what room is left
-            if low < costs[CHILD, child] <= high and kept < settings.k:
-                work.indices[1, kept], work.indices[2, kept] = child % parents, child // parents
-                costs[KEPT, kept] = costs[CHILD, child] - best
-                kept += 1
-
-        count, before, first, scale = max(kept, 1), first, settings.k + 1 - first, np.sqrt(precision)
-        for path in range(count):
-            parent, level = before + work.indices[1, index(path)], 2 * work.indices[2, index(path)] - top
-            shift = (level - paths[index(parent), index(u)]) * scale
-            for column in range(0, settings.size, lanes):
-                write(
-                    paths, first + path, column, read(paths, parent, column) + shift * read(work.factor, step, column)
-                )
-            paths[index(first + path), index(u)], costs[PATH, index(path)] = level, costs[KEPT, index(path)]
+        before, first, kept = first, settings.k + 1 - first, 0
+        scale = np.sqrt(real(1) / work.vectors[VARIANCE, index(step)])
+        for tied in range(2 if low < high else 1):  # ties fill what room is left
+            for place in range(top + 1):
+                for start in range(0, parents, lanes):
+                    pack = read(costs, CHILD, place * parents + start)
+                    chosen = lanes_up_to(pack, high) & ~lanes_up_to(pack, low) if tied else lanes_up_to(pack, low)
+                    while chosen and kept < settings.k:
+                        path, chosen = start + lowest_bit(chosen), chosen & (chosen - 1)
+                        _extend(settings, work, step, (before + path, first + kept), real(2 * place - top), scale)
+                        costs[PATH, index(kept)] = costs[CHILD, index(place * parents + path)] - best
+                        kept += 1
+        count, first = max(kept, 1), first if kept else before  # only an overflow leaves none
     return first, count, lost
 
 
 @inlined
-def _count_to(costs: Array, children: int, limit: float) -> float:
-    total = zero_like(read(costs, 0, 0))
+def _cost_children(settings: Settings, work: Workspace, step: int, paths: tuple[int, int, int], weight: float) -> float:
+    """Fill the row CHILD, with a block of `parents` for each level, and return its least. `weight` is the prior's."""
+    costs, index, real, (first, count, parents) = work.costs, np.uintp, work.costs.dtype.type, paths
+    u, numbers = index(work.order[index(step)]), read(settings.constants, INDEX, 0)
+    top, precision = int(settings.constants[TOP, u]), real(1) / work.vectors[VARIANCE, index(step)]
+    ridge, mean, least = work.vectors[RIDGE, u], work.vectors[MEAN, u], zero_like(numbers) + np.inf
+    for path in range(count):
+        costs[SEEN, index(path)] = work.paths[index(first + path), u]
+    for place in range(top + 1):
+        level = real(2 * place - top)
+        own = -ridge * (level - mean) * (level - mean)
+        if weight:
+            own += weight * work.prior_cost[index((2 * place - top + settings.side) >> 1), u]
+        for path in range(0, count, lanes_of(costs)):
+            error = read(costs, SEEN, path) - level
+            cost = if_less(numbers, count - path, read(costs, PATH, path) + (precision * error * error + own), np.nan)
+            write(costs, CHILD, place * parents + path, cost)  # a lane with no path holds a NaN, which is never chosen
+            least = if_less(cost, least, cost, least)
+    return lane_min(least)
+
+
+@inlined
+def _take_sure_level(settings: Settings, work: Workspace, step: int, row: int, margin: float) -> bool:
+    """Extend a lone path in place, if one child leads the others by the margin. The cost is a parabola in the level."""
+    paths, real, u = work.paths, work.paths.dtype.type, np.uintp(work.order[np.uintp(step)])
+    precision, ridge = real(1) / work.vectors[VARIANCE, np.uintp(step)], work.vectors[RIDGE, u]
+    top, seen, curvature = settings.constants[TOP, u], paths[np.uintp(row), u], precision - ridge
+    vertex = min(max((precision * seen - ridge * work.vectors[MEAN, u]) * (real(1) / curvature), -top), top)
+    level = real(2) * np.floor(vertex * real(0.5)) + real(1)
+    if not real(4) * curvature * (real(1) - abs(level - vertex)) > margin:
+        return False
+    _extend(settings, work, step, (row, row), level, np.sqrt(precision))
+    return True
+
+
+@inlined
+def _extend(settings: Settings, work: Workspace, step: int, rows: tuple[int, int], level: float, scale: float) -> None:
+    """From a parent's row of the paths to that of its child at this level."""
+    paths, u, (parent, child) = work.paths, work.order[np.uintp(step)], rows
+    shift = (level - paths[np.uintp(parent), np.uintp(u)]) * scale
+    for column in range(0, settings.size, lanes_of(paths)):
+        moved = read(paths, parent, column) + shift * read(work.factor, step, column)
+        write(paths, child, column, if_less(magnitude(read(settings.constants, INDEX, column) - u), 0.5, level, moved))
+
+
+@inlined
+def _count_to(costs: Array, children: int, limit: float) -> int:
+    total = 0
     for child in range(0, children, lanes_of(costs)):
-        total = if_less(limit, read(costs, CHILD, child), total, total + 1)
-    return lane_sum(total)
+        total += count_bits(lanes_up_to(read(costs, CHILD, child), limit))
+    return total
 
 
 @inlined
@@ -92,9 +113,9 @@ def _highest_to(costs: Array, children: int, limit: float, best: float) -> float
 def _cut(costs: Array, children: int, best: float, high: float, k: int) -> tuple[float, float]:
     """By bisection, limits with at most k children up to the first and at least k up to the second."""
     high = _highest_to(costs, children, high, best)
-    low = best - (high - best) * 1e-3
+    low = best - (high - best) * costs.dtype.type(1e-3)
     for _ in range(HALVINGS):
-        middle = costs.dtype.type((low + high) / 2)
+        middle = (low + high) * costs.dtype.type(0.5)
         if not low < middle < high:
             break
         below = _count_to(costs, children, middle)
