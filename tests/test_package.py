@@ -4,6 +4,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -26,7 +27,7 @@ def test_help_does_not_import_torch():
     assert "train" in done.stdout and " torch" not in done.stderr
 
 
-def test_the_wheel_detects_without_the_checkout_lightning_or_matplotlib(tmp_path):
+def test_the_wheel_works_without_the_checkout_and_detects_without_lightning_or_matplotlib(tmp_path):
     python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, Path(__file__).parents[1])
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
@@ -40,16 +41,29 @@ assert torch.equal(state, torch.get_rng_state())
 assert not {"lightning", "matplotlib"} & set(sys.modules)
 print(config_path("64x32-16qam"))
 """
-    done = python("-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
+    outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
+    done = python("-c", script, **outside)
     assert Path(done.stdout.strip()) == tmp_path.resolve() / "site/l2box/shipped/configs/64x32-16qam.yaml"
+
+    python("-m", "l2box", "train", "demo", "--steps", "2", "--no-compare", "--out", "run", **outside)
+    assert (tmp_path / "run/best.ckpt").is_file()
+    l2box.signals.draw_file(tmp_path / "in.npz", l2box.Link(16, 4), snr=30, vectors=20)
+    outside["env"]["NUMBA_DISABLE_JIT"] = "1"  # or else this copy of the kernel would be compiled afresh
+    python("-m", "l2box", "detect", "in.npz", "--out", "out.npz", **outside)
+    with np.load(tmp_path / "in.npz") as sent, np.load(tmp_path / "out.npz") as found:
+        assert "general" in str(found["detector"]) and np.array_equal(found["bits"], sent["bits"])
 
 
 @pytest.mark.parametrize("name", checkpoint_names())
 def test_a_shipped_checkpoint_holds_its_config_and_beats_the_untrained_model(name):
     config = merge(read_config(name))
     assert merge(read_checkpoint(name).config) == config
-    batch = config.link().draw(256, sum(config.snr) / 2)
-    trained, untrained = (each.bits(*batch[:3]) != batch.bits for each in (l2box.load(name), config.untrained()))
+    if name.startswith("general"):  # the layers alone, since the search would hide them
+        batch = l2box.Link(32, 32, config.qam).draw(256, 8 + 3.5 * (config.qam.bit_length() - 2))
+        pair = l2box.load(name, search=0), l2box.load("unfolded", **config.untrained().options | {"search": 0})
+    else:
+        batch, pair = config.link().draw(256, sum(config.snr) / 2), (l2box.load(name), config.untrained())
+    trained, untrained = (each.bits(*batch[:3]) != batch.bits for each in pair)
     assert trained.sum() < untrained.sum()
 
 
@@ -60,7 +74,7 @@ def test_a_plus_checkpoint_has_no_error_floor_and_calibrated_llrs(name):
     assert torch.equal(detector.bits(clean.y, clean.h), clean.bits)
     llr = detector.llr(noisy.y, noisy.h, noisy.n0)
     foretold, made = (-llr.abs()).sigmoid().sum().item(), ((llr > 0) != noisy.bits).sum().item()
-    # At 128x128 a failed vector's LLRs are overconfident, as docs/results.md says.
+    # At 128x128 a failed vector's LLRs are overconfident, as docs/checkpoints.md says.
     assert foretold == pytest.approx(made, rel=0.5 if config.users == 128 else 0.35)
 
 

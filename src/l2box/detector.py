@@ -46,6 +46,7 @@ class Detector(torch.nn.Module):
     needs_n0 = False
     takes_prior = False
     takes_mixed_orders = False
+    prefers_posterior = False  # whether a coded sweep's prior is the decoder's whole LLRs, and not its extrinsic ones
     has_layers = False  # whether `run` fills `Detection.layers`
     fused = False  # whether large calls on the CPU run in the kernel
     tunable: ClassVar[dict[str, tuple[float, float]]] = {}  # option: the range that `tune` searches

@@ -12,7 +12,7 @@ import scipy.io
 import torch
 
 from l2box import __version__, checks
-from l2box.admm import finish
+from l2box.admm import finish, gate
 from l2box.admm.iteration import Layer
 from l2box.admm.model import AdmmDetector
 from l2box.catalog import DETECTORS
@@ -95,7 +95,7 @@ def _search_constants() -> dict[str, dict[str, float]]:
             for name, value in vars(module).items()
             if name.isupper() and type(value) in (int, float)
         }
-        for module in (finish, tree, lists, linear, blend)
+        for module in (gate, finish, tree, lists, linear, blend)
     }
 
 

@@ -76,7 +76,7 @@ class CodedScorer(Scorer):
         llr = first
         for _ in range(self.settings["passes"] - 1):
             if detector.takes_prior:
-                words = decoded.posterior if getattr(detector, "prefers_posterior", False) else decoded.extrinsic
+                words = decoded.posterior if detector.prefers_posterior else decoded.extrinsic
                 prior = framing.to_vectors(words.clamp(-MAX_PRIOR, MAX_PRIOR)).reshape(llr.shape)
                 llr, taken = self._llr(name, batch, prior)
                 seconds += taken
