@@ -6,13 +6,16 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from l2box import checks
 from l2box.syntax import parse_qam
 
+FEW_SYMBOLS = 2**15  # up to here NumPy slices faster than torch, whose operations each cost microseconds
 ORDERS = (4, 16, 64, 256)
 MAX_LLR = 1e6  # keeps LLRs finite when there is no noise
 IMPOSSIBLE = -1e30  # the log-weight of a level that cannot have been sent
@@ -113,6 +116,8 @@ class Qam:
         """The nearest constellation point to each complex value of (..., users)."""
         if self.mixed:
             return self._by_order(-1, 0, lambda qam, own: qam.slice(own(symbols, -1)), symbols)
+        if symbols.is_cpu and not symbols.requires_grad and symbols.ndim > 0 and symbols.numel() <= FEW_SYMBOLS:
+            return torch.from_numpy(self._slice_array(np.ascontiguousarray(symbols.numpy(force=True))))
         return torch.view_as_complex(self.nearest_level(self._axes(symbols)).div_(self.scale))
 
     def bits(self, symbols: Tensor) -> Tensor:
@@ -190,6 +195,11 @@ class Qam:
 
     def _axes(self, symbols: Tensor) -> Tensor:
         return torch.view_as_real(symbols.resolve_conj()) * self.scale
+
+    @np.errstate(all="ignore")
+    def _slice_array(self, symbols: NDArray[Any]) -> NDArray[Any]:
+        levels = np.floor(symbols.view(symbols.real.dtype) * self.scale / 2) * 2 + 1
+        return (np.minimum(np.maximum(levels, 1 - self.side), self.side - 1) / self.scale).view(symbols.dtype)
 
     def _own_bits(self, bits: Tensor) -> Tensor:
         return bits[..., : self.bits_per_symbol]
