@@ -28,7 +28,7 @@ hard() {
 
 # The same with EP, both Sionna's and ours tuned for the link, and with Sionna's K-best.
 hard_with_ep() {
-    hard "$@" "sionna-ep $(l2box tune ep --vectors 3000 $4 --snr "$3") sionna-kbest vamp"
+    hard "$@" "sionna-ep $(l2box tune ep --vectors $(($2 / 6)) $4 --snr $(($3 - 1))) sionna-kbest vamp"
 }
 
 soft() {
@@ -104,6 +104,7 @@ for group; do
         bench llr general $UMI_16 --snr 14 --llr --peers lmmse,ep
         bench slot general $UMI_16 --snr 14 --llr --sharing 12 --vectors 39312 --peers none
         bench sizes general --sizes 64x32 --snr 14 --vectors 1,20000,200000 --peers none
+        bench mmse mmse --sizes 64x16,64x32 --snr 14 --vectors 1024,2048,8192 --peers none
         ;;
     *)
         echo "measure.sh: unknown group $group" >&2

@@ -50,6 +50,13 @@ def test_only_suspect_vectors_are_searched(monkeypatch):
     assert len(shares) == 1 and 0 < shares[0] < 0.15  # the second link needs no search at all
 
 
+@pytest.mark.parametrize("backend", ["torch", "kernel"])
+@pytest.mark.parametrize("users", [4, 20])
+def test_a_high_misfit_with_sure_decisions_leaves_nothing_to_search(backend, users):
+    batch = l2box.Link(users, users, channel="awgn").draw(8, 40)
+    assert torch.equal(l2box.load("general", backend=backend).bits(batch.y, batch.h, batch.n0 / 100), batch.bits)
+
+
 @pytest.mark.parametrize("each", [1, 20])
 def test_results_depend_on_neither_the_batch_nor_the_threads(monkeypatch, each):
     detector, (y, h, n0, *_) = l2box.load("general"), l2box.Link(25, 24, vectors_per_channel=each).draw(120, 17)

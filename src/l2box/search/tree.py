@@ -205,6 +205,8 @@ def _descend(
     """The leaves (N, k, n), best first, their costs over the best's, which are infinite where dropped, and `lost`."""
     paths, costs, lost = root[:, None], torch.zeros_like(root[:, :1]), torch.zeros_like(noise)
     each = torch.arange(len(root), device=root.device)
+    if not len(root):
+        return paths, costs, lost
     for u, column in zip(order.T, columns.unbind(1), strict=True):
         variance, error = column[each, u], levels - paths[each, :, u, None]
         children = costs[..., None] + error.square() / variance[:, None, None] + own_cost[each, u, None]
