@@ -259,3 +259,19 @@ def test_a_large_file_is_held_once(tmp_path, monkeypatch, kind, layout):
         tracemalloc.stop()
     assert peak < 1.5 * h.nbytes
     assert same_draws(path, h)
+
+
+def test_a_few_draws_of_very_many_users_are_held_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(variables, "BLOCK_ENTRIES", 2**12)
+    h = gaussian(6, 8, 20_000).astype(np.complex64)
+    h[1], h[2], h[3] = h[0], h[0], 0
+    h[2, -1, -1] = 1  # no repeat, by its last entry alone
+    path = write(tmp_path, "plain.npz", h=h)
+    tracemalloc.start()
+    try:
+        link = Link(8, 4, channel=f"{path}:axes=nbu:split=false")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.5 * h.nbytes
+    assert link.describe()["channel_file"]["draws"]["test"] == 4

@@ -18,6 +18,7 @@ NAMES = ("h", "")
 RARER_NAMES = ("channel", "channels", "h_freq", "hest", "h_est", "h_hat", "hc")
 TRUE_NAME = "true_h"
 PARALLEL = 0.98  # the correlation above which neighbouring columns are hardly different users
+SAMPLE_COLUMNS = 512  # of each matrix, since a few draws of very many users may be most of a file
 
 
 class ChannelSet(NamedTuple):
@@ -157,7 +158,7 @@ def _doubts(file: ArrayFile, name: str, reading: _Reading, sample: np.ndarray) -
 
 def _scaled(arrays: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
     """In single precision, and all by the factor that suits the first; and a sample of the first as it was."""
-    sample = sample_of(arrays[0], arrays[0].ndim - 1).astype(complex)
+    sample = sample_of(arrays[0][..., :SAMPLE_COLUMNS], arrays[0].ndim - 1).astype(complex)
     parts = [array.reshape(-1).view(array.real.dtype) for array in arrays]
     exponent = -int(np.frexp(max(parts[0].max(initial=0), -parts[0].min(initial=0)))[1])
     for each in parts:
@@ -172,11 +173,14 @@ def _distinct(draws: np.ndarray) -> np.ndarray:
         return np.arange(0)
     rows = draws.reshape(len(draws), -1).view(np.uint64)
     order = rows.view(f"V{rows[0].nbytes}")[:, 0].argsort(kind="stable")
-    keep = np.empty(len(rows), bool)
-    previous = np.zeros_like(rows[:1])  # an all-zero draw sorts first, and so counts as a repeat
-    for index in blocks(order.shape, rows.shape[1]):
-        block = np.concatenate([previous, rows[order[index]]])
-        keep[order[index]], previous = (block[1:] != block[:-1]).any(1), block[-1:]
+    keep = np.zeros(len(rows), bool)
+    for (entries,) in blocks(rows.shape[1:]):
+        part = rows[:, entries]
+        previous = np.zeros_like(part[:1])  # an all-zero draw sorts first, and so counts as a repeat
+        for index in blocks(order.shape, part.shape[1]):
+            block = np.concatenate([previous, part[order[index]]])
+            keep[order[index]] |= (block[1:] != block[:-1]).any(1)
+            previous = block[-1:]
     return np.flatnonzero(keep)
 
 
