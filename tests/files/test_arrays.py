@@ -126,6 +126,7 @@ def test_an_hdf5_file_that_the_caller_has_open(tmp_path, mode, options):
     [
         ("H_r", "H_i", "H"),
         ("Hr", "Hi", "H"),
+        ("H_r", "H_j", "H"),
         ("HRe", "HIm", "H"),
         ("h_I", "h_Q", "h"),
         ("real_H", "imag_H", "H"),

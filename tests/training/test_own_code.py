@@ -97,6 +97,15 @@ def test_a_users_detector_trains_resumes_loads_and_runs_in_ber(mine, capsys):
     assert main(["ber", "whole/best.ckpt:into=my_detectors:Mine", "--snr", "15", "--max-vectors", "20"]) == 0
 
 
+@pytest.mark.usefixtures("no_figures")
+def test_options_that_a_class_does_not_record_are_asked_for(mine):
+    path = l2box.train(SMALL, out="run", detector="my_detectors:Mine:layers=2")
+    with pytest.raises(ValueError, match=r"do not fit Mine: .*my_module:Mine:layers=4"):
+        l2box.load(f"{path}:into=my_detectors:Mine")
+    assert len(l2box.load(f"{path}:into=my_detectors:Mine:layers=2").steps) == 2
+    assert l2box.train(out="run", resume=True, detector="my_detectors:Mine:layers=2") == path
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

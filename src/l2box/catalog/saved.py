@@ -58,7 +58,11 @@ def restore(checkpoint: Checkpoint, into: Any = None, qam: "Orders | None" = Non
     if misfit := _misfit(checkpoint, detector):
         if into is None:
             raise ValueError(f"{checkpoint.path} is damaged: its weights do not fit its options")
-        raise ValueError(f"the weights in {checkpoint.path} do not fit {detector.title}: {misfit}")
+        remedy = ". Give it the options it was trained with, as in Mine(layers=4) or my_module:Mine:layers=4"
+        raise ValueError(
+            f"the weights in {checkpoint.path} do not fit {detector.title}: {misfit}"
+            + (remedy if checkpoint.kind == "custom" else "")
+        )
     detector.load_state_dict(checkpoint.weights)
     vars(detector).update(trained_on=checkpoint.link, checkpoint_hash=checkpoint.sha256)
     return detector.requires_grad_(False).eval()

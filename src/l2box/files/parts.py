@@ -13,6 +13,7 @@ PART_WORDS = (
     ("inphase", "quadrature"),
     ("r", "i"),
     ("i", "q"),
+    ("r", "j"),
 )
 REAL_FORMS = ("halves", "interleaved")  # where the imaginary parts are, along an axis
 
