@@ -55,6 +55,21 @@ def test_every_format_complex_layout_and_axis_order_gives_the_same_decisions(tmp
         np.testing.assert_allclose(symbols, SENT[:7].transpose(y_order))
 
 
+@pytest.mark.parametrize("suffix", [".npy", ".csv"])
+def test_files_of_one_array_in_every_layout_and_order_give_the_same_decisions(tmp_path, suffix):
+    """Text holds only a matrix, so there the vectors share a channel and no axis holds the parts."""
+    text = suffix == ".csv"
+    h, save = (H[0], np.savetxt) if text else (H[:7], np.save)
+    y, sent = transmit(h, (7,), 1e-3)
+    layouts = ["complex", "real form", *([] if text else [-1, 0, 1])]
+    paths = [tmp_path / f"{name}{suffix}" for name in "yh"]
+    for layout, y_order, h_order in itertools.product(layouts, [(0, 1), (1, 0)], itertools.permutations(range(h.ndim))):
+        for path, array in zip(paths, stored(layout, y, h, y_order, h_order).values(), strict=True):
+            save(path, array)
+        detected = detect_file(paths[0], tmp_path / "out.npz", h_file=paths[1], detector="zf", n0=1e-3, overwrite=True)
+        np.testing.assert_allclose(detected.symbols, sent.transpose(y_order))
+
+
 @pytest.mark.parametrize("size", [(2, 2), (4, 2), (2, 1), (5, 5), (12, 12), (12, 4)])
 def test_sizes_that_fit_several_readings_are_right_or_refused_with_a_way_that_is(detect, size):
     """With 12 vectors, some axes have one length, or the length of an axis of parts."""

@@ -1,3 +1,4 @@
+import itertools
 import os
 import signal
 import subprocess
@@ -6,6 +7,7 @@ import time
 
 import pytest
 import torch
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG
 
@@ -76,6 +78,23 @@ def test_an_interrupted_run_resumes_exactly(run, tmp_path, monkeypatch, stop):
     assert same(run / "last.ckpt", tmp_path / "last.ckpt") and same(run / "best.ckpt", tmp_path / "best.ckpt")
     events = EventAccumulator(str(tmp_path)).Reload()
     assert [event.step for event in events.Scalars("validation/ber")] == [0, 5, 10, 12]
+
+
+def test_a_first_resume_shows_no_step_twice(tmp_path, monkeypatch):
+    """Step 19 is logged after the checkpoint of step 15, and so again by the resumed run."""
+    step, calls = torch.optim.Adam.step, itertools.count()
+
+    def interrupted(*arguments, **options):
+        if next(calls) == 28:
+            raise KeyboardInterrupt
+        return step(*arguments, **options)
+
+    monkeypatch.setattr(torch.optim.Adam, "step", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        l2box.train(SMALL, steps=30, validate_every=15, out=tmp_path)
+    l2box.train(out=tmp_path, resume=True)
+    events = plugin_event_accumulator.EventAccumulator(str(tmp_path)).Reload()
+    assert [event.step for event in events.Tensors("train/loss")] == [9, 19, 29]
 
 
 def test_a_killed_process_resumes_exactly(tmp_path):
