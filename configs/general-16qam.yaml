@@ -26,6 +26,7 @@ mixture:
   - {name: umi, weight: 2, channel: umi, antennas: 16..64, users: 4..16, power_control: true, margin: -2.5..3, priors: 0.4}
   - {name: small, weight: 1, users: 1..16, antennas_per_user: 1..2, power_spread: 0..20, margin: -2..4}
   - {name: low, weight: 2, channel: [rayleigh, "kronecker:rx=0..0.9:tx=0..0.75"], users: 8..80, antennas_per_user: 1..2, margin: -3..0.75, channels_per_step: 8, priors: 0.4}
+  - {name: close, weight: 1.5, channel: ["rician:k=30..3000", "kronecker:rx=0..0.95:tx=0.9..0.9999"], users: 2..12, antennas_per_user: 0.3..3, margin: -4..1.5}
   - {name: estimated, weight: 2, channel: [rayleigh, "kronecker:rx=0..0.9:tx=0..0.75"], users: 2..16, estimation_error: -30..-16, margin: -1..4}
 
 steps: 3000

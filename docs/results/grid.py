@@ -24,6 +24,11 @@ def random_link(rng: random.Random) -> l2box.Link:
     return l2box.Link(antennas, users, 4 ** rng.randint(1, 4), f"kronecker:rx={rx}:tx={tx}", power_spread=spread)
 
 
+def recorded_link(rng: random.Random, channel: str, antennas: str, most_users: str) -> l2box.Link:
+    users = rng.randint(1, int(most_users))
+    return l2box.Link(int(antennas), users, 4 ** rng.randint(1, 4), channel, power_control=rng.random() < 0.5)
+
+
 def points(name: str, link: l2box.Link, seed: int) -> list[dict]:
     """The two lowest SNRs at which MMSE's SER is under 0.3, where a search gains least, a higher one, and 80 dB."""
     ours, mmse = l2box.load(name, link.qam), l2box.load("mmse", link.qam)
@@ -52,11 +57,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("detector")
     parser.add_argument("--links", type=int, default=200)
+    parser.add_argument("--file", nargs=3, metavar=("CHANNEL", "ANTENNAS", "USERS"), help="draw from a channel file")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path)
     args = parser.parse_args()
     rng = random.Random(args.seed)
-    found = [p for _ in range(args.links) for p in points(args.detector, random_link(rng), rng.getrandbits(32))]
+    links = (recorded_link(rng, *args.file) if args.file else random_link(rng) for _ in range(args.links))
+    found = [point for link in links for point in points(args.detector, link, rng.getrandbits(32))]
     worse = [point for point in found if point["sigmas"] > SIGMAS]
     totals = {key: sum(point[key] for point in found) for key in ("errors", "mmse_errors", "symbols")}
     print(f"{len(found)} points, {totals}; worse by over {SIGMAS:g} standard errors at {len(worse)}. The worst:")

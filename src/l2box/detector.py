@@ -202,7 +202,7 @@ class Detector(torch.nn.Module):
         if soft and not self.has_llr:
             raise ValueError(f"{self.title} has no soft output, so no llr; use bits for hard decisions")
         if prior is not None and not (self.takes_prior and can_take_prior):
-            raise ValueError(f"{self.title} takes no prior: general, search, ep and mmse do")
+            raise ValueError(f"{self.title} takes no prior: ep, mmse and any detector with a search do")
         if n0 is not None and covariance is not None:
             raise ValueError("give n0 or covariance, not both: the covariance holds the noise's level too")
         if n0 is None and covariance is None and (soft or self.needs_n0 or prior is not None):

@@ -262,3 +262,13 @@ def test_a_large_call_still_rescales_and_checks_its_last_channel(name):
         h[299, 5, 3] = bad
         with pytest.raises(ValueError, match=r"h holds a NaN or infinity at index \(299, 5, 3\)"):
             detector(y, h, n0)
+
+
+def test_mmse_keeps_the_gradient_for_n0_in_a_call_that_would_be_fused():
+    y, h, n0, *_ = l2box.Link(64, 16).draw(4000, 15)
+    detector = l2box.load("mmse")
+    assert detector.runs_fused(4000, 1, 64, 16)
+    with repeatable():
+        assert detector.estimate(y, h, n0.clone().requires_grad_()).requires_grad
+    with pytest.raises(ValueError, match="no gradients"):
+        l2box.load("mmse", backend="kernel").estimate(y, h, n0.requires_grad_())

@@ -275,3 +275,8 @@ def test_a_few_draws_of_very_many_users_are_held_once(tmp_path, monkeypatch):
         tracemalloc.stop()
     assert peak < 1.5 * h.nbytes
     assert link.describe()["channel_file"]["draws"]["test"] == 4
+
+
+def test_a_magnitude_and_a_phase_are_named_in_the_refusal(saved):
+    with pytest.raises(ValueError, match="a magnitude and a phase"):
+        Link(8, 4, channel=saved(H_abs=np.abs(H), H_angle=np.angle(H)))

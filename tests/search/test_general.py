@@ -133,3 +133,43 @@ def test_a_prior_adds_information_and_is_not_returned(name):
     # An extrinsic LLR does not share its own prior's noise.
     signs = 2 * batch.bits - 1
     assert abs(np.corrcoef((helped * signs).ravel(), (noise * signs).ravel())[0, 1]) < 0.1
+
+
+@pytest.mark.parametrize("backend", ["torch", "kernel"])
+def test_a_bit_s_llr_ignores_the_sign_of_its_own_prior(backend):
+    (y, h, n0, *_), prior = l2box.Link(1, 1).draw(300, 10), torch.zeros(300, 1, 4)
+    prior[..., 0] = 4
+    first, second = (l2box.load("general", backend=backend).llr(y, h, n0, prior=each) for each in (prior, -prior))
+    error = (first.sigmoid() - second.sigmoid())[..., 0].abs()
+    assert error.mean() < 0.005
+
+
+@pytest.mark.parametrize("share", [0.1, 0])
+def test_too_low_an_n0_costs_few_errors_without_spare_antennas(share):
+    batch, detector = l2box.Link(8, 8).draw(1000, 22), l2box.load("general")
+    assert errors(detector, batch, share * batch.n0) <= errors(detector, batch, batch.n0) + 15
+
+
+@pytest.mark.parametrize(("qam", "snr_db"), [(64, 25), (256, 35)])
+@pytest.mark.parametrize("gap", [0, 0.01])
+def test_llrs_stay_sound_when_two_users_nearly_share_a_channel(qam, snr_db, gap):
+    def channel(count, generator):
+        h = torch.randn(count, 16, 4, dtype=torch.complex64, generator=generator)
+        h[..., 1] = h[..., 0] + gap * h[..., 1]
+        return h
+
+    batch = l2box.Link(16, 4, qam, channel).draw(500, snr_db)
+    ours, linear = (information(l2box.load(name, qam).llr(*batch[:3]), batch.bits) for name in ("general", "mmse"))
+    assert ours > linear - 0.03
+
+
+@pytest.mark.parametrize("name", ["search", "unfolded:search=16"])
+def test_a_list_that_is_too_short_gives_way_to_lmmse(name):
+    batch = l2box.Link(8, 8, 64, "kronecker:rx=0.9:tx=0.9").draw(200, 30)
+    ours, linear = (information(l2box.load(each, 64).llr(*batch[:3]), batch.bits) for each in (name, "mmse"))
+    assert ours > linear - 0.1
+
+
+def test_the_trace_ends_where_shallow_ends_the_layers():
+    (y, h, *_), detector = l2box.Link(8, 4).draw(20, 12), l2box.load("general", search=0, guard=False, backend="torch")
+    torch.testing.assert_close(detector.trace(y, h)[-1].estimate, detector.estimate(y, h))

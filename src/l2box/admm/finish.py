@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from l2box.admm.assessment import Assessment, after_move, misfits
-from l2box.admm.gate import has_failed, judge
+from l2box.admm.gate import apparent_noise, has_failed, judge
 from l2box.admm.layers import Layers
 from l2box.problem import Problem
 from l2box.qam import Qam
@@ -26,7 +26,7 @@ COPIES = 16
 PERTURBATION = 0.35  # of the noise's deviation
 RESTART_TRUST = (0.5, 0.2)  # by turns, since each finds leaves that the other drops
 FEW_USERS = 16  # up to here the search needs no help from the layers
-FEW_PATHS = 16  # and starts with no more paths than these
+FEW_PATHS = 16  # and starts with these paths, or a quarter of many more
 REFINEMENTS = 3  # of the linear estimate, for the blend
 
 
@@ -53,7 +53,7 @@ def search_and_restart(
 
     With `bitwise`, a searched vector's decisions are the signs of its list's LLRs, and not its best leaf.
     """
-    qam, users = layers.qam, problem.h.shape[-1]
+    qam, (antennas, users) = layers.qam, problem.h.shape[-2:]
     estimate, gate = after_move(qam, estimate, assessment), judge(problem, assessment)
     exhaustive = is_exhaustive(k, qam, users)
     if problem.prior is not None or exhaustive:  # the layers know nothing of a prior
@@ -64,7 +64,7 @@ def search_and_restart(
     found = tree_search(
         problem._replace(n0=noise),
         qam,
-        k if users > FEW_USERS or exhaustive else min(k, FEW_PATHS),
+        k if users > FEW_USERS or exhaustive else max(min(k, FEW_PATHS), k // 4),
         soft=soft or bitwise,
         start=(estimate.detach(), misfit),
         trust=0 if problem.prior is not None else min(max((users - FEW_USERS) / 96, 0), 0.75),
@@ -73,12 +73,14 @@ def search_and_restart(
     taken = suspect & (found.change != 0)
     outcome = Outcome(found.symbols.where(taken[..., None], estimate), misfit + found.change * taken, found)
 
-    again = problem._replace(n0=restart_noise)
     for turn in range(1 if users <= FEW_USERS else min(restarts, 1) if problem.n0 is None else restarts):
         high = has_failed(problem, outcome.misfit, restart_noise, turn)
-        failed = (high & (found.lost > 0) & suspect if users <= FEW_USERS else high).nonzero()
+        seeming = outcome.misfit / (2 * antennas)  # if this is above the stated noise, that cut paths off too soon
+        was_narrow = (found.lost > 0) | (seeming > restart_noise)
+        failed = (high & was_narrow & suspect if users <= FEW_USERS else high).nonzero()
         if not len(failed):
             break
+        again = problem._replace(n0=restart_noise.maximum(seeming))
         for where in failed.split(max(len(problem.h) // 4, 16)):
             outcome = _restart(again, layers, outcome, where.unbind(1), k, turn, soft or bitwise)
     if not bitwise:
@@ -124,7 +126,8 @@ def blended_llrs(
     """The list's, the refined linear and the layers' LLRs as one. `fused` says whether the blend may be too."""
     assert problem.n0 is not None
     (antennas, users), stated = problem.h.shape[-2:], problem.n0
-    misfit = outcome.misfit.clamp_min(0) / antennas
+    # The winner's misfit would carry each bit's own prior into its LLR.
+    misfit = outcome.misfit.clamp_min(0) / antennas if problem.prior is None else apparent_noise(assessment, antennas)
     noise = stated.maximum(misfit)  # the stated noise is often too low, as when it leaves out the error of h
     linear = linear_estimate(problem._replace(n0=noise), qam, soft=True, rounds=REFINEMENTS).llr
     strength = torch.zeros_like(misfit) if problem.prior is None else (problem.prior.abs() / 4).tanh().mean((2, 3))

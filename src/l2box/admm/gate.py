@@ -27,6 +27,11 @@ class Gate(NamedTuple):
         return Gate(*map(torch.as_tensor, self)) if not isinstance(self.misfit, torch.Tensor) else self
 
 
+def apparent_noise(assessment: Assessment, antennas: int) -> Any:
+    """n0 from the layers' misfit. Where they have not settled on the grid, much of it comes from wrong decisions."""
+    return assessment.misfit / (antennas * (1 + 6 * assessment.offset))
+
+
 @np.errstate(all="ignore")  # the answer is checked for overflow, with a clear message
 def judge(problem: Problem, assessment: Assessment) -> Gate:
     antennas, users = problem.h.shape[-2:]
@@ -40,20 +45,21 @@ def judge(problem: Problem, assessment: Assessment) -> Gate:
     spare, outside = max(antennas - users, 0), (assessment.misfit - assessment.inside).clip(min=0)
     # Less what rounding could leave of the difference, and over its 95% quantile.
     least = (outside - 0.01 * assessment.misfit) * (spare > 0) / (spare + 2 * math.sqrt(spare) + 1)
-    if n0 is None:  # where the layers have not settled on the grid, much of the misfit comes from wrong decisions
-        noise = (assessment.misfit / (antennas * (1 + 6 * assessment.offset))).clip(min=least).clip(min=1e-30)
-    else:
-        noise = n0.clip(min=least)
+    noise = (apparent_noise(assessment, antennas).clip(min=1e-30) if n0 is None else n0).clip(min=least)
     # Noise that the caller has not stated must not pass for failure.
     restart_noise = noise.clip(min=outside / spare) if spare > 3 else noise
 
     rank, inside = min(antennas, users), misfit - outside
     suspect = inside > rank / 8 / assessment.enhancement.clip(min=1e-30)  # or else zero forcing is sure of the same
     if n0 is not None and users <= antennas:
-        # Noise leaves rank n0, give or take sqrt(rank) n0. On correlated channels an error may add only some 12 n0.
-        usual, strict = rank + math.sqrt(rank) * min(rank / 18 - 0.4, 2), rank + 12 - 2.7 * math.sqrt(rank)
-        hidden = (assessment.coherence > CORRELATED) & (inside > strict * noise)
-        suspect &= (inside > usual * noise) | hidden | (assessment.next_saving > -2.5 * noise)
+        # Noise leaves rank n0, give or take sqrt(rank) n0.
+        usual = rank + math.sqrt(rank) * min(rank / 18 - 0.4, 2)
+        doubtful = (inside > usual * noise) | (assessment.next_saving > -2.5 * noise)
+        if (correlated := assessment.coherence > CORRELATED).any():
+            # There an error may add only some 12 n0, and less the more that zero forcing suffers.
+            suffering = (assessment.enhancement * noise * (2 / rank)).clip(1 / 3, 3) ** 0.25
+            doubtful |= correlated & (inside > (rank + 27.5 - 2.7 * math.sqrt(rank) - 16 * suffering) * noise)
+        suspect &= doubtful
     return Gate(misfit, noise, restart_noise, suspect)
 
 

@@ -106,10 +106,8 @@ class AdmmDetector(FusedDetector):
         return super().options | constants | {name: getattr(self, name) for name in switches}
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
-        antennas, users = problem.h.shape[-2:]
-        depth = self.shallow if self.shallow and (users <= finish.FEW_USERS or 2 * antennas >= 3 * users) else None
         settings = self.equilibrate, self.guard, self.tolerance, self.llr_weight
-        layers = Layers(self.qam, self.schedule(problem.y)[:depth], self.readout, *settings, assessed=self.search > 0)
+        layers = Layers(self.qam, self._table(problem), self.readout, *settings, assessed=self.search > 0)
         fused = problem.fused and not self._needs_torch_layers(problem)
         wants_readout = soft and (not self.search or self.blend is not None)
         found, assessment, normal = layers.run(problem._replace(fused=fused), wants_readout)
@@ -127,9 +125,8 @@ class AdmmDetector(FusedDetector):
         if not soft:
             return found._replace(estimate=outcome.estimate)
         if self.blend is None:
-            return found._replace(
-                estimate=outcome.estimate, llr=tree.limited_llrs(outcome.found, self.qam, self.search)
-            )
+            llr = tree.limited_llrs(problem, outcome.found, self.qam, self.search)
+            return found._replace(estimate=outcome.estimate, llr=llr)
         llr = finish.blended_llrs(problem, self.qam, self.blend, outcome, found.llr, assessment, fused)
         return Detection(outcome.estimate, llr, found.layers, found.llr if problem.by_layer else None)
 
@@ -153,7 +150,7 @@ class AdmmDetector(FusedDetector):
         return PreparedChannel(whole, Factors(*parts), self.equilibrate, self.qam.orders if self.qam.mixed else None)
 
     def trace(self, y: Array, h: Array, n0: Array = None, *, covariance: Array = None) -> list[Trace]:
-        """Return the state after each layer. A vector that `tolerance` has stopped repeats its last state.
+        """Return the state after each layer. Once `tolerance` or `shallow` has stopped a vector, its state repeats.
 
         The states are those of the normalised problem, so the paper's duals are g times these.
         """
@@ -213,6 +210,12 @@ class AdmmDetector(FusedDetector):
         shared = effort.shares(problem.y.shape[0], problem.y.shape[1], effort.nominal_lanes(dtype))
         return launcher("admm").is_compiled(effort.precision(dtype), shared)
 
+    def _table(self, problem: Problem) -> Tensor:
+        """The scalars of the layers that run at this size."""
+        (antennas, users), table = problem.h.shape[-2:], self.schedule(problem.y)
+        is_easy = users <= finish.FEW_USERS or 2 * antennas >= 3 * users
+        return table[: self.shallow] if self.shallow and is_easy else table
+
     def _needs_torch_layers(self, problem: Problem) -> bool:
         return problem.by_layer or (self.backend != "kernel" and self._is_learning())
 
@@ -225,7 +228,7 @@ class AdmmDetector(FusedDetector):
         system = make_system(y, h, self.qam, self.equilibrate, prepared)
         rows = [
             torch.cat([as_symbols(self.qam, combine(system, state.x)), *map(as_complex, state[:5])], dim=1)
-            for state in iterate(system, self.schedule(y), self.tolerance)
+            for state in iterate(system, self._table(problem), self.tolerance)
         ]
         rows += rows[-1:] * (self.layers - len(rows))
         return Detection(torch.stack(rows).permute(1, 4, 5, 0, 3, 2))

@@ -49,7 +49,7 @@ class Schedule(torch.nn.Module):
 
     def forward(self, like: Tensor) -> Tensor:
         """(layers, fields of Layer, planes, branches), in the precision and on the device of `like`."""
-        learned = [*self.offsets.parameters(recurse=False)]  # always the first fields, in their order
+        learned: list[Tensor] = [*self.offsets.parameters(recurse=False)]  # always the first fields, in their order
         if missing := len(Layer._fields) - len(learned):
             learned += [(learned or [like.real])[0].new_zeros(self.shape)] * missing
         offsets = torch.stack(learned, 1).to(like.device, like.dtype.to_real())

@@ -1,6 +1,7 @@
 """The one way in for a user's arrays, and the way out."""
 
 import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from l2box.files.parts import join_pairs
 from l2box.files.variables import FormatError, Variables, blocks, fill_any, in_memory, shape_text
 
 OUTPUT_SUFFIXES = (".npz", ".mat")
+POLAR_WORDS = ("mag|abs|amp", "phase|ang|arg")
 MAX_LISTED = 20
 MATLAB5_BYTES = 2**31 - 2**10  # for one variable
 
@@ -64,7 +66,10 @@ class ArrayFile:
         return next((name for name in names if name in self.variables), None)
 
     def missing(self, what: str, flag: str) -> ValueError:
-        return ValueError(f"cannot find {what} in {self.path}, which holds {self.listing()}: pick it with {flag}")
+        advice = f"pick it with {flag}"
+        if all(any(re.search(words, name, re.IGNORECASE) for name in self.variables) for words in POLAR_WORDS):
+            advice += ", unless it is kept as a magnitude and a phase: save those as one complex array"
+        return ValueError(f"cannot find {what} in {self.path}, which holds {self.listing()}: {advice}")
 
     def listing(self, names: Sequence[str] | None = None) -> str:
         names = list(self.variables) if names is None else names

@@ -12,7 +12,8 @@ from l2box.search.tree import check_width, limited_llrs, memory_cost, tree_searc
 class Search(FusedDetector):
     """Keeps the `k` likeliest paths through the real coordinates, the most reliable user first.
 
-    The estimate is the leaf of least ||y - Hs||, and the LLRs are the list's.
+    The estimate is the leaf of least ||y - Hs||, and the LLRs are the list's, with LMMSE's mixed in where k was
+    too few.
 
     Args:
         k: the paths kept at each level, at most 65,536. With room for every path, the search is exhaustive.
@@ -35,7 +36,7 @@ class Search(FusedDetector):
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
         found = tree_search(problem, self.qam, self.k, soft=soft)
-        return Detection(found.symbols, limited_llrs(found, self.qam, self.k) if soft else None)
+        return Detection(found.symbols, limited_llrs(problem, found, self.qam, self.k) if soft else None)
 
     def check_size(self, antennas: int, users: int) -> None:
         check_width(self.k, users)

@@ -19,7 +19,7 @@ from l2box import checks
 from l2box.kernel import launcher
 from l2box.problem import Problem
 from l2box.qam import Qam
-from l2box.search.linear import level_moments
+from l2box.search.linear import level_moments, linear_estimate
 from l2box.search.lists import list_llrs
 from l2box.search.precision import in_double, least_noise, with_enough_precision
 from l2box.tensors import column_energy, real_form, widest
@@ -27,6 +27,7 @@ from l2box.tensors import column_energy, real_form, widest
 MAX_K = 2**16
 MAX_PATH_ENTRIES = 2**22  # k x users
 MARGIN = 14.0  # a path this many n0 behind the best is e^14 times less likely
+HALF_LOST = 0.5  # the `lost` at which the list counts for half
 MAX_PRIOR = 20.0  # larger LLRs would drown the list's own in their rounding
 LEAST_VARIANCE = 0.01  # of a prior's Gaussian
 TIE = 1e-4  # of variances this close, the earliest user is taken, whatever the rounding
@@ -46,12 +47,15 @@ def is_exhaustive(k: int, qam: Qam, users: int) -> bool:
     return users <= 8 and k >= math.prod(qam.for_users(users))
 
 
-def limited_llrs(found: Found, qam: Qam, k: int) -> Tensor:
-    """The list's LLRs, no surer than the paths that were dropped allow."""
+@torch.no_grad()
+def limited_llrs(problem: Problem, found: Found, qam: Qam, k: int) -> Tensor:
+    """The list's LLRs, no surer than the dropped paths allow. The more were lost, the more they give way to LMMSE's."""
     if is_exhaustive(k, qam, found.symbols.shape[-1]):
         return found.llr
-    limit = (MARGIN / (1 + found.lost) ** 0.3)[..., None, None]
-    return limit * (found.llr / limit).tanh()
+    lost = found.lost[..., None, None]
+    limit = MARGIN / (1 + lost) ** 0.3
+    llr = limit * (found.llr / limit).tanh()
+    return llr.lerp(linear_estimate(problem, qam, soft=True).llr, lost / (lost + HALF_LOST)) if lost.any() else llr
 
 
 def memory_cost(antennas: int, users: int, k: int, qam: Qam) -> tuple[int, int]:
@@ -166,7 +170,8 @@ def _search_in_torch(
         cost = (excess + noise * against).masked_fill(known, math.inf)
         paths, costs = torch.cat([sliced, paths], 1), torch.cat([cost[:, None], costs], 1)
         change = -excess.masked_fill(cost <= 0, 0)
-        noise = noise.maximum((start[1][chosen] + change) / antennas)
+        if prior is None:  # or else each bit's own prior would reach its LLR through the winner's misfit
+            noise = noise.maximum((start[1][chosen] + change) / antennas)
     best = paths.take_along_dim(costs.argmin(1)[:, None, None], 1)[:, 0] / scales
     llr = list_llrs(qam, paths, costs, gram, target, prior_cost, noise) if soft else None
 

@@ -38,9 +38,11 @@ def launch(
     dtype, width = noise.dtype, padded(size, noise.dtype)
     best, summary = np.zeros((total, size), dtype), np.zeros((total, 3), dtype)
     llr, absent = np.zeros((total * soft, size * qam.planes), dtype), best[:0]
+    h, y = equation_tables(problem)
     tables = Tables(
         np.arange(total) if chosen is None else np.flatnonzero(chosen.numpy()),
-        *reversed(equation_tables(problem)),
+        y,
+        h,
         noise,
         absent if start is None else as_table(as_array(start[0])),
         noise[:0] if start is None else as_array(start[1]).reshape(-1),

@@ -57,7 +57,8 @@ def search(start: int, stop: int, work: Workspace, settings: Settings, tables: T
             winner = path if work.costs[PATH, path] < work.costs[PATH, winner] else winner
         if len(tables.start):
             winner, count, change = _add_start(settings, work, (first, count, winner), noise if has_prior else 0.0)
-            noise = max(noise, (tables.misfit[vector] + change) / settings.antennas)
+            if not has_prior:
+                noise = max(noise, (tables.misfit[vector] + change) / settings.antennas)
         for u in range(size):
             tables.best[vector, u] = work.paths[first + winner, u] * settings.constants[SCALE, u]
         tables.summary[vector, CHANGE], tables.summary[vector, LOST], tables.summary[vector, PEAK] = change, lost, peak
