@@ -65,7 +65,7 @@ for group; do
         hard_with_ep kronecker-64x32 30000 19 "--antennas 64 --users 32 $KRONECKER"
         ;;
     large)
-        hard kronecker-128x64 10000 19 "--antennas 128 --users 64 $KRONECKER" vamp
+        hard kronecker-128x64 30000 19 "--antennas 128 --users 64 $KRONECKER" vamp
         hard 128x128-18 20000 18 "--antennas 128 --users 128" vamp
         hard 128x128-19 20000 19 "--antennas 128 --users 128" vamp
         ;;
