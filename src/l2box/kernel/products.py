@@ -81,8 +81,7 @@ def _add_entry(out: Array, j: int, i: int, sums: Any, before: Any) -> None:
 
 
 @compiled
-def gram(h: Array, antennas: int, users: int, out: Array) -> None:
-    """out[j, i] = (H^H H)[i, j] for i >= j: half the matrix, with each column as a row."""
+def _gram_in_squares(h: Array, antennas: int, users: int, out: Array) -> None:
     zero = zero_like(load(h, 0, 0))
     for start in range(0, antennas, GRAM_DEPTH):
         for first in range(0, users, GRAM_WIDTH):
@@ -102,6 +101,32 @@ def gram(h: Array, antennas: int, users: int, out: Array) -> None:
                     _add_entry(out, j0, i1, s1, b)
                     _add_entry(out, j1, i0, t0, c)
                     _add_entry(out, j1, i1, t1, d)
+
+
+@compiled
+def _gram_in_strips(h: Array, antennas: int, users: int, out: Array) -> None:
+    """The same sums, three entries at a time: the twelve sums of a square do not fit in 16 registers."""
+    zero = zero_like(load(h, 0, 0))
+    for start in range(0, antennas, GRAM_DEPTH):
+        for j0 in range(0, users, 3):
+            j1, j2 = min(j0 + 1, users - 1), min(j0 + 2, users - 1)
+            for i in range(j0, users):
+                s0 = s1 = s2 = real(zero), real(zero), real(zero)
+                for k in range(start, min(start + GRAM_DEPTH, antennas)):
+                    left = load(h, k, i)
+                    s0 = _three_products(s0, left, load(h, k, j0))
+                    s1 = _three_products(s1, left, load(h, k, j1))
+                    s2 = _three_products(s2, left, load(h, k, j2))
+                a = b = c = zero
+                if start:
+                    a, b, c = load(out, j0, i), load(out, j1, i), load(out, j2, i)
+                _add_entry(out, j0, i, s0, a)
+                _add_entry(out, j1, i, s1, b)
+                _add_entry(out, j2, i, s2, c)
+
+
+# out[j, i] = (H^H H)[i, j] for i >= j: half the matrix, with each column as a row.
+gram = _gram_in_squares if WIDE else _gram_in_strips
 
 
 @compiled
