@@ -147,7 +147,7 @@ def against_mmse(rows, name):
 
 
 def calls():
-    yield ["Call", "`general`, ms", "`mmse`, ms", "`general`, MB", "`mmse`, MB"]
+    yield ["Link, and vectors in the call", "`general`, ms", "`mmse`, ms", "`general`, MB", "`mmse`, MB"]
     sizes = ((f"64x32, {rows['general']['vectors_per_call']:,}", rows) for rows in timings("sizes"))
     for title, rows in (*sizes, ("A slot, with LLRs", timings("slot")[0])):
         pair = rows["general"], rows["mmse"]
