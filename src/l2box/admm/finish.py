@@ -26,7 +26,7 @@ COPIES = 16
 PERTURBATION = 0.35  # of the noise's deviation
 RESTART_TRUST = (0.5, 0.2)  # by turns, since each finds leaves that the other drops
 FEW_USERS = 16  # up to here the search needs no help from the layers
-FEW_PATHS = 16  # and starts with these paths, unless a quarter of k or of the QAM order is more
+FEW_PATHS = 16  # and starts with these paths, unless a quarter of k or half the QAM order is more
 REFINEMENTS = 3  # of the linear estimate, for the blend
 
 
@@ -64,7 +64,7 @@ def search_and_restart(
     found = tree_search(
         problem._replace(n0=noise),
         qam,
-        k if users > FEW_USERS or exhaustive else min(k, max(FEW_PATHS, k // 4, qam.order // 4)),
+        k if users > FEW_USERS or exhaustive else min(k, max(FEW_PATHS, k // 4, qam.order // 2)),
         soft=soft or bitwise,
         start=(estimate.detach(), misfit),
         trust=0 if problem.prior is not None else min(max((users - FEW_USERS) / 96, 0), 0.75),
@@ -75,7 +75,8 @@ def search_and_restart(
 
     for turn in range(1 if users <= FEW_USERS else min(restarts, 1) if problem.n0 is None else restarts):
         high = has_failed(problem, outcome.misfit, restart_noise, turn)
-        seeming = outcome.misfit / (2 * antennas)  # if this is above the stated noise, that cut paths off too soon
+        # If this is above the stated noise, that cut paths off too soon. But it would carry a prior into its own LLR.
+        seeming = outcome.misfit / (2 * antennas) if problem.prior is None else restart_noise
         was_narrow = (found.lost > 0) | (seeming > restart_noise)
         failed = (high & was_narrow & suspect if users <= FEW_USERS else high).nonzero()
         if not len(failed):

@@ -17,6 +17,7 @@ from l2box.training.module import DetectorModule
 from l2box.training.scores import Scores
 
 _STATE = ("start_ber", "best_ber", "best_loss")
+SEARCH_SLACK = 1.05  # a search keeps the BER near ML's from the start, where it moves by chance
 
 
 class BestAndLast(Checkpoint):
@@ -33,7 +34,8 @@ class BestAndLast(Checkpoint):
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, DetectorModule)
         if trainer.global_step == 0:
-            self.start_ber = module.scores.counts.ber
+            slack = SEARCH_SLACK if module.detector.options.get("search") else 1
+            self.start_ber = slack * module.scores.counts.ber
         # The best goes first: a run killed between the two repeats the stretch, and finds the same best.
         with _sigterm_deferred():
             if trainer.strategy.broadcast(self.improves(module.scores)):
