@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -19,6 +20,7 @@ from l2box.training.data import Examples
 from l2box.training.figures import schedule_figure
 from l2box.training.module import DetectorModule
 from l2box.training.run import Run
+from l2box.training.saving import BestAndLast
 from l2box.training.start import start_from
 
 SMALL = {"antennas": 7, "users": 5, "layers": 3, "steps": 12, "validate_every": 5, "validation_channels": 8}
@@ -143,6 +145,14 @@ def test_the_best_checkpoint_is_never_worse_than_the_start(tmp_path, capsys):
     assert best.validation["ber"] < last.validation["ber"]
     assert not any(value.any() for value in best.weights.values())
     assert "did not beat its starting point" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("search", "ber", "kept"), [(0, 0.102, False), (8, 0.102, True), (8, 0.11, False)])
+def test_with_a_search_a_chance_rise_of_the_ber_does_not_veto_a_lower_loss(tmp_path, search, ber, kept):
+    module, saver = DetectorModule(Config(**SMALL, search=search).plain()), BestAndLast(tmp_path)
+    module.scores = Mock(loss=1.0, counts=Mock(ber=0.1))
+    saver.on_validation_end(Mock(global_step=0), module)
+    assert saver.improves(Mock(loss=0.5, counts=Mock(ber=ber))) == kept
 
 
 def test_a_run_is_never_overwritten(run, tmp_path):
