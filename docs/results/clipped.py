@@ -10,6 +10,7 @@ import math
 import torch
 
 import l2box
+from l2box.evaluation.counts import information_per_bit
 
 SYMBOLS = 32_000  # at each point
 SEED = 2026
@@ -24,10 +25,6 @@ SWEEPS = {
 }
 
 
-def information(llr: torch.Tensor, bits: torch.Tensor) -> float:
-    return 1 - float(torch.nn.functional.softplus((1 - 2 * bits) * llr.double()).mean()) / math.log(2)
-
-
 @torch.no_grad()
 def main() -> None:
     detectors = [l2box.load(name, qam=16) for name in ("general", "sionna-ep")]
@@ -36,8 +33,8 @@ def main() -> None:
         for snr_db in snrs:
             batch = link.draw(SYMBOLS // link.users, snr_db, SEED)
             ours, theirs = (each.llr(batch.y, batch.h, batch.n0) for each in detectors)
-            own = information(ours, batch.bits)
-            best, limit = max((information(theirs.clamp(-limit, limit), batch.bits), limit) for limit in LIMITS)
+            own = information_per_bit(ours, batch.bits)
+            best, limit = max((information_per_bit(theirs.clamp(-at, at), batch.bits), at) for at in LIMITS)
             print(f"{title:16} {snr_db:2} {own:7.4f} {best:10.4f} {limit:5} {own - best:7.4f}", flush=True)
 
 
