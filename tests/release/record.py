@@ -20,12 +20,26 @@ import l2box
 
 USES = python_uses.USES | command_uses.USES
 COMMANDS = ("train", "ber", "detect", "draw", "tune", "bench", "list", "show")
+# As a share of an array's largest entry, by precision: room for another processor's rounding.
+TOLERANCE = {np.dtype("float32"): 5e-4, np.dtype("float64"): 1e-6}
 
 
-def answers(use):
+def answers(use, uses=USES):
     """The answers of a use, as arrays. It runs in the current folder, which should be empty."""
-    pairs = USES[use]()
+    pairs = uses[use]()
     return {label: np.array(value.detach().numpy() if torch.is_tensor(value) else value) for label, value in pairs}
+
+
+def assert_same_answers(found, folder, use):
+    with np.load(folder / "answers.npz") as file:
+        stored = {key.removeprefix(f"{use}: "): file[key] for key in file if key.startswith(f"{use}: ")}
+    assert stored and list(found) == list(stored)
+    for label, expected in stored.items():
+        if expected.dtype.kind in "fc":
+            tolerance = TOLERANCE[expected.real.dtype] * np.abs(expected).max()
+            np.testing.assert_allclose(found[label], expected, rtol=0, atol=tolerance, err_msg=label, strict=True)
+        else:
+            np.testing.assert_array_equal(found[label], expected, err_msg=label, strict=True)
 
 
 def store_half_a_run(name):

@@ -3,17 +3,14 @@
 import json
 import sys
 
-import numpy as np
 import pytest
 from release.command_uses import flags
 from release.python_uses import STORED
-from release.record import USES, answers
+from release.record import USES, answers, assert_same_answers
 
 import l2box
 
 RELEASED = json.loads((STORED / "names.json").read_text())
-# As a share of an array's largest entry, by precision: room for another processor's rounding.
-TOLERANCE = {np.dtype("float32"): 5e-4, np.dtype("float64"): 1e-6}
 
 
 @pytest.mark.parametrize("use", USES)
@@ -22,16 +19,7 @@ def test_the_answers_are_the_stored_ones(use, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path])
     monkeypatch.setitem(sys.modules, "my_module", None)  # so that the user's module is forgotten afterwards
     del sys.modules["my_module"]
-    found = answers(use)
-    with np.load(STORED / "answers.npz") as file:
-        stored = {key.removeprefix(f"{use}: "): file[key] for key in file if key.startswith(f"{use}: ")}
-    assert stored and list(found) == list(stored)
-    for label, expected in stored.items():
-        if expected.dtype.kind in "fc":
-            tolerance = TOLERANCE[expected.real.dtype] * np.abs(expected).max()
-            np.testing.assert_allclose(found[label], expected, rtol=0, atol=tolerance, err_msg=label, strict=True)
-        else:
-            np.testing.assert_array_equal(found[label], expected, err_msg=label, strict=True)
+    assert_same_answers(answers(use), STORED, use)
 
 
 @pytest.mark.parametrize("command", RELEASED["flags"])
