@@ -4,7 +4,7 @@ import math
 import pytest
 import torch
 
-from l2box.qam import FEW_SYMBOLS, ORDERS, Qam
+from l2box.qam import ALL_ORDERS, FEW_SYMBOLS, Qam
 
 
 def labels(qam):
@@ -18,7 +18,7 @@ def test_16qam_follows_the_standard():
     torch.testing.assert_close(qam.modulate(labels(qam), torch.complex128), expected)
 
 
-@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize("order", ALL_ORDERS)
 def test_points_have_unit_energy_and_neighbours_differ_in_one_bit(order):
     qam = Qam(order)
     bits = labels(qam)
@@ -26,11 +26,11 @@ def test_points_have_unit_energy_and_neighbours_differ_in_one_bit(order):
     assert points.abs().square().mean() == pytest.approx(1)
     assert torch.equal(qam.bits(points + 0.9 * (1 - 1j) / qam.scale), bits)
     neighbours = ((points[:, None] - points).abs() * qam.scale - 2).abs() < 1e-3
-    assert neighbours.sum() == 4 * qam.side * (qam.side - 1)
+    assert neighbours.sum() == (2 if order == 2 else 4 * qam.side * (qam.side - 1))
     assert ((bits[:, None] != bits).sum(-1)[neighbours] == 1).all()
 
 
-@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize("order", ALL_ORDERS)
 def test_demapping_equals_the_sum_over_all_points(order):
     qam = Qam(order)
     bits = labels(qam).double()
@@ -40,12 +40,29 @@ def test_demapping_equals_the_sum_over_all_points(order):
     torch.testing.assert_close(qam.demap(seen, torch.full((9,), 3.0, dtype=torch.float64)), expected)
 
 
+def test_bpsk_sends_plus_one_for_the_bit_zero():
+    assert Qam("BPSK").modulate(torch.tensor([[0], [1]])).tolist() == [1, -1]
+    assert Qam([2, 4]).slice(torch.tensor([-0.2 + 3j, -0.2 + 3j])).tolist() == pytest.approx([-1, (-1 + 1j) / 2**0.5])
+
+
+@pytest.mark.parametrize("orders", [[2], [1024], [2, 16, 4, 1024]])
+def test_moments_equal_the_sums_over_all_points(orders):
+    qam = Qam(orders)
+    llr = 2 * torch.randn(3, len(orders), qam.bits_per_symbol, generator=torch.Generator().manual_seed(0)).double()
+    mean, variance = qam.moments(llr)
+    for user, own in enumerate(map(Qam, orders)):
+        weights = (llr[:, user, : own.bits_per_symbol] @ labels(own).double().T).softmax(-1)
+        points = own.modulate(labels(own), torch.complex128)
+        torch.testing.assert_close(mean[:, user], (weights * points).sum(-1))
+        torch.testing.assert_close(variance[:, user], (weights * (points - mean[:, user, None]).abs() ** 2).sum(-1))
+
+
 def test_another_order_is_refused():
     with pytest.raises(ValueError, match="got 32"):
         Qam(32)
 
 
-@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize("order", ALL_ORDERS)
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 def test_few_symbols_are_sliced_exactly_as_many(order, dtype):
     qam, many = Qam(order), torch.randn(300, 200, dtype=dtype, generator=torch.Generator().manual_seed(0))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from l2box.batching import check_answer, each_part, solve_batch, solve_in_chunks
 from l2box.problem import Detection, Problem
-from l2box.qam import Orders, Qam
+from l2box.qam import ALL_ORDERS, BPSK, Orders, Qam
 from l2box.tensors import as_tensor
 from l2box.whitening import whiten
 
@@ -33,7 +33,7 @@ class Detector(torch.nn.Module):
     priors, or to give symbols and LLRs from one solve, it defines `run` instead.
 
     Args:
-        qam: 4, 16, 64 or 256, or a list with an order for each user.
+        qam: 2 (BPSK), 4, 16, 64, 256 or 1024, or a list with an order for each user.
 
     >>> class Matched(Detector):
     ...     def solve(self, y, h, n0):
@@ -46,6 +46,7 @@ class Detector(torch.nn.Module):
     needs_n0 = False
     takes_prior = False
     takes_mixed_orders = False
+    takes_orders: ClassVar[tuple[int, ...]] = ALL_ORDERS
     prefers_posterior = False  # whether a coded sweep's prior is the decoder's whole LLRs, and not its extrinsic ones
     has_layers = False  # whether `run` fills `Detection.layers`
     fused = False  # whether large calls on the CPU run in the kernel
@@ -56,6 +57,9 @@ class Detector(torch.nn.Module):
         self.qam = Qam(qam)
         if self.qam.mixed and not self.takes_mixed_orders:
             raise ValueError(f"{self.name or type(self).__name__} needs one QAM order for all users, not mixed orders")
+        if refused := set(self.qam.orders or [self.qam.order]) - set(self.takes_orders):
+            order, others = "BPSK" if BPSK in refused else f"{max(refused)}-QAM", "general, search, mmse, zf and ep"
+            raise ValueError(f"{self.name or type(self).__name__} cannot detect {order}: {others} take every order")
 
     def forward(self, y: Array, h: Array, n0: Array = None, *, prior: Array = None, covariance: Array = None) -> Array:
         """Return the nearest constellation points, (..., users)."""

@@ -1,4 +1,4 @@
-"""Square QAM with unit mean energy and the Gray labels of 3GPP TS 38.211 section 5.1."""
+"""BPSK and square QAM, with unit mean energy and the Gray labels of 3GPP TS 38.211 section 5.1."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,7 +16,9 @@ from l2box import checks
 from l2box.syntax import parse_qam
 
 FEW_SYMBOLS = 2**15  # up to here NumPy slices faster than torch, whose operations each cost microseconds
-ORDERS = (4, 16, 64, 256)
+BPSK = 2
+ORDERS = (4, 16, 64, 256)  # those that every rival takes
+ALL_ORDERS = (BPSK, *ORDERS, 1024)
 MAX_LLR = 1e6  # keeps LLRs finite when there is no noise
 IMPOSSIBLE = -1e30  # the log-weight of a level that cannot have been sent
 
@@ -26,6 +28,8 @@ Orders: TypeAlias = "int | str | Sequence[int | str] | Qam"
 @dataclass(frozen=True, init=False)
 class Qam:
     """4^Q-QAM, for all users or with an order for each. An axis holds 2^Q levels: the odd integers over `scale`.
+
+    The order 2 is BPSK: the real axis of QPSK, with +1 for the bit 0 and -1 for the bit 1.
 
     With several orders, `order` and the properties are the highest's. Bits and LLRs are as wide as the highest's
     too, and a user's unused places, at the end, are 0.
@@ -41,9 +45,9 @@ class Qam:
         given = _listed(order.plain if isinstance(order, Qam) else order)
         checks.integer("the number of orders in qam", len(given), 1, checks.MAX_USERS)
         for value in given:
-            if not isinstance(value, Real) or value not in ORDERS:
-                raise ValueError(f"qam must be 4, 16, 64 or 256, got {value!r}")
-        orders = tuple(ORDERS[ORDERS.index(value)] for value in given)
+            if not isinstance(value, Real) or value not in ALL_ORDERS:
+                raise ValueError(f"qam must be 2 (BPSK), 4, 16, 64, 256 or 1024, got {value!r}")
+        orders = tuple(ALL_ORDERS[ALL_ORDERS.index(value)] for value in given)
         object.__setattr__(self, "order", max(orders))
         object.__setattr__(self, "orders", orders if len(orders) > 1 else None)
 
@@ -68,7 +72,7 @@ class Qam:
 
     @property
     def bits_per_symbol(self) -> int:
-        return 2 * self.planes
+        return self.order.bit_length() - 1
 
     @property
     def side(self) -> int:
@@ -78,7 +82,7 @@ class Qam:
     @property
     def energy(self) -> float:
         """Es, the mean energy on the odd-integer grid."""
-        return 2 * (self.order - 1) / 3
+        return 1.0 if self.order == BPSK else 2 * (self.order - 1) / 3
 
     @property
     def scale(self) -> float:
@@ -97,12 +101,19 @@ class Qam:
 
     def sides(self, like: Tensor) -> Tensor:
         """(users,) the levels on each user's axes, or (1,) for a lone order: real, and otherwise as `like`."""
-        sides = [math.isqrt(order) for order in self.orders or (self.order,)]
-        return torch.tensor(sides, dtype=like.dtype.to_real(), device=like.device)
+        return self._each(lambda order: max(math.isqrt(order), 2), like)
 
     def scales(self, like: Tensor) -> Tensor:
         """Each user's own `scale`, shaped as `sides`."""
-        return (2 * (self.sides(like).square() - 1) / 3).sqrt()
+        return (self.axes(like).sum(-1) * (self.sides(like).square() - 1) / 3).sqrt()
+
+    def axes(self, like: Tensor) -> Tensor:
+        """(users or 1, 2) 1 for each axis that carries bits, and 0 for the imaginary axis of BPSK."""
+        return self._each(lambda order: (1, order != BPSK), like)
+
+    def points(self, like: Tensor) -> Tensor:
+        """(users or 1, 2, side) the unit-energy value of each of `levels` on each axis."""
+        return self.levels(like) * (self.axes(like) / self.scales(like)[:, None])[..., None]
 
     def levels(self, like: Tensor) -> Tensor:
         """(side,) the odd integers in ascending order, real, in the precision and on the device of `like`."""
@@ -116,21 +127,25 @@ class Qam:
         """The nearest constellation point to each complex value of (..., users)."""
         if self.mixed:
             return self._by_order(-1, 0, lambda qam, own: qam.slice(own(symbols, -1)), symbols)
+        if self.order == BPSK:
+            return self.nearest_level(symbols.real).to(symbols.dtype)
         if symbols.is_cpu and not symbols.requires_grad and symbols.ndim > 0 and symbols.numel() <= FEW_SYMBOLS:
             return torch.from_numpy(self._slice_array(np.ascontiguousarray(symbols.numpy(force=True))))
-        return torch.view_as_complex(self.nearest_level(self._axes(symbols)).div_(self.scale))
+        return torch.view_as_complex(self.nearest_level(self._on_grid(symbols)).div_(self.scale))
 
     def bits(self, symbols: Tensor) -> Tensor:
         """(..., bits_per_symbol) int64 labels of the nearest constellation points."""
         if self.mixed:
             return self._by_order(-1, 1, lambda qam, own: qam.bits(own(symbols, -1)), symbols)
-        index = (self.nearest_level(self._axes(symbols)).long() + self.side - 1) // 2
-        return self.labels(symbols.device)[index].mT.flatten(-2)
+        index = (self.nearest_level(self._on_grid(symbols)).long() + self.side - 1) // 2
+        return self._own_bits(self.labels(symbols.device)[index].mT.flatten(-2))
 
     def modulate(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """(...) symbols for (..., bits_per_symbol) labels."""
         if self.mixed:
             return self._by_order(-2, 0, lambda qam, own: qam.modulate(qam._own_bits(own(bits, -2)), dtype), bits)
+        if self.order == BPSK:
+            return (1 - 2 * bits[..., 0].to(dtype.to_real())).to(dtype)
         signs = 1 - 2 * bits.unflatten(-1, (self.planes, 2)).to(dtype.to_real())
         level = signs[..., -1, :]
         for depth in range(1, self.planes):
@@ -141,6 +156,17 @@ class Qam:
         """(..., bits_per_symbol) ln P(1)/P(0) of symbols seen in complex noise of variance 1 / precision."""
         return self.marginalise(self.log_likelihood(symbols, precision), prior)
 
+    def moments(self, llr: Tensor) -> tuple[Tensor, Tensor]:
+        """(..., users) the mean and variance of each symbol, from the LLRs (..., users, bits_per_symbol)."""
+        mean, variance = self.axis_moments(self.log_prior(llr, llr))
+        return torch.view_as_complex(mean), variance.sum(-1)
+
+    def axis_moments(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        """(..., users, 2) the mean and variance of `points` under the log-weights (..., users, 2, side)."""
+        weights, points = logits.softmax(-1), self.points(logits)
+        mean = (weights * points).sum(-1)
+        return mean, (weights * (points - mean[..., None]).square()).sum(-1)
+
     def log_likelihood(self, symbols: Tensor, precision: Tensor) -> Tensor:
         """(..., 2, side) the log-weights of the real and imaginary `levels`, for the arguments of `demap`."""
         scale: Any = self.scales(symbols) if self.mixed else self.scale
@@ -150,11 +176,13 @@ class Qam:
     def log_prior(self, prior: Tensor | None, like: Tensor) -> Tensor:
         """(..., users, 2, side) the log-weights of `levels` under the LLRs `prior`; without any, it broadcasts to that.
 
-        A user of lower order has the innermost levels, and the others are `IMPOSSIBLE`.
+        A user of lower order has the innermost levels, and the others are `IMPOSSIBLE`. The imaginary axis of BPSK
+        has only the level 1, whose point is 0.
         """
         if prior is None:
-            absent = self.levels(like).abs() > self.sides(like)[:, None, None]
-            return absent.to(like.dtype.to_real()).expand(-1, 2, -1) * IMPOSSIBLE
+            levels, is_used = self.levels(like), self.axes(like)[..., None] > 0
+            absent = torch.where(is_used, levels.abs() > self.sides(like)[:, None, None], levels != 1)
+            return absent.to(levels) * IMPOSSIBLE
         if not self.mixed:
             return self._log_bits(prior.to(like.dtype.to_real())).sum(-2)
 
@@ -183,7 +211,7 @@ class Qam:
             others = (1 - torch.eye(self.planes).to(log_bits)) @ log_bits
             weights = weights + others.gather(-1, by_bit.expand_as(others))
         zero, one = weights.unflatten(-1, (2, -1)).logsumexp(-1).unbind(-1)
-        return (one - zero).mT.flatten(-2).clamp(-MAX_LLR, MAX_LLR)
+        return self._own_bits((one - zero).mT.flatten(-2)).clamp(-MAX_LLR, MAX_LLR)
 
     def labels(self, device: torch.device | str) -> Tensor:
         """(side, planes) labels of the ascending levels: the Gray code, outwards from the centre."""
@@ -193,7 +221,11 @@ class Qam:
         gray = (ring ^ (ring >> 1) ^ ((half - 1) >> 1)) + half * (index < half)  # the innermost ring is 0, 1, 1, ...
         return (gray[:, None] >> torch.arange(self.planes - 1, -1, -1, device=device)) & 1
 
-    def _axes(self, symbols: Tensor) -> Tensor:
+    def _each(self, value: Callable[[int], Any], like: Tensor) -> Tensor:
+        values = [value(order) for order in self.orders or (self.order,)]
+        return torch.tensor(values, dtype=like.dtype.to_real(), device=like.device)
+
+    def _on_grid(self, symbols: Tensor) -> Tensor:
         return torch.view_as_real(symbols.resolve_conj()) * self.scale
 
     @np.errstate(all="ignore")
@@ -207,6 +239,8 @@ class Qam:
     def _log_bits(self, prior: Tensor) -> Tensor:
         """(..., 2, planes, side) the log-probability that each bit has the value that each level needs."""
         signs = 2 * self.labels(prior.device).T - 1
+        if self.order == BPSK:  # the bit of the imaginary axis is surely 0
+            prior = pad(prior, (0, 1), value=IMPOSSIBLE)
         return logsigmoid(prior.unflatten(-1, (self.planes, 2)).mT[..., None] * signs)
 
     def _by_order(self, axis: int, trailing: int, rule: Callable[..., Tensor], given: Tensor) -> Tensor:

@@ -56,14 +56,14 @@ def _snr_range(part: str, whole: str) -> list[float]:
 
 
 def parse_qam(qam: Any) -> Any:
-    """The order in `16`, `16QAM`, `16-QAM`, `qam16` or `QPSK`, or the list in `4,16,16`. `Qam` refuses the rest."""
+    """The order in `16`, `16-QAM`, `qam16`, `QPSK` or `BPSK`, or the list in `4,16`. `Qam` refuses the rest."""
     if not isinstance(qam, str):
         return qam
     if "," in qam:
         return [parse_qam(part) for part in qam.strip().strip("[]").split(",")]
     text = qam.strip().lower()
     match = re.fullmatch(r"(?:qam[-_ ]?)?([0-9]{1,6})(?:[-_ ]?qam)?", text)
-    return 4 if text == "qpsk" else int(match[1]) if match else qam
+    return int(match[1]) if match else {"bpsk": 2, "qpsk": 4}.get(text, qam)
 
 
 def parse_spec(spec: str) -> tuple[str, dict[str, Any]]:

@@ -63,6 +63,7 @@ class AdmmDetector(FusedDetector):
     """
 
     has_llr = takes_mixed_orders = has_layers = True
+    takes_orders = (4, 16, 64, 256)
     tunable: ClassVar = {"rho_box": (1e-4, 1e3), "rho_sphere": (1e-4, 1e3)}
     llr_weight = 1.0  # scales the gradient that the LLRs send into the layers
 

@@ -5,12 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from l2box.qam import Qam
+from l2box.qam import BPSK, Qam
 from l2box.tensors import column_energy
 
 
 def awgn_ber(snr: Tensor, qam: Qam) -> Tensor:
     """The exact bit error rate of Gray-labelled QAM at each linear Es/N0."""
+    if qam.order == BPSK:  # one axis of QPSK, with all of the energy
+        return awgn_ber(2 * snr, Qam(4))
     levels = qam.levels(snr)
     labels = qam.bits(torch.complex(levels, levels) / qam.scale)[:, ::2]
     wrong = (labels[:, None] != labels).sum(-1)  # (sent, decided) bits of one axis

@@ -81,6 +81,8 @@ class FusedDetector(Detector):
         y, h = problem.y, problem.h
         inputs = (y, h, problem.prior, problem.covariance, problem.n0 if soft or self.needs_n0 else None)
         gradients = torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in inputs)
+        if {2, 1024} & set(self.qam.orders or [self.qam.order]):
+            return False
         if self.backend == "kernel" and y.device.type != "cpu":
             raise ValueError(f"backend='kernel' runs on the CPU, but the input is on {y.device}")
         if self.backend == "kernel" and gradients:

@@ -6,14 +6,14 @@ penalties, and clip limits each real axis to the outermost level.
 
 import inspect
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from l2box import checks
 from l2box.detector import Detector
-from l2box.qam import Qam
+from l2box.qam import ORDERS, Qam
 from l2box.tensors import column_energy
 
 MAX_RECEIVED = 1e6  # a larger entry of y, on a channel of moderate power, overflows single precision
@@ -22,6 +22,8 @@ PENALTY_RANGE = (1e-4, 1e3)  # in units of g, for `tune`
 
 class Rival(Detector):
     """A detector whose keyword arguments are kept as attributes of the same names."""
+
+    takes_orders: ClassVar[tuple[int, ...]] = ORDERS
 
     @property
     def options(self) -> dict[str, Any]:

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from l2box import checks
 from l2box.problem import Detection, Problem
-from l2box.qam import Orders
+from l2box.qam import ALL_ORDERS, BPSK, Orders
 from l2box.rivals.base import NormalEquations, Rival, iteration_count, normal_equations
 from l2box.rivals.posterior import level_logits, level_moments
 from l2box.rivals.ridge import accurate_gain, divide, positive_inverse
+from l2box.tensors import real_form
 
 LEAST_VARIANCE = 1e-6  # on the unit-energy grid
 
@@ -39,6 +40,7 @@ class Ep(Rival):
 
     name = "ep"
     needs_n0 = has_llr = takes_prior = takes_mixed_orders = True
+    takes_orders = ALL_ORDERS
     tunable: ClassVar = {"smoothing": (0.5, 0.99), "initial_variance": (0.25, 100.0)}
 
     def __init__(
@@ -56,7 +58,7 @@ class Ep(Rival):
             h = h * (self.qam.scale / self.qam.scales(h))
         mean, precision = self._iterate(normal_equations(y, h, n0), problem.prior)
         scale: Any = self.qam.scales(mean)[:, None] if self.qam.mixed else self.qam.scale
-        estimate = torch.view_as_complex(mean / scale).to(y.dtype)
+        estimate = torch.view_as_complex(mean * self.qam.axes(mean) / scale).to(y.dtype)
         if not soft:
             return Detection(estimate)
         logits = level_logits(self.qam.levels(mean), mean, precision)
@@ -64,8 +66,11 @@ class Ep(Rival):
 
     def _iterate(self, equations: NormalEquations, prior: Tensor | None) -> tuple[Tensor, Tensor]:
         """(C, M, U, 2) the mean and precision of the last message to each axis, on the odd-integer grid."""
-        gram = _real_form(equations.gram)
+        gram = real_form(equations.gram)
         target = torch.view_as_real(equations.target).flatten(-2) * self.qam.scale
+        if BPSK in self.qam.for_users(equations.gram.shape[-1]):  # the imaginary axis sends nothing
+            used = self.qam.axes(gram).expand(equations.gram.shape[-1], 2).flatten()
+            gram, target = gram * used * used[:, None], target * used
         noise = equations.ridge[..., None] * (self.qam.energy / 2)
         least = equations.least_ridge[..., None] / noise
         levels, log_prior = self.qam.levels(target), self._log_prior(prior, target)
@@ -109,9 +114,3 @@ def _cavity(gram: Tensor, target: Tensor, noise: Tensor, mean: Tensor, precision
     gain = accurate_gain(1 - ridge * own, (inverse * gram[:, None]).sum(-1))
     shift = ((target - mean @ gram)[..., None, :] @ inverse)[..., 0, :]
     return mean + divide(shift, gain), gain / (noise * own)
-
-
-def _real_form(gram: Tensor) -> Tensor:
-    """(C, 2U, 2U) for vectors whose real and imaginary parts alternate."""
-    rows = torch.stack([torch.view_as_real(gram.conj().resolve_conj()), torch.view_as_real(gram).flip(-1)], dim=-3)
-    return rows.flatten(-2).flatten(-3, -2)

@@ -7,7 +7,7 @@ from torch import Tensor
 from l2box.kernel import effort, launcher
 from l2box.kernel.backend import FusedDetector
 from l2box.problem import Detection, Problem
-from l2box.qam import Orders, Qam
+from l2box.qam import ALL_ORDERS, Orders, Qam
 from l2box.rivals.base import Rival, normal_equations
 from l2box.rivals.ridge import divide, ridge_solver
 from l2box.search.linear import linear_estimate
@@ -73,6 +73,7 @@ class ZeroForcing(Rival):
 
     name = "zf"
     has_llr = takes_mixed_orders = True
+    takes_orders = ALL_ORDERS
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
         return _equalise(problem, self.qam, problem.y.real.new_zeros(1, 1), soft)

@@ -8,7 +8,7 @@ from torch import Tensor
 from l2box import checks
 from l2box.detector import Detector
 from l2box.problem import Detection, Problem
-from l2box.qam import Orders
+from l2box.qam import ORDERS, Orders
 
 VARIANCES = (1e-9, 1e9)  # the limits of v and t
 
@@ -33,6 +33,7 @@ class OampNet(Detector):
 
     name = "oampnet"
     needs_n0 = has_llr = has_layers = True
+    takes_orders = ORDERS
 
     def __init__(self, qam: Orders = 16, *, layers: int = 10) -> None:
         super().__init__(qam)

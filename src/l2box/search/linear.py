@@ -54,10 +54,10 @@ def _refine(problem: Problem, qam: Qam, rounds: int) -> tuple[Tensor, Tensor]:
     assert n0 is not None
     floor = least_noise(h.shape[-1], y.dtype) * column_energy(h.detach()).amax(-1, keepdim=True).clamp_min(1e-3)
     gram, target, noise = (h.mH @ h)[:, None], y @ h.conj(), n0.maximum(floor)[..., None]
-    log_prior, levels = qam.log_prior(prior, y), qam.levels(y) / qam.scales(y)[:, None, None]
+    log_prior = qam.log_prior(prior, y)
 
     def posterior(logits: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = level_moments(logits, levels)
+        mean, variance = qam.axis_moments(logits)
         return torch.view_as_complex(mean), variance.sum(-1).clamp_min(LEAST_VARIANCE)
 
     def equalise(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
