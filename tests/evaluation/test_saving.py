@@ -1,6 +1,9 @@
 """Runs that share a result file. The second runs inside the first one's `progress`, so they overlap for certain."""
 
 import os
+import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -48,16 +51,31 @@ def test_counts_that_cannot_join_go_to_a_file_beside(tmp_path, monkeypatch, seco
 
 def test_the_lock_of_a_killed_run_is_taken_over(tmp_path, monkeypatch):
     monkeypatch.setattr(saving, "STALE_SECONDS", 0.05)
-    (tmp_path / ".r.json.lock").mkdir()
+    script = "import filelock, os, sys; lock = filelock.SoftFileLease(sys.argv[1], lease_duration=0.05); "
+    subprocess.run([sys.executable, "-c", script + "lock.acquire(); os._exit(0)", tmp_path / ".r.json.lease"])
+    assert os.listdir(tmp_path) == [".r.json.lease"]
     sweep(tmp_path / "r.json", 1)
     assert os.listdir(tmp_path) == ["r.json"]
 
 
-def test_a_save_that_is_interrupted_again_and_again_gives_way(tmp_path, monkeypatch):
-    def interrupt(descriptor):
-        raise KeyboardInterrupt
+@pytest.fixture
+def press_ctrl_c_while_saving(monkeypatch):
+    def arrange(presses):
+        monkeypatch.setattr(os, "fsync", lambda _: [signal.raise_signal(signal.SIGINT) for _ in range(presses)])
 
-    monkeypatch.setattr(os, "fsync", interrupt)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    yield arrange
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_lets_a_save_finish(tmp_path, press_ctrl_c_while_saving):
+    press_ctrl_c_while_saving(2)
+    sweep(tmp_path / "r.json", 1)
+    assert saved(tmp_path / "r.json") == [(1, 10)]
+
+
+def test_a_save_that_is_interrupted_again_and_again_gives_way(tmp_path, press_ctrl_c_while_saving):
+    press_ctrl_c_while_saving(3)
     with pytest.raises(ValueError, match=r"interrupted while writing .*r\.json") as refused:
         sweep(tmp_path / "r.json", 1)
     assert refused.value.results.points[0].vectors == 10

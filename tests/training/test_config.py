@@ -7,6 +7,7 @@ import yaml
 
 from l2box.cli.main import build_parser
 from l2box.files.shipped import config_names
+from l2box.files.yaml_text import write_yaml
 from l2box.training.config import Config, merge, read_config
 from l2box.training.settings import KEYS
 
@@ -49,7 +50,8 @@ def test_variants_are_read_as_meant(tmp_path, data):
     [
         ("layres: 3", "unknown setting 'layres' (did you mean 'layers'?)"),
         ("trainer: {device: 2}", "did you mean 'devices'"),
-        ("layers: 3\nlayers: 4", "layers is given twice"),
+        ("layers: 3\nlayers: 4", 'duplicate key "layers"'),
+        ("loss_floor: 3\nloss-floor: 4", "loss_floor is given twice"),
         ("layers: [3", "line 1 is not valid YAML"),
         ("", "must hold one set"),
         ("- 1", "must hold one set"),
@@ -82,6 +84,9 @@ def test_a_missing_config_is_named():
 def test_values_become_plain_and_survive_a_round_trip(tmp_path):
     config = Config(users=np.int64(4), lr=np.float32(0.5), snr=np.array([-4, 3]), init=tmp_path / "a,b.ckpt")
     assert read(tmp_path, yaml.safe_dump(config.plain())) == config
+    write_yaml(tmp_path / "written.yaml", config.plain())
+    assert merge(read_config(tmp_path / "written.yaml")) == config
+    assert list(read_config(tmp_path / "written.yaml")) == list(config.plain())
 
 
 def test_later_layers_override_one_trainer_option_at_a_time():

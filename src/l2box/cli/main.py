@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from l2box import __version__
-from l2box.cli.process import is_out_of_memory, notices_as_lines, terminate_as_interrupt
+from l2box.cli.process import is_out_of_memory, notices_as_lines
+from l2box.files.interrupts import terminate_as_interrupt
 
 # Each module has `add_arguments(parser)` and `run(args)`, and its docstring is its help.
 COMMANDS = ("train", "ber", "detect", "draw", "tune", "bench", "list", "show", "export")

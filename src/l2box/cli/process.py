@@ -1,10 +1,8 @@
-"""What every command does about signals, warnings and memory."""
+"""What every command does about warnings and memory."""
 
 import logging
 import re
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,30 +10,6 @@ from typing import Any
 
 # torch reports a failed allocation on the CPU as a plain RuntimeError.
 _NO_MEMORY = re.compile(r"can't allocate memory|not enough memory|out of memory|bad_alloc")
-
-
-@contextmanager
-def terminate_as_interrupt() -> Iterator[None]:
-    """A scheduler ends a job with SIGTERM, which should keep counts and remove partial files as Ctrl-C does.
-
-    Only the first one counts: a launcher passes on its own, which would cut the saving short.
-    """
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    stopping = False
-
-    def interrupt(number: int, frame: object) -> None:
-        nonlocal stopping
-        if not stopping:
-            stopping = True
-            raise KeyboardInterrupt
-
-    before = signal.signal(signal.SIGTERM, interrupt)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
 
 
 @contextmanager

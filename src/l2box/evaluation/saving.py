@@ -6,20 +6,20 @@ file: of two points for one detector and SNR, the longer holds the shorter.
 
 import os
 import secrets
-import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
 from pathlib import Path
+
+from filelock import SoftFileLease
 
 from l2box.detector import Detector
 from l2box.evaluation.points import ML_ESTIMATE, Point
 from l2box.evaluation.results import Results
 from l2box.evaluation.settings import Settings, continued
 from l2box.files.atomic import refuse_existing, require_writable
+from l2box.files.interrupts import postponed
 from l2box.files.results import results_format
 
-STALE_SECONDS = 10.0  # a save takes far less, so a lock that stands this long is a killed run's
-ATTEMPTS = 3  # at a save that is being interrupted
+STALE_SECONDS = 10.0  # a lock that its holder has not renewed for this long is a killed run's
 
 
 class UnsavedResults(ValueError):
@@ -62,20 +62,19 @@ class ResultFile:
 
     def save(self, results: Results) -> None:
         """Write `results`, with whatever another run has added. An interrupt is held back until that is done."""
-        for attempt in range(ATTEMPTS):
+        # The lock is a file that only one run can create, which works even on the file systems that ignore flock.
+        lock = SoftFileLease(self.path.with_name(f".{self.path.name[:50]}.lease"), lease_duration=STALE_SECONDS)
+        with postponed():
             try:
-                with _locked(self.path):
+                with lock:
                     self._merged(results).save(self.path, overwrite=True)
-            except KeyboardInterrupt:
-                continue
+            except KeyboardInterrupt as error:
+                lacking = f"interrupted while writing {self.path}, which lacks the latest counts"
+                raise UnsavedResults(lacking, results) from error
             except ValueError as error:
                 raise UnsavedResults(str(error), results) from error
             except OSError as error:
                 raise UnsavedResults(f"cannot write {self.path}: {error.strerror or error}", results) from error
-            if attempt:
-                raise KeyboardInterrupt
-            return
-        raise UnsavedResults(f"interrupted while writing {self.path}, which lacks the latest counts", results)
 
     def _merged(self, ours: Results) -> Results:
         if _identity(self.path) in (None, self._replaceable):
@@ -92,29 +91,6 @@ class ResultFile:
             ) from error
         longest_last = sorted([*theirs, *ours], key=lambda point: point.vectors)
         return in_order(settings, {(point.detector, point.snr_db): point for point in longest_last})
-
-
-@contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    """Hold a folder beside `path` as its lock. Making one is atomic even on the file systems that ignore flock."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    lock = path.with_name(f".{path.name[:50]}.lock")
-    holder, since = None, time.monotonic()
-    while True:
-        with suppress(FileExistsError):
-            lock.mkdir()
-            break
-        if (now := _identity(lock)) != holder:
-            holder, since = now, time.monotonic()
-        elif time.monotonic() - since > STALE_SECONDS:
-            with suppress(FileNotFoundError):
-                lock.rmdir()
-        time.sleep(0.02)
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            lock.rmdir()
 
 
 def _identity(path: Path) -> tuple[int, ...] | None:

@@ -2,14 +2,13 @@
 
 import os
 import secrets
-import signal
 import tempfile
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from l2box import checks
+from l2box.files.interrupts import cleaned_up
 
 
 @contextmanager
@@ -19,7 +18,8 @@ def atomic_path(path: str | os.PathLike[str], replace: bool = True) -> Iterator[
     scratch = target.parent / f".{secrets.token_hex(4)}.partial{target.suffix}"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        with _removed_at_the_end(scratch):
+        with cleaned_up(), ExitStack() as cleanup:
+            cleanup.callback(scratch.unlink, missing_ok=True)
             yield scratch
             with scratch.open("rb+") as written:
                 os.fsync(written.fileno())
@@ -28,29 +28,6 @@ def atomic_path(path: str | os.PathLike[str], replace: bool = True) -> Iterator[
             scratch.replace(target)
     except OSError as error:
         raise ValueError(f"cannot write {target}: {error.strerror or error}") from error
-
-
-@contextmanager
-def _removed_at_the_end(scratch: Path) -> Iterator[None]:
-    """Python runs no `finally` when SIGTERM has its default action, so a handler stands in for it meanwhile."""
-
-    def remove_and_end(number: int, frame: object) -> None:
-        with suppress(OSError):
-            scratch.unlink()
-        signal.signal(number, signal.SIG_DFL)
-        signal.raise_signal(number)
-
-    fatal = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    if fatal:
-        signal.signal(signal.SIGTERM, remove_and_end)
-    try:
-        yield
-    finally:
-        try:
-            scratch.unlink(missing_ok=True)
-        finally:
-            if fatal:
-                signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def refuse_existing(path: str | os.PathLike[str], remedy: str = "pass --overwrite to replace it") -> None:

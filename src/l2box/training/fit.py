@@ -18,6 +18,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from l2box import kernel
 from l2box.files.checkpoints import BEST, LAST
+from l2box.files.interrupts import restored
 from l2box.training.board import Board
 from l2box.training.cluster import environments
 from l2box.training.config import Config
@@ -120,7 +121,7 @@ def _trainer(config: Config, folder: Path, callbacks: list[Callback], loggers: l
 def _contained() -> Iterator[None]:
     """Silence Lightning's advice and TensorBoard's tracebacks, and undo Lightning's ignoring of a second Ctrl-C."""
     loggers = {log: log.level for log in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))}
-    handler, hook = signal.getsignal(signal.SIGINT), threading.excepthook
+    hook = threading.excepthook
 
     def report(failure: threading.ExceptHookArgs) -> None:
         # TensorBoard writes in threads, whose failure is raised again in this one.
@@ -128,7 +129,7 @@ def _contained() -> Iterator[None]:
             hook(failure)
 
     threading.excepthook = report
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), restored(signal.SIGINT):
         for message in _NOISE:
             warnings.filterwarnings("ignore", message)
         for log in loggers:
@@ -139,5 +140,3 @@ def _contained() -> Iterator[None]:
             threading.excepthook = hook
             for log, level in loggers.items():
                 log.setLevel(level)
-            if handler is not None and threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGINT, handler)

@@ -6,13 +6,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from l2box import checks
 from l2box.catalog import load
 from l2box.detector import Detector
-from l2box.files.atomic import atomic_path, refuse_existing, require_writable
+from l2box.files.atomic import refuse_existing, require_writable
 from l2box.files.checkpoints import BEST, LAST, Checkpoint, read_checkpoint
+from l2box.files.yaml_text import write_yaml
 from l2box.syntax import parse_spec
 from l2box.training.config import BUILT_IN, CUSTOM, merge, read_config
 from l2box.training.job import Job, seeded
@@ -126,9 +125,7 @@ class Run:
     def _claim(self) -> None:
         """Write the config, once and for all. Of two new runs in one folder, the second fails here."""
         if self.config.is_first_process() and not (self.resumes and (self.folder / CONFIG).exists()):
-            text = yaml.safe_dump(self.config.plain(), sort_keys=False, default_flow_style=None)
-            with atomic_path(self.folder / CONFIG, replace=False) as scratch:
-                scratch.write_text(text, "utf-8")
+            write_yaml(self.folder / CONFIG, self.config.plain())
 
 
 def _as_started(saved: Checkpoint) -> dict[str, Any]:

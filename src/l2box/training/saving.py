@@ -1,10 +1,6 @@
 """The best and the last checkpoint."""
 
 import math
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +9,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from l2box.files.checkpoints import BEST, LAST, write_content
+from l2box.files.interrupts import postponed
 from l2box.training.module import DetectorModule
 from l2box.training.scores import Scores
 
@@ -37,7 +34,7 @@ class BestAndLast(Checkpoint):
             slack = SEARCH_SLACK if module.detector.options.get("search") else 1
             self.start_ber = slack * module.scores.counts.ber
         # The best goes first: a run killed between the two repeats the stretch, and finds the same best.
-        with _sigterm_deferred():
+        with postponed():
             if trainer.strategy.broadcast(self.improves(module.scores)):
                 self.best_ber, self.best_loss = module.scores.counts.ber, module.scores.loss
                 trainer.save_checkpoint(self.folder / BEST)
@@ -53,19 +50,3 @@ class BestAndLast(Checkpoint):
 class AtomicIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         write_content(checkpoint, path)
-
-
-@contextmanager
-def _sigterm_deferred() -> Iterator[None]:
-    """Let a save finish, however often a scheduler asks the process to end meanwhile."""
-    handler, received = signal.getsignal(signal.SIGTERM), []
-    if handler is None or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    signal.signal(signal.SIGTERM, lambda number, _: received.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, handler)
-    if received:
-        signal.raise_signal(signal.SIGTERM)
