@@ -2,7 +2,7 @@
 
 import math
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,12 +11,35 @@ from l2box import checks
 from l2box.link.seeds import Stream
 
 SECTOR = 2 * math.pi / 3
+LIGHT = 299_792_458.0
+GHZ = 3.5  # the carrier, unless a model's option says otherwise
+PATHS, SPREAD = 24, 100e-9  # of a Rayleigh channel over a slot; the delay spread is the default, in seconds
+
+
+class Motion(NamedTuple):
+    """What a slot asks of a channel."""
+
+    symbols: int
+    interval: float  # seconds from one symbol to the next
+    speeds: list[float]  # the most that each user may have, in m/s
+    spread: float | None = None  # the delay spread in seconds, for a model that `takes_spread`
+
+    def times(self) -> Tensor:
+        return self.interval * torch.arange(self.symbols, dtype=torch.float32)
+
+
+class Paths(NamedTuple):
+    gains: Tensor  # (count, users, paths, symbols, antennas)
+    delays: Tensor  # (count, users, paths) in seconds
 
 
 class ChannelModel:
     """Draws channels of mean entry power 1. A subclass's keyword-only arguments are its options."""
 
     paired = False  # whether each channel comes with a receiver's estimate of it
+    moves = False  # whether its `paths` change with time
+    takes_spread = False
+    scaled_as_a_whole = False  # whether each slot is scaled to mean entry power 1, since its `paths` are not
 
     def __init__(self, antennas: int, users: int) -> None:
         self.antennas, self.users = antennas, users
@@ -29,14 +52,31 @@ class ChannelModel:
         """The true channels, and their estimates if the model is `paired`."""
         return self.draw(count, generator, stream), None
 
+    def paths(self, count: int, generator: torch.Generator, stream: Stream, motion: Motion) -> Paths:
+        """The channels over a slot. A model that knows only matrices holds one for the whole slot."""
+        gains = self.draw(count, generator, stream).mT[:, :, None, None].expand(-1, -1, -1, motion.symbols, -1)
+        return Paths(gains, torch.zeros(count, self.users, 1))
+
     def describe(self) -> dict[str, Any]:
         """What a result file should record beyond the model's name."""
         return {}
 
 
 class Rayleigh(ChannelModel):
+    moves = takes_spread = True
+
     def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
         return torch.randn(count, self.antennas, self.users, dtype=torch.complex64, generator=generator)
+
+    def paths(self, count: int, generator: torch.Generator, stream: Stream, motion: Motion) -> Paths:
+        """Paths of equal power, with exponential delays, that leave each user in any direction."""
+        matrices = self.draw(count * PATHS, generator, stream).unflatten(0, (count, PATHS)) / PATHS**0.5
+        quantile, direction = uniform((2, count, self.users, PATHS), generator)
+        speed = torch.tensor(motion.speeds)[:, None] * uniform((count, self.users, 1), generator)
+        doppler = speed * 1e9 * GHZ / LIGHT * torch.cos(2 * math.pi * direction)
+        turning = phasor(2 * math.pi * doppler[..., None] * motion.times())
+        delays = -(SPREAD if motion.spread is None else motion.spread) * torch.log1p(-quantile)
+        return Paths(matrices.permute(0, 3, 1, 2)[..., None, :] * turning[..., None], delays)
 
 
 class Awgn(ChannelModel):
@@ -69,7 +109,7 @@ class Kronecker(Rayleigh):
         return h
 
 
-class Rician(Rayleigh):
+class Rician(ChannelModel):
     """A line of sight with `k` times the scattered power, from anywhere in a 120-degree sector.
 
     The antennas stand in a line, half a wavelength apart.
@@ -80,7 +120,7 @@ class Rician(Rayleigh):
         self.k = checks.number("k (a power ratio, not dB)", k, 0, 1e12)
 
     def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
-        scattered = super().draw(count, generator, stream)
+        scattered = Rayleigh(self.antennas, self.users).draw(count, generator, stream)
         bearing, offset = uniform((2, count, 1, self.users), generator) - 0.5
         phase = math.pi * (torch.arange(self.antennas)[:, None] * torch.sin(SECTOR * bearing) + 2 * offset)
         return (math.sqrt(self.k) * phasor(phase) + scattered) / math.sqrt(self.k + 1)

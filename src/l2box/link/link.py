@@ -15,9 +15,12 @@ from l2box import checks
 from l2box.link.channels import ChannelModel, uniform
 from l2box.link.names import channel_model, channel_name
 from l2box.link.seeds import STREAMS, Stream, generator_for
+from l2box.link.slots import Slot, Slots, parse_slot
 from l2box.qam import Qam
+from l2box.whitening import whiten
 
 CHANNEL_SETTINGS = ("channel", "power_spread", "power_control", "estimation_error")
+SLOT_SETTINGS = ("slot", "interferers")
 
 
 class Batch(NamedTuple):
@@ -29,6 +32,18 @@ class Batch(NamedTuple):
     symbols: Tensor  # (..., users)
     bits: Tensor  # (..., users, bits per symbol), 0 in the places that a user of lower order leaves unused
     true_h: Tensor  # h without the estimation error
+
+
+def with_true_channel(slots: Slots) -> Batch:
+    """The data vectors, (slots, vectors in each), for a detector that is told the channel and the interference."""
+
+    def own(part: Tensor) -> Tensor:
+        return part[:, 0] if part.shape[1:3] == (1, 1) else part[:, slots.data]
+
+    y, h = own(slots.y), own(slots.h)
+    if slots.interference.shape[-1]:  # the noise becomes white, and keeps the variance n0
+        y, h = whiten(y, h, own(slots.covariance()) / slots.n0[:, None, None, None])
+    return Batch(y, h, slots.n0[:, None].expand(y.shape[:2]), own(slots.symbols), own(slots.bits), h)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +58,8 @@ class Link:
         power_spread: dB between the weakest and the strongest user.
         power_control: give every column of `h` the same energy, before any spread.
         estimation_error: the power in dB of the error on each entry of the `h` that the receiver knows.
+        slot: such as "nr:prbs=4:dmrs=2:speed=3" or "block:pilots=24:data=144", to send whole slots with pilots.
+        interferers: with a slot, further transmitters like the users, who send Gaussian symbols all the time.
 
     >>> batch = Link(antennas=8, users=3, qam=[4, 16, 64]).draw(100, snr_db=20)
     >>> tuple(batch.h.shape), tuple(batch.bits.shape)
@@ -58,6 +75,8 @@ class Link:
     power_spread: float = 0.0
     power_control: bool = False
     estimation_error: float | None = None
+    slot: str | None = None
+    interferers: int = 0
 
     def __post_init__(self) -> None:
         antennas, users = checks.size(self.antennas, self.users)
@@ -72,14 +91,37 @@ class Link:
             "power_spread": checks.number("power_spread", self.power_spread, 0, 100),
             "power_control": checks.flag("power_control", self.power_control),
             "estimation_error": None if error is None else checks.number("estimation_error", error, -300, 60),
+            "interferers": checks.integer("interferers", self.interferers, 0, checks.MAX_USERS),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         _ = self._model  # refuse a bad channel now, not at the first draw
+        self._check_slot()
+
+    def _check_slot(self) -> None:
+        if self.layout is None:
+            if self.interferers:
+                raise ValueError("interferers need a slot, such as block:pilots=24:data=144")
+            return
+        if self.vectors_per_channel != 1:
+            raise ValueError("the slot decides how many vectors share a channel, so leave out vectors_per_channel")
+        if self.estimation_error is not None or self._model.paired:
+            raise ValueError("a slot is for estimating the channel: it takes no estimation_error, nor estimates of h")
+        self.layout.check_channel(self._model, self.channel_name)
+
+    @cached_property
+    def layout(self) -> Slot | None:
+        """Where the pilots and the data lie, if there is a slot."""
+        return None if self.slot is None else parse_slot(self.slot, self.users)
+
+    @property
+    def vectors_per_draw(self) -> int:
+        """The data vectors that one draw of the channel carries: those that share it, or those of a slot."""
+        return self.vectors_per_channel if self.layout is None else self.layout.vectors
 
     @cached_property
     def _model(self) -> ChannelModel:
-        return channel_model(self.channel, self.antennas, self.users)
+        return channel_model(self.channel, self.antennas, self.users + self.interferers)
 
     @property
     def channel_name(self) -> str:
@@ -88,10 +130,12 @@ class Link:
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain values, for result files."""
-        return self._settings() | self._model.describe()
+        slot = {} if self.layout is None else {"slot": self.layout.describe(), "slot_vectors": self.layout.vectors}
+        return self._settings() | slot | self._model.describe()
 
     def _settings(self) -> dict[str, Any]:
-        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        unused = SLOT_SETTINGS if self.slot is None else ()
+        given = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in unused}
         return given | {"qam": Qam(self.qam).plain, "channel": self.channel_name}
 
     def __repr__(self) -> str:
@@ -110,15 +154,17 @@ class Link:
         checks.known("link setting", changes, [field.name for field in fields(self)])
         link = copy.copy(self)
         vars(link).update(changes)
+        vars(link).pop("layout", None)
         antennas, users = checks.size(link.antennas, link.users)
+        users += checks.integer("interferers", link.interferers, 0)
         if (
             link.channel is not self.channel
             or antennas != self.antennas
-            or users > self.users
+            or users > self._model.users
             or callable(link.channel)
         ):
             del vars(link)["_model"]
-        elif users < self.users:
+        elif users < self._model.users:
             vars(link)["_model"] = copy.copy(self._model)
             link._model.users = users
         link.__post_init__()
@@ -141,8 +187,8 @@ class Link:
         *,
         stream: Stream = "test",
         dtype: torch.dtype = torch.complex64,
-    ) -> Batch:
-        """Draw `vectors` vectors on the CPU.
+    ) -> Any:
+        """Draw a `Batch` of `vectors` vectors on the CPU. With a slot, draw the fewest `Slots` that hold so many.
 
         Args:
             snr_db: the SNR per receive antenna. A pair gives each vector its own, uniform between the two.
@@ -150,29 +196,25 @@ class Link:
             stream: the share of a channel file or array to draw from: train, validation, tune or test.
             dtype: torch.complex64 or torch.complex128.
         """
-        checks.choice("stream", stream, STREAMS)
-        if dtype not in (torch.complex64, torch.complex128):
-            raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {dtype}")
-        if not isinstance(generator, torch.Generator):
-            generator = generator_for(generator, stream)
+        if self.layout is not None:
+            count = -(-checks.integer("vectors", vectors) // self.layout.vectors)
+            return self.draw_slots(count, snr_db, generator, stream=stream, dtype=dtype)
+        generator = _checked_generator(generator, stream, dtype)
         each = self.vectors_per_channel
         count, extra = divmod(checks.integer("vectors", vectors, 0), each)
         if extra:
             raise ValueError(f"vectors ({vectors}) must be a multiple of vectors_per_channel ({each})")
         checks.entries("h", (count, self.antennas, self.users))
         checks.entries("the batch", (count, each, max(self.antennas, 8 * self.users)))
-        ends = snr_db if isinstance(snr_db, tuple | list) and len(snr_db) == 2 else (snr_db, snr_db)
-        low, high = (checks.number("snr_db", end, -checks.MAX_DB, checks.MAX_DB) for end in ends)
+        ends = _snr_ends(snr_db)
 
-        qam = Qam(self.qam)
-        true_h, estimated = self._channels(count, generator, stream)
+        true_h, estimated = self._model.draw_pair(count, generator, stream)
+        for gain in self._gains(true_h, generator):
+            true_h, estimated = true_h * gain, None if estimated is None else estimated * gain
         true_h = true_h.to(dtype)
-        bits = torch.randint(2, (count, each, self.users, qam.bits_per_symbol), generator=generator)
-        if qam.mixed:
-            bits *= qam.used(self.users)
-        symbols = qam.modulate(bits, dtype)
-        snr = low + (high - low) * torch.rand(count, each, dtype=torch.float64, generator=generator)
-        n0 = (self.users * 10 ** (-snr / 10)).to(dtype.to_real())
+        bits = self._bits((count, each), generator)
+        symbols = Qam(self.qam).modulate(bits, dtype)
+        n0 = self._noise_variance((count, each), ends, generator).to(dtype.to_real())
         noise = torch.randn(count, each, self.antennas, dtype=torch.complex64, generator=generator)
         y = symbols @ true_h.mT + n0.sqrt()[..., None] * noise
         h = true_h if estimated is None else estimated.to(dtype)
@@ -182,20 +224,86 @@ class Link:
         batch = Batch(y, h[:, None], n0, symbols, bits, true_h[:, None])
         return Batch(*(part[:, 0] for part in batch)) if each == 1 else batch
 
-    def _channels(self, count: int, generator: torch.Generator, stream: Stream) -> tuple[Tensor, Tensor | None]:
-        """The true channels and any estimates of them, with the same gains on both."""
-        h, estimated = self._model.draw_pair(count, generator, stream)
+    def draw_slots(
+        self,
+        slots: int,
+        snr_db: float | tuple[float, float],
+        generator: torch.Generator | int = 0,
+        *,
+        bits: Tensor | None = None,
+        stream: Stream = "test",
+        dtype: torch.dtype = torch.complex64,
+    ) -> Slots:
+        """Draw whole slots on the CPU. The other arguments are those of `draw`, and a slot has one SNR.
+
+        Args:
+            bits: (slots, data vectors in each, users, bits per symbol) to send in place of random ones. They fill
+                one symbol after another.
+
+        >>> tuple(Link(4, 2, slot="nr:prbs=1").draw_slots(3, snr_db=20).y.shape)
+        (3, 14, 12, 4)
+        """
+        if self.layout is None:
+            raise ValueError("this link has no slot: give it one, as in Link(slot='nr:prbs=4')")
+        generator, ends = _checked_generator(generator, stream, dtype), _snr_ends(snr_db)
+        count, qam = checks.integer("slots", slots), Qam(self.qam)
+        pilots, data = self.layout.pilot_grid.to(dtype, copy=True), self.layout.data_mask.clone()
+        checks.entries("the slots", (count, *data.shape, max(self.antennas, 8), self._model.users))
+        shape = (count, self.layout.vectors, self.users, qam.bits_per_symbol)
+        if bits is not None and tuple(bits.shape) != shape:
+            raise ValueError(
+                f"bits must be (slots, vectors, users, bits per symbol) = {shape}, got {tuple(bits.shape)}"
+            )
+
+        h = self.layout.channels(self._model, count, generator, stream)
+        for gain in self._gains(h.flatten(1, 3), generator):
+            h = h * gain[:, None, None]
+        h = h.to(dtype)
+        placed = torch.zeros(count, *data.shape, *shape[2:], dtype=torch.int64)
+        placed[:, data] = self._bits(shape[:2], generator) if bits is None else torch.as_tensor(bits).long()
+        symbols = qam.modulate(placed, dtype) * data[..., None]
+        n0 = self._noise_variance((count,), ends, generator).to(dtype.to_real())
+        noise, foreign = (
+            torch.randn(count, *data.shape, size, dtype=torch.complex64, generator=generator)
+            for size in (self.antennas, self.interferers)
+        )
+        y = torch.einsum("ctfbu,ctfu->ctfb", h, torch.cat([symbols + pilots, foreign], -1))
+        y = y + n0.sqrt()[:, None, None, None] * noise
+        return Slots(y, pilots, data, h[..., : self.users], n0, symbols, placed, h[..., self.users :])
+
+    def _gains(self, h: Tensor, generator: torch.Generator) -> list[Tensor]:
+        """The factors of power control and power spread, each (count, 1, columns), for (count, rows, columns)."""
+        count, rows, columns = h.shape
         gains = []
         if self.power_control:
-            power = torch.view_as_real(h).square().sum((-3, -1))[:, None] / self.antennas
+            power = torch.view_as_real(h).square().sum((-3, -1))[:, None] / rows
             gains.append(power.clamp_min(1e-30).rsqrt())
         if self.power_spread:
-            decibels = self.power_spread * (uniform((count, 1, self.users), generator) - 0.5)
+            decibels = self.power_spread * (uniform((count, 1, columns), generator) - 0.5)
             gain = 10 ** (decibels / 10)
             gains.append((gain / gain.mean(-1, keepdim=True)).sqrt())
-        for gain in gains:
-            h, estimated = h * gain, None if estimated is None else estimated * gain
-        return h, estimated
+        return gains
+
+    def _bits(self, lead: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        qam = Qam(self.qam)
+        return torch.randint(2, (*lead, self.users, qam.bits_per_symbol), generator=generator) * qam.used(self.users)
+
+    def _noise_variance(self, shape: tuple[int, ...], ends: tuple[float, float], generator: torch.Generator) -> Tensor:
+        snr = ends[0] + (ends[1] - ends[0]) * torch.rand(shape, dtype=torch.float64, generator=generator)
+        return self.users * 10 ** (-snr / 10)
+
+
+def _checked_generator(generator: torch.Generator | int, stream: Stream, dtype: torch.dtype) -> torch.Generator:
+    checks.choice("stream", stream, STREAMS)
+    if dtype not in (torch.complex64, torch.complex128):
+        raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {dtype}")
+    return generator if isinstance(generator, torch.Generator) else generator_for(generator, stream)
+
+
+def _snr_ends(snr_db: Any) -> tuple[float, float]:
+    ends = snr_db if isinstance(snr_db, tuple | list) and len(snr_db) == 2 else (snr_db, snr_db)
+    low, high = (checks.number("snr_db", end, -checks.MAX_DB, checks.MAX_DB) for end in ends)
+    return low, high
 
 
 def channel_hash(link: Link) -> str | None:

@@ -10,6 +10,7 @@ from l2box import checks
 from l2box.link.channels import Awgn, ChannelModel, Kronecker, Rayleigh, Rician
 from l2box.link.function import FromFunction
 from l2box.link.recorded import Recorded
+from l2box.link.tdl import Tdl
 from l2box.link.urban import Urban
 from l2box.syntax import parse_source
 
@@ -20,6 +21,7 @@ MODELS: dict[str, type[ChannelModel]] = {
     "rician": Rician,
     "umi": Urban,
     "uma": Urban,
+    "tdl": Tdl,
 }
 CLOCK_TICK = 0.02  # seconds: a file younger than this could change again and keep its time stamp
 

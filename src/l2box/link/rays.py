@@ -11,9 +11,7 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from l2box.link.channels import phasor, uniform
-
-LIGHT = 299_792_458.0
+from l2box.link.channels import LIGHT, phasor, uniform
 
 
 class RaySum:

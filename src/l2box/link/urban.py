@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.link.channels import ChannelModel, from_columns, unit_power
+from l2box.link.channels import GHZ, ChannelModel, Motion, Paths, from_columns, unit_power
 from l2box.link.seeds import Stream, generator_for
 from l2box.link.sionna_import import import_sionna
 
 USERS_AT_ONCE = 256  # bounds the memory of the rays; changing it changes the draws
+LINKS_AT_ONCE = 2048  # the same over a slot, in pairs of a user and an antenna
 POOL_DROPS, POOL_USERS = 1024, 16
 SPEC_VERSION = "19.2"  # of TR 38.901. Sionna's default may move on, and the draws would move with it.
+_WHERE = {"precision": "single", "device": "cpu"}
 
 
 class Site(NamedTuple):
@@ -32,7 +34,10 @@ class Urban(ChannelModel):
     """One sector's uplink on one subcarrier, from users with one antenna to a cross-polarised planar array.
 
     Every channel is a fresh drop, except in training, which puts together users from a fixed pool of drops.
+    A slot is always a fresh drop.
     """
+
+    moves = scaled_as_a_whole = True
 
     def __init__(
         self,
@@ -41,7 +46,7 @@ class Urban(ChannelModel):
         scenario: str,
         *,
         rows: int | None = None,
-        ghz: float = 3.5,
+        ghz: float = GHZ,
         pathloss: bool = False,
     ) -> None:
         super().__init__(antennas, users)
@@ -61,6 +66,21 @@ class Urban(ChannelModel):
             return from_columns(_pool(self.site), count, self.users, generator)
         return unit_power(drops(self.site, count, self.users, generator))
 
+    def paths(self, count: int, generator: torch.Generator, stream: Stream, motion: Motion) -> Paths:
+        phy, site = import_sionna(f"the {self.site.scenario} channel"), self.site
+        arrays, speeds = _arrays(phy, site), {"min_ut_velocity": 0.0, "max_ut_velocity": 1.0}
+        gains, delays = [], []
+        with drawing_from(generator, phy.config.torch_rng("cpu")):
+            for part in torch.arange(count).split(max(1, LINKS_AT_ONCE // (self.users * self.antennas))):
+                topology = phy.channel.gen_single_sector_topology
+                *places, velocities, indoors = topology(len(part), self.users, site.scenario, **speeds, **_WHERE)
+                model = _scenario(phy, site, *arrays)
+                model.set_topology(*places, velocities * torch.tensor(motion.speeds)[:, None], indoors)
+                gain, delay = model(motion.symbols, 1 / motion.interval)
+                gains.append(gain[:, 0, :, :, 0].permute(0, 2, 3, 4, 1))
+                delays.append(delay[:, 0])
+        return Paths(torch.cat(gains), torch.cat(delays))
+
     def describe(self) -> dict[str, Any]:
         return {"channel_site": self.site._asdict() | {"spec_version": SPEC_VERSION}}
 
@@ -76,28 +96,35 @@ def drops(site: Site, count: int, users: int, generator: torch.Generator, *, fas
     from l2box.link.rays import RaySum
 
     phy = import_sionna(f"the {site.scenario} channel")
-    models, hertz = phy.channel.tr38901, site.ghz * 1e9
-    where = {"precision": "single", "device": "cpu"}
-    slant = ("dual", "cross") if site.polarisations == 2 else ("single", "V")
-    station = models.AntennaArray(site.rows, site.columns, *slant, "38.901", hertz, **where)
-    terminal = models.AntennaArray(1, 1, "single", "V", "omni", hertz, **where)
-    scenario = models.UMi if site.scenario == "umi" else models.UMa
-    losses = {"enable_pathloss": site.pathloss, "enable_shadow_fading": site.pathloss}
-
+    station, terminal = _arrays(phy, site)
     h = torch.empty(count, station.num_ant, users, dtype=torch.complex64)
-    with _drawing_from(generator, phy.config.torch_rng("cpu")) as source:
+    with drawing_from(generator, phy.config.torch_rng("cpu")) as source:
         for part in h.split(max(1, USERS_AT_ONCE // users)) if count else ():
-            model = scenario(hertz, "low", terminal, station, "uplink", spec_version=SPEC_VERSION, **losses, **where)
+            model = _scenario(phy, site, station, terminal)
             if fast:  # were Sionna to rename the attribute, its own sum would run: slower, but as right
-                vars(model)["_cir_sampler"] = RaySum(station, terminal, hertz, source)
-            model.set_topology(*phy.channel.gen_single_sector_topology(len(part), users, site.scenario, **where))
+                vars(model)["_cir_sampler"] = RaySum(station, terminal, 1e9 * site.ghz, source)
+            model.set_topology(*phy.channel.gen_single_sector_topology(len(part), users, site.scenario, **_WHERE))
             paths, _ = model(1, 1.0)
             part.copy_(paths[:, 0, :, :, 0, :, 0].sum(-1))
     return h
 
 
+def _arrays(phy: Any, site: Site) -> tuple[Any, Any]:
+    """The base station's and a user's."""
+    array, hertz = phy.channel.tr38901.AntennaArray, 1e9 * site.ghz
+    slant = ("dual", "cross") if site.polarisations == 2 else ("single", "V")
+    station = array(site.rows, site.columns, *slant, "38.901", hertz, **_WHERE)
+    return station, array(1, 1, "single", "V", "omni", hertz, **_WHERE)
+
+
+def _scenario(phy: Any, site: Site, station: Any, terminal: Any) -> Any:
+    kind = phy.channel.tr38901.UMi if site.scenario == "umi" else phy.channel.tr38901.UMa
+    losses = {"enable_pathloss": site.pathloss, "enable_shadow_fading": site.pathloss}
+    return kind(1e9 * site.ghz, "low", terminal, station, "uplink", spec_version=SPEC_VERSION, **losses, **_WHERE)
+
+
 @contextmanager
-def _drawing_from(ours: torch.Generator, theirs: torch.Generator) -> Iterator[torch.Generator]:
+def drawing_from(ours: torch.Generator, theirs: torch.Generator) -> Iterator[torch.Generator]:
     """Let Sionna's generator continue our sequence for a while, and then give it its own state back."""
     saved = theirs.get_state()
     theirs.set_state(ours.get_state())
