@@ -13,15 +13,17 @@ if TYPE_CHECKING:
     from l2box.evaluation.sweep import ber
     from l2box.evaluation.tuning import tune
     from l2box.link.link import Link
+    from l2box.receiver import Receiver
     from l2box.signals import detect_file
     from l2box.training.run import train
 
 __version__ = "0.1.0"
-__all__ = ["Detector", "Link", "Results", "ber", "detect_file", "load", "save", "train", "tune"]
+__all__ = ["Detector", "Link", "Receiver", "Results", "ber", "detect_file", "load", "save", "train", "tune"]
 
 _HOMES = {
     "Detector": "l2box.detector",
     "Link": "l2box.link.link",
+    "Receiver": "l2box.receiver",
     "Results": "l2box.evaluation.results",
     "ber": "l2box.evaluation.sweep",
     "detect_file": "l2box.signals",
