@@ -59,6 +59,8 @@ def test_a_shipped_checkpoint_holds_its_config_and_beats_the_untrained_model(nam
     config = merge(read_config(name))
     assert merge(read_checkpoint(name).config) == config
     assert read_checkpoint(name).step > 0
+    if name == "receiver":  # tests/receiver compares it with the untrained one
+        return
     if name.startswith("general"):  # the layers alone, since the search would hide them
         batch = l2box.Link(32, 32, config.qam).draw(256, 8 + 3.5 * (config.qam.bit_length() - 2))
         pair = l2box.load(name, search=0), l2box.load("unfolded", **config.untrained().options | {"search": 0})

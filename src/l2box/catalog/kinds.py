@@ -9,6 +9,7 @@ from l2box.rivals import RIVALS
 DETECTORS: dict[str, type[Detector]] = {"l2box": Analytical, "unfolded": Unfolded, **RIVALS}
 PEERS = ("sionna-lmmse", "sionna-ep", "sionna-kbest", "sionna-mmse-pic")
 GENERAL = {4: "general-qpsk", 16: "general-16qam", 64: "general-64qam", 256: "general-256qam"}  # by the highest order
+RECEIVER_OPTIONS = ("detector", "rounds", "fading")  # any other is its detector's
 
 
 def option_names(kind: type[Detector]) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from l2box.catalog.specs import Spec
 from l2box.detector import Detector
-from l2box.link.link import CHANNEL_SETTINGS, Link, channel_hash
+from l2box.link.link import CHANNEL_SETTINGS, SLOT_SETTINGS, SLOT_SIZE, Link, channel_hash
 from l2box.syntax import parse_snr_ends
 
 
@@ -18,8 +18,10 @@ def link_for(detectors: Iterable[Detector | Spec], /, **given: Any) -> Link:
     """
     detectors = list(detectors)
     trained = _first_link(detectors)
-    inherited = ("antennas", "users", *(() if "channel" in given else CHANNEL_SETTINGS))
-    defaults = {name: trained[name] for name in inherited if name in trained}
+    inherited = ["antennas", "users", *(() if "channel" in given else CHANNEL_SETTINGS)]
+    inherited += () if "slot" in given else SLOT_SETTINGS
+    defaults: dict[str, Any] = dict(SLOT_SIZE) if "slot" in given else {}
+    defaults |= {name: trained[name] for name in inherited if name in trained}
     defaults |= next(({"qam": each.qam} for each in detectors if each.qam is not None), {})
     try:
         link = Link(**defaults | given)

@@ -11,15 +11,17 @@ from l2box.detector import Detector
 from l2box.evaluation.settings import plain
 from l2box.files.checkpoints import KINDS, Checkpoint, write_checkpoint
 from l2box.qam import Orders, Qam
+from l2box.receiver import Receiver
 
 FREE_AFTER_TRAINING = ("backend", "guard", "tolerance", "search", "restarts", "shallow")
 
 
-def save(detector: Detector, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+def save(detector: Detector | Receiver, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
     """Write a detector's options and weights as a checkpoint, for `load` and for training's `init`.
 
     Args:
         detector: any detector with parameters. One of your own class is read with `load(path, into=Mine())`.
+            A receiver is saved without the detector inside it.
         overwrite: replace an existing file.
 
     >>> import l2box, tempfile
@@ -27,7 +29,7 @@ def save(detector: Detector, path: str | os.PathLike[str], *, overwrite: bool = 
     ...     l2box.load(save(l2box.load("unfolded", layers=3), f"{folder}/mine.ckpt")).layers
     3
     """
-    if not isinstance(detector, Detector):
+    if not isinstance(detector, Detector | Receiver):
         raise ValueError(f"save takes a detector and then a path, got {detector!r:.60} for the detector")
     weights = detector.state_dict()
     if not weights:
@@ -39,13 +41,17 @@ def save(detector: Detector, path: str | os.PathLike[str], *, overwrite: bool = 
     )
 
 
-def kind_of(detector: Detector) -> str:
+def kind_of(detector: Detector | Receiver) -> str:
     """The kind that a checkpoint records. A subclass of a built-in detector is a custom one."""
+    if isinstance(detector, Receiver):
+        return "receiver"
     return next((kind for kind in KINDS if type(detector) is DETECTORS.get(kind)), "custom")
 
 
 def restore(checkpoint: Checkpoint, into: Any = None, qam: "Orders | None" = None, **changes: Any) -> Any:
     """The frozen detector that a checkpoint holds. The arguments are those of `load`."""
+    if checkpoint.kind == "receiver":
+        raise ValueError(f"{checkpoint.path} holds a receiver, where a detector's checkpoint is needed")
     trained = trained_orders(checkpoint)
     if qam is not None:
         _require_same_highest(checkpoint, trained, "qam is", Qam(qam))
@@ -55,8 +61,13 @@ def restore(checkpoint: Checkpoint, into: Any = None, qam: "Orders | None" = Non
     else:
         detector = _own(checkpoint, into, changes, checkpoint.detector | orders)
         _require_same_highest(checkpoint, trained, f"{detector.title} has qam", detector.qam)
+    return load_weights(checkpoint, detector, given=into is not None)
+
+
+def load_weights(checkpoint: Checkpoint, detector: Detector | Receiver, *, given: bool) -> Any:
+    """`detector`, frozen, with a checkpoint's weights. It was `given` by the caller, or else built as the file says."""
     if misfit := _misfit(checkpoint, detector):
-        if into is None:
+        if not given:
             raise ValueError(f"{checkpoint.path} is damaged: its weights do not fit its options")
         remedy = ". Give it the options it was trained with, as in Mine(layers=4) or my_module:Mine:layers=4"
         raise ValueError(
@@ -113,7 +124,7 @@ def _own(checkpoint: Checkpoint, into: Any, changes: dict[str, Any], stored: dic
     return detector
 
 
-def _misfit(checkpoint: Checkpoint, detector: Detector) -> str | None:
+def _misfit(checkpoint: Checkpoint, detector: Detector | Receiver) -> str | None:
     """Found before anything is copied, so that a refusal leaves the caller's detector as it was."""
     saved, wanted = checkpoint.weights, detector.state_dict()
     for name in saved | wanted:

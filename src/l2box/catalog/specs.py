@@ -1,24 +1,26 @@
 """Detectors as users name them: `name:option=value`, where the name is a detector's, a checkpoint's or their code's."""
 
 import os
+from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
 from l2box import checks
-from l2box.catalog.kinds import DETECTORS, GENERAL, PEERS, option_names
+from l2box.catalog.kinds import DETECTORS, GENERAL, PEERS, RECEIVER_OPTIONS, option_names
 from l2box.catalog.own import as_detector, import_attribute, names_code
-from l2box.catalog.saved import restore, trained_orders
+from l2box.catalog.saved import load_weights, restore, trained_orders
 from l2box.detector import Detector
 from l2box.files.checkpoints import Checkpoint, read_checkpoint
 from l2box.files.shipped import checkpoint_names
 from l2box.qam import Orders, Qam
+from l2box.receiver import Receiver
 from l2box.syntax import parse_source
 
 Source = str | os.PathLike[str]
 
 
-def load(source: Source, /, qam: "Orders | None" = None, into: Any = None, **options: Any) -> Detector:
-    """Return a detector by its name, or from a checkpoint. A checkpoint's parameters come frozen.
+def load(source: Source, /, qam: "Orders | None" = None, into: Any = None, **options: Any) -> Any:
+    """Return a detector or a receiver by its name, or from a checkpoint. A checkpoint's parameters come frozen.
 
     Args:
         source: a name from `l2box list`, a checkpoint's path, or your own `my_module:attribute`. Options may
@@ -27,12 +29,24 @@ def load(source: Source, /, qam: "Orders | None" = None, into: Any = None, **opt
             which the highest of a list must be. For "general", the highest order picks the checkpoint.
         into: your own detector, or its class, to receive a checkpoint's weights.
         options: the detector's. Of a checkpoint's, only `backend`, `guard`, `tolerance`, `search`, `restarts` and
-            `shallow` can change.
+            `shallow` can change. A receiver takes `rounds`, `fading` and `detector`, which is a name or a built one,
+            and hands any other option to that detector.
 
     >>> load("kbest:k=64", qam=4).options
     {'qam': 4, 'k': 64}
     """
     return Spec(source, **options | ({} if into is None else {"into": into})).load(qam)
+
+
+def new_receiver(qam: "Orders | None", options: Mapping[str, Any]) -> Receiver:
+    """An untrained receiver, with `general` inside unless the option `detector` names or holds another."""
+    own = {name: value for name, value in options.items() if name in RECEIVER_OPTIONS}
+    others, detector = {name: options[name] for name in options if name not in own}, own.pop("detector", "general")
+    if isinstance(detector, str | os.PathLike):
+        detector = load(detector, qam, **others)
+    else:
+        checks.known("receiver option", others, RECEIVER_OPTIONS)
+    return Receiver(detector, **own)
 
 
 class Spec:
@@ -64,14 +78,16 @@ class Spec:
         elif not self._is_named:
             self._refuse_unknown()
             saved = self._read(self.name)
-            self.qam, self.trained_on = self._stated or trained_orders(saved), saved.link
+            self.trained_on = saved.link
+            if saved.kind != "receiver":  # which serves any order
+                self.qam = self._stated or trained_orders(saved)
 
     @property
     def own_link(self) -> dict[str, Any]:
         """The one link that it was trained on. A mixture of links is none."""
         return self.trained_on if "antennas" in self.trained_on else {}
 
-    def load(self, qam: "Orders | None" = None) -> Detector:
+    def load(self, qam: "Orders | None" = None) -> Any:
         """The detector. Without `qam`, it has its own order."""
         wanted = None if qam is None else Qam(qam)
         detector = self._build(self._stated or wanted)
@@ -80,12 +96,15 @@ class Spec:
                 raise ValueError(f"{self.text} detects {_text(detector.qam)}-QAM, but qam is {_text(orders)}")
         return detector
 
-    def _build(self, qam: Qam | None) -> Detector:
+    def _build(self, qam: Qam | None) -> Detector | Receiver:
         name, options = self.name, self.options
         if "into" in options and (self._is_code or self._is_named) and name != "general":
             raise ValueError(f"into receives a checkpoint's weights, but {name} is no checkpoint")
         if self._is_code:
             return as_detector(name, self._code, options, {} if qam is None else {"qam": qam.plain})
+        if not self._is_named and (saved := self._read(name)).kind == "receiver":
+            stored = {option: saved.detector.get(option) for option in ("rounds", "fading")}
+            return load_weights(saved, new_receiver(qam, stored | options), given=False)
         if not self._is_named:
             return restore(self._read(name), qam=qam, **options)
         qam = qam or Qam(16)

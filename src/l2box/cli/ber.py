@@ -1,7 +1,8 @@
 """Measure error rates by SNR, with every detector on the same draws.
 
 The link and the SNRs default to those that the first checkpoint was trained on. Ctrl-C keeps what was
-counted. Under torchrun the processes share the work, and the counts stay the same.
+counted. Under torchrun the processes share the work, and the counts stay the same. With --slot, `receiver`
+detects from the pilots, and a plain detector is told the true channel.
 """
 
 import argparse
@@ -30,7 +31,7 @@ _PASSED_ON = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("detectors", nargs="+", metavar="DETECTOR", help=SPEC_HELP)
-    add_link_flags(parser)
+    add_link_flags(parser, slots=True)
     add = parser.add_argument_group("sweep").add_argument
     add("--snr", metavar="DB", help=f"20, 10,12,15 or 16:2:22 (default: the checkpoint's range, or {DEFAULT_SNR})")
     add("--ebn0", metavar="DB", help="in place of --snr, with n0 = 1 / (Eb/N0 x bits per symbol x code rate)")

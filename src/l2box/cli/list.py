@@ -12,12 +12,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from l2box.catalog import DETECTORS, FREE_AFTER_TRAINING, PEERS, option_names
+    from l2box.catalog import DETECTORS, FREE_AFTER_TRAINING, PEERS, RECEIVER_OPTIONS, option_names
     from l2box.evaluation.table import format_rows
     from l2box.files.checkpoints import read_checkpoint
     from l2box.files.shipped import checkpoint_names, config_names
 
-    options = {"general": FREE_AFTER_TRAINING} | {name: option_names(kind) for name, kind in DETECTORS.items()}
+    options = {"general": FREE_AFTER_TRAINING, "receiver": RECEIVER_OPTIONS}
+    options |= {name: tuple(option_names(kind)) for name, kind in DETECTORS.items()}
     checkpoints = sorted(checkpoint_names(), key=lambda name: not name.startswith("general"))
     sections = {
         "Detectors, with their options": [["", name, ", ".join(names)] for name, names in options.items()],
@@ -31,6 +32,8 @@ def run(args: argparse.Namespace) -> None:
 def _summary(saved: "Checkpoint") -> list[str]:
     """The model, and what it was trained on."""
     options, link = saved.detector, saved.link
+    if saved.kind == "receiver":
+        return ["a receiver, from pilots", link.get("slot", "a mixture of slots")]
     model = f"{options['layers']} layers" + (f" x {options['branches']}" if options.get("branches", 1) > 1 else "")
     model += f", learns {options['learn']}" if saved.kind == "unfolded" else f" of {saved.kind}"
     model += f", search {options['search']}" if options.get("search") else ""

@@ -21,7 +21,7 @@ def run(args: argparse.Namespace) -> None:
 
     name = GENERAL[16] if args.checkpoint == "general" else args.checkpoint
     saved = read_checkpoint(name)
-    detector = None if saved.kind == "custom" else restore(saved)
+    detector = None if saved.kind in ("custom", "receiver") else restore(saved)
     print(f"{name}\nkind:       {saved.kind}\nsha256:     {saved.sha256}\nstep:       {saved.step}")
     training = {name: value for name, value in saved.config.items() if name not in saved.link | saved.detector}
     parts = {"trained on": saved.link, "detector": saved.detector, "training": training, "validation": saved.validation}

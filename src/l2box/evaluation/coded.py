@@ -12,16 +12,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from l2box.detector import Detector
 from l2box.evaluation.counts import information_per_bit, tally
 from l2box.evaluation.framing import Framing
 from l2box.evaluation.functions import checked_answer
-from l2box.evaluation.scoring import Counter, Fields, Scorer, batch_vectors, cut
+from l2box.evaluation.scoring import Counter, Fields, Scorer, batch_vectors
+from l2box.evaluation.slots import Draws
 from l2box.link.link import Batch, Link
 from l2box.link.seeds import generator_for
+from l2box.link.slots import Slots
+from l2box.receiver import MAX_DECODED, Receiver
 
 KEPT_BYTES = 2**28  # of channels; any later ones are drawn again at each SNR
-MAX_PRIOR = 20.0  # a decoder's certainty counts its own input many times, and must not outweigh every observation
 
 
 def coded_batch_vectors(link: Link, framing: Framing) -> int:
@@ -29,34 +30,61 @@ def coded_batch_vectors(link: Link, framing: Framing) -> int:
     return framing.vectors * max(1, round(batch_vectors(link) / framing.vectors))
 
 
+class _Decoder:
+    """It keeps its state from pass to pass, so every detector gets the same number of its iterations."""
+
+    def __init__(self, framing: Framing) -> None:
+        self.framing = framing
+        self.first: Any = None  # the LLRs of the first pass
+        self.latest: Any = None  # what the latest pass decoded
+
+    def run(self, llr: Tensor) -> None:
+        self.first, state = (llr, None) if self.first is None else (self.first, self.latest.state)
+        self.latest = self.framing.code.decode(self.framing.to_words(llr), self.framing.iterations, state)
+
+    def posterior(self, llr: Tensor) -> Tensor:
+        self.run(llr)
+        return self.framing.to_vectors(self.latest.posterior).reshape(llr.shape)
+
+
 class CodedScorer(Scorer):
     """Scores detectors with a decoder behind them, which hands its LLRs back between passes."""
 
-    def __init__(
-        self, detectors: Mapping[str, Detector], link: Link, settings: Mapping[str, Any], framing: Framing
-    ) -> None:
+    def __init__(self, detectors: Mapping[str, Any], link: Link, settings: Mapping[str, Any], framing: Framing) -> None:
         super().__init__(detectors, link, settings)
         self.framing = framing
-        self._kept: dict[int, tuple[Tensor, Tensor]] = {}
+        self._kept: dict[int, Any] = {}
 
     def draw(self, snr_db: float, index: int, channels: int) -> tuple[Batch, Counter]:
         framing, generator = self.framing, generator_for(self.settings["seed"], "test", index, "codewords")
-        h, true_h = self._channels(index)
-        lead = (len(h),) if self.link.vectors_per_channel == 1 else (len(h), self.link.vectors_per_channel)
-        frames = self.size // framing.vectors
+        frames, count = self.size // framing.vectors, self.size // self.link.vectors_per_draw
         messages = torch.randint(2, (frames, len(framing.places), framing.k), generator=generator)
-        bits = framing.to_vectors(framing.code.encode(messages.flatten(0, 1))).unflatten(0, lead)
-        symbols = self.qam.modulate(bits)
-        n0 = torch.full(lead, self.link.users * 10 ** (-snr_db / 10), dtype=torch.float32)
+        bits = framing.to_vectors(framing.code.encode(messages.flatten(0, 1))).unflatten(0, (count, -1))
+        n0 = self.link.users * 10 ** (-snr_db / 10)
+        sent = self._vectors(index, bits, n0, generator) if self.link.slot is None else self._slots(index, bits, n0)
+        draws, each = Draws.of(sent).part(None, channels), count // frames  # channels in a frame
+
+        def counted(name: str, start: int) -> Fields:
+            return self._count(name, draws.part(start, None), messages[start // each : channels // each])
+
+        return draws.batch, counted
+
+    def _vectors(self, index: int, bits: Tensor, variance: float, generator: torch.Generator) -> Batch:
+        (h, true_h), bits = self._channels(index), bits.squeeze(1)
+        symbols, lead = self.qam.modulate(bits), bits.shape[:-2]
+        n0 = torch.full(lead, variance, dtype=torch.float32)
         noise = torch.randn(*lead, self.link.antennas, dtype=torch.complex64, generator=generator)
         y = torch.einsum("...bu,...u->...b", true_h, symbols) + n0.sqrt()[..., None] * noise
-        batch = cut(Batch(y, h, n0, symbols, bits, true_h), None, channels)
-        each = len(h) // frames  # channels in a frame
+        return Batch(y, h, n0, symbols, bits, true_h)
 
-        def count(name: str, start: int) -> Fields:
-            return self._receive(name, cut(batch, start, None), messages[start // each : channels // each])
-
-        return batch, count
+    def _slots(self, index: int, bits: Tensor, variance: float) -> Slots:
+        slots = self._kept.get(index)
+        if slots is None:
+            generator = generator_for(self.settings["seed"], "test", index, "coded channels")
+            slots = self.link.draw_slots(len(bits), 0, generator, bits=bits)
+            if (len(self._kept) + 1) * sum(part.nbytes for part in slots) <= KEPT_BYTES:
+                self._kept[index] = slots
+        return slots.with_noise(torch.tensor(variance))
 
     def _channels(self, index: int) -> tuple[Tensor, Tensor]:
         """`h` and `true_h` of a batch."""
@@ -68,20 +96,14 @@ class CodedScorer(Scorer):
             self._kept[index] = h, drawn.true_h
         return h, drawn.true_h
 
-    def _receive(self, name: str, batch: Batch, messages: Tensor) -> Fields:
-        """The decoder keeps its state from pass to pass, so every detector gets the same number of its iterations."""
-        detector, framing = self.detectors[name], self.framing
-        first, seconds = self._llr(name, batch, None)
-        decoded = framing.code.decode(framing.to_words(first), framing.iterations)
-        llr = first
-        for _ in range(self.settings["passes"] - 1):
-            if detector.takes_prior:
-                words = decoded.posterior if detector.prefers_posterior else decoded.extrinsic
-                prior = framing.to_vectors(words.clamp(-MAX_PRIOR, MAX_PRIOR)).reshape(llr.shape)
-                llr, taken = self._llr(name, batch, prior)
-                seconds += taken
-            decoded = framing.code.decode(framing.to_words(llr), framing.iterations, decoded.state)
-
+    def _count(self, name: str, draws: Draws, messages: Tensor) -> Fields:
+        batch, decoder = draws.batch, _Decoder(self.framing)
+        if isinstance(self.detectors[name], Receiver):
+            found, seconds = self.receive(name, draws, decoder.posterior, self.settings["passes"])
+            decoder.run(found.llr)
+        else:
+            seconds = self._detect_and_decode(name, batch, decoder)
+        first, decoded = decoder.first, decoder.latest
         wrong = decoded.messages.reshape(messages.shape) != messages
         failed = wrong.any(-1).sum(-1)  # blocks in each frame
         return asdict(tally((first > 0) != batch.bits, self.qam)) | {
@@ -95,6 +117,20 @@ class CodedScorer(Scorer):
             "message_bits": wrong.numel(),
             "message_bit_errors": int(wrong.sum()),
         }
+
+    def _detect_and_decode(self, name: str, batch: Batch, decoder: _Decoder) -> float:
+        """Returns the detector's seconds."""
+        detector = self.detectors[name]
+        llr, seconds = self._llr(name, batch, None)
+        decoder.run(llr)
+        for _ in range(self.settings["passes"] - 1):
+            if detector.takes_prior:
+                words = decoder.latest.posterior if detector.prefers_posterior else decoder.latest.extrinsic
+                prior = self.framing.to_vectors(words.clamp(-MAX_DECODED, MAX_DECODED)).reshape(llr.shape)
+                llr, taken = self._llr(name, batch, prior)
+                seconds += taken
+            decoder.run(llr)
+        return seconds
 
     def _llr(self, name: str, batch: Batch, prior: Tensor | None) -> tuple[Tensor, float]:
         call = self.detectors[name].llr if prior is None else partial(self.detectors[name].llr, prior=prior)

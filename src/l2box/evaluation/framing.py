@@ -35,7 +35,7 @@ class Framing:
                 f"the code does not fit the link: n={self.n} bits must fill whole symbols, so be a multiple of {step}, "
                 f"such as n={below or 2 * step} or n={below + step}"
             )
-        self.vectors = math.lcm(self.n // math.gcd(*widths), link.vectors_per_channel)
+        self.vectors = math.lcm(self.n // math.gcd(*widths), link.vectors_per_draw)
         self.shape = (self.vectors, link.users, qam.bits_per_symbol)
         checks.entries("a frame of whole codewords and channels", (self.vectors, max(link.antennas, 8 * link.users)))
         self.code = Ldpc(self.k, self.n)

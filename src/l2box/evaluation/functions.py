@@ -8,6 +8,7 @@ from torch import Tensor
 from l2box.detector import Array, Detector
 from l2box.link.link import Link
 from l2box.qam import Orders, Qam
+from l2box.receiver import Receiver
 from l2box.tensors import as_tensor, complex_type, require_finite
 
 TUNING_FACTOR = 1e3
@@ -53,8 +54,8 @@ def checked_answer(name: str, answer: Any, shape: tuple[int, ...]) -> Tensor:
     return tensor
 
 
-def as_detectors(given: Mapping[str, Any], link: Link) -> dict[str, Detector]:
-    """Named detectors and functions as detectors, having refused any that cannot work on `link`."""
+def as_detectors(given: Mapping[str, Any], link: Link) -> dict[str, Any]:
+    """Named detectors, receivers, and functions as detectors, having refused any that cannot work on `link`."""
     if not isinstance(given, Mapping) or not given or not all(isinstance(name, str) and name for name in given):
         raise ValueError('detectors must be a dict of names and detectors, such as {"mmse": l2box.load("mmse")}')
     detectors = {}
@@ -63,13 +64,17 @@ def as_detectors(given: Mapping[str, Any], link: Link) -> dict[str, Detector]:
             raise ValueError(
                 f"{name} must be a detector, as l2box.load returns, or a function (y, h, n0); got {found!r}"
             )
-        detector = found if isinstance(found, Detector) else FunctionDetector(found, link.qam)
+        detector = found if isinstance(found, Detector | Receiver) else FunctionDetector(found, link.qam)
+        if isinstance(detector, Receiver):
+            if link.layout is None:
+                raise ValueError(f"{name} detects from pilots, so the link needs a slot, as in --slot nr:prbs=4")
+            detector = detector.suited_to(link.layout.fading)
         require_fit(name, detector, link)
         detectors[name] = detector
     return detectors
 
 
-def require_fit(name: str, detector: Detector, link: Link) -> None:
+def require_fit(name: str, detector: Detector | Receiver, link: Link) -> None:
     """Refuse a detector whose QAM orders are not the link's, or that cannot do its size."""
     if detector.qam.for_users(link.users) != Qam(link.qam).for_users(link.users):
         raise ValueError(f"{name} detects {detector.qam.plain}-QAM, but the link's qam is {Qam(link.qam).plain}")

@@ -138,7 +138,8 @@ def _check(settings: dict[str, Any], points: list[Point]) -> None:
     checks.integer("passes", settings.get("passes", 1))
     checks.number("target_bler", settings.get("target_bler") or 0, 0, 1)
     checks.known("detector", (point.detector for point in points), settings["detectors"])
-    if any(point.vectors != point.channels * link["vectors_per_channel"] for point in points):
+    each = link.get("slot_vectors", link["vectors_per_channel"])
+    if any(point.vectors != point.channels * checks.integer("slot_vectors", each) for point in points):
         raise ValueError("its vectors do not fill its channels")
     if any(bool(point.blocks) != bool(settings.get("code")) for point in points):
         raise ValueError("its points and its settings disagree on whether there is a code")

@@ -11,19 +11,22 @@ import torch
 from torch import Tensor
 
 from l2box import kernel
-from l2box.detector import Detector
 from l2box.evaluation.bound import one_user_ber
 from l2box.evaluation.counts import count_errors
 from l2box.evaluation.functions import checked_answer
 from l2box.evaluation.layers import best_by_misfit, count_by_layer
 from l2box.evaluation.points import ML_ESTIMATE, Point
+from l2box.evaluation.slots import Draws, receive
 from l2box.link.link import Batch, Link
 from l2box.link.seeds import generator_for
+from l2box.problem import Detection
 from l2box.qam import Qam
+from l2box.receiver import Receiver
 
 # These fix which draws a seed gives: a change to them changes every published count.
 BATCH_ENTRIES = 2_500_000
 BATCH_VECTORS = 2000
+SLOT_BATCH_VECTORS = 8000
 _ROUND_NUMBERS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000)
 
 Outcome = dict[str, Point | ValueError]
@@ -33,21 +36,17 @@ Counter = Callable[[str, int], Fields]  # from a detector's name and its first c
 
 def batch_vectors(link: Link) -> int:
     """The vectors in a batch. They depend on the link alone, so every sweep of it sees the same draws."""
-    each = link.vectors_per_channel
-    entries = link.antennas * link.users + each * (link.antennas + 8 * link.users)
-    channels = max(1, min(BATCH_ENTRIES // entries, BATCH_VECTORS // each))
+    each = link.vectors_per_draw
+    matrices, most = (1, BATCH_VECTORS) if link.slot is None else (each, SLOT_BATCH_VECTORS)
+    entries = matrices * link.antennas * link.users + each * (link.antennas + 8 * link.users)
+    channels = max(1, min(BATCH_ENTRIES // entries, most // each))
     return each * max(number for number in _ROUND_NUMBERS if number <= channels)
-
-
-def cut(batch: Batch, start: int | None, end: int | None) -> Batch:
-    """The channels from `start` up to `end`, with their vectors."""
-    return Batch(*(part[start:end] for part in batch))
 
 
 class Scorer:
     """Scores detectors on the uncoded batches of one link, under the `settings` of a result file."""
 
-    def __init__(self, detectors: Mapping[str, Detector], link: Link, settings: Mapping[str, Any]) -> None:
+    def __init__(self, detectors: Mapping[str, Any], link: Link, settings: Mapping[str, Any]) -> None:
         self.detectors, self.link, self.settings = detectors, link, settings
         self.qam, self.size = Qam(link.qam), settings["batch_vectors"]
         self._warm: set[Hashable] = set()
@@ -57,7 +56,7 @@ class Scorer:
 
         A detector's failure is returned, since it matters only if the sweep turns out to need this batch.
         """
-        first, each = index * self.size, self.link.vectors_per_channel
+        first, each = index * self.size, self.link.vectors_per_draw
         end = min(self.size, cap - first)
         starts = {name: max(0, vectors - first) for name, vectors in counted.items() if max(0, vectors - first) < end}
         if not starts:
@@ -78,14 +77,14 @@ class Scorer:
     def draw(self, snr_db: float, index: int, channels: int) -> tuple[Batch, Counter]:
         """The first `channels` of a batch, and the function that counts a detector's errors on them."""
         generator = generator_for(self.settings["seed"], "test", index, snr_db)
-        batch = cut(self.link.draw(self.size, snr_db, generator, stream="test"), None, channels)
+        draws = Draws.of(self.link.draw(self.size, snr_db, generator, stream="test")).part(None, channels)
 
         @cache  # a detector's answer is also a candidate for maximum likelihood
         def answer(name: str, start: int) -> tuple[Tensor, Tensor | None, float]:
-            return self._detect(name, cut(batch, start, None))
+            return self._detect(name, draws.part(start, None))
 
         def count(name: str, start: int) -> Fields:
-            part = cut(batch, start, None)
+            part = draws.part(start, None).batch
             if name not in self.detectors:
                 assert name == ML_ESTIMATE
                 decisions = (self.qam.slice(answer(other, start)[0]) for other in self.detectors)
@@ -94,7 +93,7 @@ class Scorer:
             estimate, llr, seconds = answer(name, start)
             return asdict(count_errors(estimate, part, self.qam, llr)) | self._layers(name, part) | {"seconds": seconds}
 
-        return batch, count
+        return draws.batch, count
 
     def inputs(self, batch: Batch) -> list[Tensor]:
         """`y`, `h` and `n0` for a detector: copies, since a user's code may work in place, on the others' draws."""
@@ -114,8 +113,19 @@ class Scorer:
                 part.cpu()  # waits for another device
         return answer, time.perf_counter() - began
 
-    def _detect(self, name: str, batch: Batch) -> tuple[Tensor, Tensor | None, float]:
-        detector = self.detectors[name]
+    def receive(self, name: str, draws: Draws, *decoding: Any) -> tuple[Detection, float]:
+        """A receiver's answer and its seconds. Its first call may compile, so one slot is received beforehand."""
+        assert draws.slots is not None
+        if name not in self._warm:
+            receive(self.detectors[name], draws.slots.part(None, 1))
+            self._warm.add(name)
+        return receive(self.detectors[name], draws.slots, *decoding)
+
+    def _detect(self, name: str, draws: Draws) -> tuple[Tensor, Tensor | None, float]:
+        detector, batch = self.detectors[name], draws.batch
+        if isinstance(detector, Receiver):
+            found, seconds = self.receive(name, draws)
+            return found.estimate, found.llr if self.settings["soft"] else None, seconds
         soft = self.settings["soft"] and detector.has_llr
         found, seconds = self.timed(name, partial(detector.detection, soft=soft), batch)
         estimate = checked_answer("the output", found.estimate, tuple(batch.symbols.shape)).to(batch.symbols)
@@ -123,7 +133,7 @@ class Scorer:
 
     def _layers(self, name: str, batch: Batch) -> Fields:
         """From a call of its own, so that asking for the layers changes neither the counts nor the time."""
-        if not (self.settings["by_layer"] and self.detectors[name].has_layers):
+        if not (self.settings["by_layer"] and getattr(self.detectors[name], "has_layers", False)):
             return {}
         layers = self.detectors[name].detection(*self.inputs(batch), by_layer=True).layers
         if layers is None:

@@ -16,6 +16,7 @@ from l2box import __version__
 from l2box.detector import Detector
 from l2box.evaluation.functions import FunctionDetector
 from l2box.link.link import upgraded
+from l2box.receiver import Receiver
 from l2box.syntax import parse_snr
 
 # With the link and the detectors, these decide what a count means.
@@ -30,11 +31,13 @@ def plain(value: Any) -> Any:
     return json.loads(text, parse_constant=str)
 
 
-def describe_detector(detector: Detector) -> dict[str, Any]:
+def describe_detector(detector: Detector | Receiver) -> dict[str, Any]:
     """Its kind, which is the name that its own class declares or else where its code is, its options and weights."""
     declared = vars(detector).get("name") or vars(type(detector)).get("name")
     kind = declared if declared and not isinstance(detector, FunctionDetector) else _code_path(detector)
     description = {"kind": kind, "options": detector.options}
+    if isinstance(detector, Receiver):
+        description["detector"] = describe_detector(detector.detector)
     if checkpoint := getattr(detector, "checkpoint_hash", None):
         description["checkpoint_sha256"] = checkpoint
     if weights := [parameter.detach().cpu().reshape(-1) for parameter in detector.parameters()]:
@@ -94,7 +97,7 @@ def _as_of_today(before: Any, now: Settings, detector: Detector) -> Any:
     return before | {"kind": kind, "options": added | before["options"]}
 
 
-def _code_path(detector: Detector) -> str:
+def _code_path(detector: Detector | Receiver) -> str:
     code: Any = detector.function if isinstance(detector, FunctionDetector) else type(detector)
     code = code if hasattr(code, "__qualname__") else type(code)
     return f"{getattr(code, '__module__', '')}:{code.__qualname__}"

@@ -20,13 +20,14 @@ from l2box.evaluation.settings import Settings, describe_detector, describe_soft
 from l2box.evaluation.stopping import StopRule
 from l2box.link.link import Link
 from l2box.qam import Qam
+from l2box.receiver import Receiver
 from l2box.syntax import parse_snr
 
 MAX_PASSES = 100
 
 
 def ber(
-    detectors: Mapping[str, Detector | Callable[..., Any]],
+    detectors: Mapping[str, Detector | Receiver | Callable[..., Any]],
     link: Link,
     snr_db: Any = None,
     *,
@@ -52,7 +53,8 @@ def ber(
 
     Args:
         detectors: a name for each detector, or function `(y, h, n0) -> symbols`.
-        link: what to draw. Detectors are told the noise that its receiver would assume.
+        link: what to draw. Detectors are told the noise that its receiver would assume. With a slot, a `Receiver`
+            gets only the grid and its pilots, and a detector the true channel and interference.
         snr_db: a number, a sequence, or text such as "10:2:20".
         ebn0_db: in place of `snr_db`, with n0 = 1 / (Eb/N0 x bits per symbol x code rate).
         code: such as "ldpc:k=768:n=1024", to send each user's own codewords and count block errors.
@@ -135,9 +137,10 @@ def _snrs(snr_db: Any, ebn0_db: Any, link: Link, framing: Framing | None) -> dic
     return dict(zip(parse_snr([round(value + 10 * math.log10(bits), 9) for value in values]), values, strict=True))
 
 
-def _check_measures(settings: Settings, detectors: Mapping[str, Detector], ml: bool) -> None:
+def _check_measures(settings: Settings, detectors: Mapping[str, Detector | Receiver], ml: bool) -> None:
     """Refuse what these detectors, or this kind of sweep, cannot measure."""
-    hard = [name for name, detector in detectors.items() if not detector.has_llr]
+    told = {name: detector for name, detector in detectors.items() if isinstance(detector, Detector)}
+    hard = [name for name, detector in told.items() if not detector.has_llr]
     if settings["code"] is None:
         if settings["passes"] > 1 or settings["target_bler"] is not None:
             raise ValueError(f"{'passes' if settings['passes'] > 1 else 'target_bler'} needs a code")
@@ -147,16 +150,17 @@ def _check_measures(settings: Settings, detectors: Mapping[str, Detector], ml: b
         raise ValueError(f"the decoder needs LLRs, and there are none from {', '.join(hard)}")
     if settings["soft"] and len(hard) == len(detectors):
         raise ValueError(f"soft needs a detector with LLRs, and there are none from {', '.join(hard)}")
-    if settings["by_layer"] and not any(detector.has_layers for detector in detectors.values()):
+    if settings["by_layer"] and not any(detector.has_layers for detector in told.values()):
         raise ValueError(f"by_layer needs a detector with layers, and there are none in {', '.join(detectors)}")
     if ml and ML_ESTIMATE in detectors:
         raise ValueError(f"ml adds the curve {ML_ESTIMATE}, so no detector may have that name")
 
 
 def _stop_rule(settings: Settings, link: Link, framing: Framing | None) -> StopRule:
-    step = link.vectors_per_channel if framing is None else framing.vectors
+    step = link.vectors_per_draw if framing is None else framing.vectors
     if settings["max_vectors"] < step:
-        unit = "vectors_per_channel" if framing is None else "a frame of whole codewords and channels"
+        unit = "vectors_per_channel" if link.slot is None else "the data vectors of a slot"
+        unit = unit if framing is None else "a frame of whole codewords and channels"
         raise ValueError(f"max_vectors must be at least {unit} ({step})")
     cap = settings["max_vectors"] - settings["max_vectors"] % step
     return StopRule(settings["min_errors"], cap, settings["batch_vectors"], settings["same_vectors"])

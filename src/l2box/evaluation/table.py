@@ -25,6 +25,10 @@ def link_title(link: Mapping[str, Any]) -> str:
     parts = [f"{link['antennas']}x{link['users']}", _orders(link["qam"]), str(link.get("channel"))]
     if link["vectors_per_channel"] > 1:
         parts.append(f"{link['vectors_per_channel']} vectors per channel")
+    if link.get("slot"):
+        parts.append(_without_zeros(str(link["slot"])))
+    if link.get("interferers"):
+        parts.append(f"{link['interferers']} interferer{'' if link['interferers'] == 1 else 's'}")
     if link.get("power_control"):
         parts.append("power control")
     if link.get("power_spread"):
@@ -38,6 +42,10 @@ def _orders(qam: int | list[int]) -> str:
     users = Counter(qam if isinstance(qam, list) else [qam])
     names = {order: "QPSK" if order == 4 else f"{order}-QAM" for order in sorted(users)}
     return " + ".join(f"{users[order]} {name}" if len(users) > 1 else name for order, name in names.items())
+
+
+def _without_zeros(spec: str) -> str:
+    return ":".join(part.removesuffix(".0") for part in spec.split(":") if not part.endswith("=0.0"))
 
 
 def _decibels(value: Any) -> str:

@@ -14,6 +14,7 @@ from l2box.evaluation.counts import Counts, count_errors
 from l2box.evaluation.functions import FunctionDetector, prepared_channel, require_fit
 from l2box.link.link import Batch, Link
 from l2box.link.seeds import generator_for
+from l2box.receiver import Receiver
 
 DEFAULT_SYMBOLS = 2**15  # drawn when `vectors` is not given
 EVALUATIONS_PER_CONSTANT = 25
@@ -66,6 +67,8 @@ def tune(
     (True, ['rho'])
     """
     search_ranges(detector)
+    if getattr(link, "slot", None):
+        raise ValueError("tune takes a link without a slot; `l2box train --init receiver` fits a receiver to one")
     trial = Trial(detector, link, snr_db, seed=seed, vectors=vectors, fair_noise=fair_noise)
     counts: dict[Detector, Counts] = {}
 
@@ -79,6 +82,8 @@ def tune(
 
 def search_ranges(detector: Detector) -> Mapping[str, tuple[float, float]]:
     """The options that can be tuned, each with its lowest and highest value."""
+    if isinstance(detector, Receiver):
+        raise ValueError("a receiver has no constants to tune: `l2box train --init receiver` fits it to a link")
     if not isinstance(detector, Detector):
         raise ValueError(f"tune takes a detector, as l2box.load returns it, got {detector!r}")
     ranges = detector.tunable

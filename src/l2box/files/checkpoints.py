@@ -2,7 +2,8 @@
 
     checkpoint["l2box"] = {"format_version", "version", "kind", "config", "link", "detector", "validation"}
 
-Version 1 had no kind, since it held `unfolded` alone. No version names code to import.
+Version 1 had no kind, since it held `unfolded` alone. Version 3 adds the kind `receiver`, and slots.
+No version names code to import.
 """
 
 import hashlib
@@ -22,8 +23,8 @@ from l2box import __version__, checks
 from l2box.files.atomic import atomic_path, refuse_existing
 from l2box.files.shipped import checkpoint_names, checkpoint_path
 
-FORMAT_VERSION = 2
-KINDS = ("unfolded", "oampnet", "custom")
+FORMAT_VERSION = 3
+KINDS = ("unfolded", "oampnet", "receiver", "custom")
 KEY = "l2box"
 BEST, LAST = "best.ckpt", "last.ckpt"  # in a run's folder
 MAX_BYTES = 2**28  # several times the largest schedule with its optimiser state

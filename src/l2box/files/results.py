@@ -13,7 +13,7 @@ from typing import Any
 
 from l2box.files.atomic import atomic_path
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # in which a link may have a slot
 TIMES_FORMAT_VERSION = 1
 SUFFIXES = (".json", ".csv")
 MAX_BYTES = 2**28

@@ -21,6 +21,7 @@ from l2box.whitening import whiten
 
 CHANNEL_SETTINGS = ("channel", "power_spread", "power_control", "estimation_error")
 SLOT_SETTINGS = ("slot", "interferers")
+SLOT_SIZE = {"antennas": 16, "users": 8}  # the commands' default with a slot, which has no pilots for 32 users
 
 
 class Batch(NamedTuple):
@@ -267,9 +268,9 @@ class Link:
             torch.randn(count, *data.shape, size, dtype=torch.complex64, generator=generator)
             for size in (self.antennas, self.interferers)
         )
-        y = torch.einsum("ctfbu,ctfu->ctfb", h, torch.cat([symbols + pilots, foreign], -1))
-        y = y + n0.sqrt()[:, None, None, None] * noise
-        return Slots(y, pilots, data, h[..., : self.users], n0, symbols, placed, h[..., self.users :])
+        noise = n0.sqrt()[:, None, None, None] * noise
+        y = torch.einsum("ctfbu,ctfu->ctfb", h, torch.cat([symbols + pilots, foreign], -1)) + noise
+        return Slots(y, pilots, data, h[..., : self.users], n0, symbols, placed, h[..., self.users :], noise)
 
     def _gains(self, h: Tensor, generator: torch.Generator) -> list[Tensor]:
         """The factors of power control and power spread, each (count, 1, columns), for (count, rows, columns)."""

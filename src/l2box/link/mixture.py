@@ -13,9 +13,11 @@ from torch import Tensor
 from l2box import checks
 from l2box.link.link import Batch, Link
 from l2box.link.names import MODELS
+from l2box.link.slots import PRB, Slots
 from l2box.syntax import parse_value
 
-RANGED = ("antennas", "antennas_per_user", "users", "power_spread", "estimation_error")
+RANGED = ("antennas", "antennas_per_user", "users", "power_spread", "estimation_error", "interferers")
+WHOLE_SLOT_OPTIONS = ("prbs", "dmrs", "type", "length", "pilots", "data")
 POOLED = ("umi", "uma")  # training draws them from a pool of drops, and each array needs its own
 LEAST_CAPACITY = 0.25  # bits a user, however low the margin
 LEAST_THERMAL_SHARE = 0.1  # of the noise, however large the estimation error
@@ -71,7 +73,8 @@ class LinkFamily:
     def __init__(self, settings: Mapping[str, Any]) -> None:
         self.channels = channel_list(settings["channel"])
         self.ranges = {name: _ends(name, settings[name]) for name in RANGED if settings.get(name) is not None}
-        self.fixed = {name: value for name, value in settings.items() if name not in (*RANGED, "channel")}
+        self.slot = settings.get("slot")
+        self.fixed = {name: value for name, value in settings.items() if name not in (*RANGED, "channel", "slot")}
         if "users" not in self.ranges or not {"antennas", "antennas_per_user"} & self.ranges.keys():
             raise ValueError("a link needs users, and antennas or antennas_per_user")
         # Building both extremes refuses a bad setting now, and not at some later step.
@@ -81,8 +84,8 @@ class LinkFamily:
     @property
     def varies(self) -> bool:
         """Whether there is more than one link."""
-        ranged = any(low != high for low, high in self.ranges.values())
-        return ranged or len(self.channels) > 1 or _has_ranges(self.channels[0])
+        ranged = any(low != high for low, high in self.ranges.values()) or _OPTION_RANGE.search(str(self.slot))
+        return bool(ranged) or len(self.channels) > 1 or _has_ranges(self.channels[0])
 
     def pick(self, uniform: Uniform) -> Link:
         """One link of the family."""
@@ -100,17 +103,19 @@ class LinkFamily:
         if _has_ranges(channel):
             if pooled:
                 raise ValueError(f"the options in {channel} cannot be ranges: list a few such channels instead")
-            channel = _OPTION_RANGE.sub(
-                lambda text: f"{_real(*parse_range(text.string, text[0]), uniform):.6g}", channel
-            )
+            channel = _without_ranges(channel, uniform)
         users = _whole(*self.ranges["users"], uniform)
         antennas = self._antennas(users, pooled, uniform)
-        drawn = {
+        drawn: dict[str, Any] = {
             name: _real(*self.ranges[name], uniform)
             for name in ("power_spread", "estimation_error")
             if name in self.ranges
         }
-        return {"antennas": antennas, "users": users, "channel": channel} | drawn
+        # A link without a slot takes no further random numbers, so that its draws stay those of earlier releases.
+        interferers = self.ranges.get("interferers", (0, 0))
+        drawn["interferers"] = interferers[1] if self.slot is None else _whole(*interferers, uniform)
+        slot = _without_ranges(self.slot, uniform) if isinstance(self.slot, str) else self.slot
+        return {"antennas": antennas, "users": users, "channel": channel, "slot": slot} | drawn
 
     def _antennas(self, users: int, pooled: bool, uniform: Uniform) -> int:
         """At least `users`, where the range allows it. A pooled channel's count varies among powers of two."""
@@ -143,6 +148,15 @@ def at_margin(batch: Batch, link: Link, bits: float, margin: tuple[float, float]
     return batch._replace(y=clean + (batch.y - clean) * (n0 / batch.n0).sqrt()[..., None], n0=n0)
 
 
+def slots_at_margin(slots: Slots, bits: float, margin: tuple[float, float], generator: torch.Generator) -> Slots:
+    """As `at_margin`, but each slot gets the geometric mean over its resource blocks. Interferers are ignored."""
+    low, high = (max(bits + end, LEAST_CAPACITY) for end in margin)
+    capacity = low + (high - low) * torch.rand(len(slots.n0), dtype=torch.float64, generator=generator)
+    h = slots.h[:, 0, ::PRB]
+    level = noise_for_capacity(h.flatten(0, 1), capacity.repeat_interleave(h.shape[1])[:, None])
+    return slots.with_noise(level.view(h.shape[:2]).log().mean(1).exp())
+
+
 def noise_for_capacity(h: Tensor, capacity: Tensor) -> Tensor:
     """(C, M) the n0 at which mean log2(1 + lambda / n0), over the eigenvalues of H^H H, is `capacity`."""
     h = h.to(torch.complex128)
@@ -159,7 +173,8 @@ def noise_for_capacity(h: Tensor, capacity: Tensor) -> Tensor:
 
 
 def _ends(name: str, value: Any) -> tuple[Any, Any]:
-    check: Any = {"antennas": checks.integer, "users": checks.integer}.get(name, checks.number)
+    whole = {"antennas": checks.integer, "users": checks.integer, "interferers": partial(checks.integer, low=0)}
+    check: Any = whole.get(name, checks.number)
     check = partial(checks.positive, high=checks.MAX_ANTENNAS) if name == "antennas_per_user" else check
     low, high = parse_range(name, value)
     return check(name, low), check(name, high)
@@ -171,6 +186,16 @@ def _model_name(channel: Any) -> str:
 
 def _has_ranges(channel: Any) -> bool:
     return _model_name(channel) in MODELS and bool(_OPTION_RANGE.search(channel))
+
+
+def _without_ranges(spec: str, uniform: Uniform) -> str:
+    """`name:option=a..b` with a value drawn for each range."""
+
+    def drawn(found: re.Match[str]) -> str:
+        option, ends = spec[: found.start() - 1].rpartition(":")[2], parse_range(spec, found[0])
+        return str(_whole(*ends, uniform)) if option in WHOLE_SLOT_OPTIONS else f"{_real(*ends, uniform):.6g}"
+
+    return _OPTION_RANGE.sub(drawn, spec)
 
 
 def _real(low: float, high: float, uniform: Uniform) -> float:

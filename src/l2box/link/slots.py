@@ -33,6 +33,13 @@ class Slots(NamedTuple):
     symbols: Tensor  # (slots, *grid, users), 0 where there is no data
     bits: Tensor  # (slots, *grid, users, bits per symbol), likewise
     interference: Tensor  # (slots, *grid, antennas, interferers) their channels
+    noise: Tensor  # (slots, *grid, antennas) the part of y that has the variance n0
+
+    def with_noise(self, n0: Tensor) -> "Slots":
+        """The same draws, with the noise scaled to the variance `n0`, a scalar or (slots,)."""
+        n0 = n0.to(self.n0).expand_as(self.n0)
+        noise = self.noise * (n0 / self.n0).sqrt()[:, None, None, None]
+        return self._replace(y=self.y - self.noise + noise, n0=n0, noise=noise)
 
     def covariance(self) -> Tensor:
         """(slots, *grid, antennas, antennas) of the noise and the interference together."""

@@ -1,5 +1,6 @@
 """From a received grid and its pilots to symbols and LLRs."""
 
+import copy
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from l2box.receiver.segment import Segment
 from l2box.receiver.windows import segments
 from l2box.tensors import as_tensor, require_finite
 
-FADINGS = ("slot", "block")
+USUAL_ROUNDS = {"slot": 2, "block": 3}  # by the fading
 MAX_ROUNDS = MAX_PASSES = 100
 MAX_DECODED = 20.0  # a decoder's certainty counts its own input many times, and must not outweigh every observation
 CHUNK_ENTRIES = 2**19  # of the channel, in the slots that are worked on together
@@ -41,7 +42,8 @@ class Receiver(torch.nn.Module):
     Args:
         detector: any detector with soft output. Its QAM orders are the receiver's. Training leaves it as it is.
         rounds: how often the decisions serve as further pilots. By default 2, or 3 under block fading.
-        fading: "slot" for a channel that varies over the grid, or "block" for one that is constant.
+        fading: "slot" for a channel that varies over the grid, or "block" for one that is constant. By default
+            "slot", or in a sweep or in training whichever the link has.
 
     >>> import l2box
     >>> sent = l2box.Link(8, 2, slot="nr:prbs=1").draw_slots(1, snr_db=25)
@@ -53,16 +55,17 @@ class Receiver(torch.nn.Module):
     name = title = "receiver"
     detector: Detector
 
-    def __init__(self, detector: Detector, *, rounds: int | None = None, fading: str = "slot") -> None:
+    def __init__(self, detector: Detector, *, rounds: int | None = None, fading: str | None = None) -> None:
         super().__init__()
         if not isinstance(detector, Detector):
             raise ValueError(f"a Receiver takes a detector, as from l2box.load, got {detector!r:.60}")
         if not detector.has_llr:
             raise ValueError(f"a receiver needs a detector with soft output, and {detector.title} has none")
         vars(self)["detector"] = detector  # not as a submodule, so that its weights are neither trained nor saved
-        self.fading = checks.choice("fading", fading, FADINGS)
-        usual = 3 if fading == "block" else 2
-        self.rounds = checks.integer("rounds", usual if rounds is None else rounds, 0, MAX_ROUNDS)
+        self._chosen: dict[str, Any] = {
+            "rounds": None if rounds is None else checks.integer("rounds", rounds, 0, MAX_ROUNDS),
+            "fading": None if fading is None else checks.choice("fading", fading, USUAL_ROUNDS),
+        }
         self.prior, self.refinement = learned.Prior(), learned.Refinement()
         self.trust, self.caution = learned.Trust(), learned.Caution()
         self.requires_grad_(False)
@@ -72,9 +75,27 @@ class Receiver(torch.nn.Module):
         return self.detector.qam
 
     @property
+    def fading(self) -> str:
+        return self._chosen["fading"] or "slot"
+
+    @property
+    def rounds(self) -> int:
+        return USUAL_ROUNDS[self.fading] if self._chosen["rounds"] is None else self._chosen["rounds"]
+
+    @property
     def options(self) -> dict[str, Any]:
-        """The resolved options, as plain values."""
-        return {"qam": self.qam.plain, "rounds": self.rounds, "fading": self.fading}
+        """The options as plain values. One that was left to its default is None."""
+        return {"qam": self.qam.plain} | self._chosen
+
+    def varied(self, detector: Detector | None = None, **options: Any) -> "Receiver":
+        """A receiver that shares these parameters, with another detector or other options."""
+        other = copy.copy(self)
+        vars(other).update(detector=detector or self.detector, _chosen=self._chosen | options)
+        return other
+
+    def suited_to(self, fading: str) -> "Receiver":
+        """With a link's fading, unless one was chosen."""
+        return self.varied(fading=self._chosen["fading"] or fading)
 
     def extra_repr(self) -> str:
         return f"detector={self.detector.title}, rounds={self.rounds}, fading={self.fading}, qam={self.qam.plain}"

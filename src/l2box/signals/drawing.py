@@ -2,12 +2,14 @@
 
 import json
 import os
+from typing import Any
 
 from l2box import checks
 from l2box.files.arrays import check_output
 from l2box.files.layouts import ORDERS
 from l2box.files.signals import BATCH_FIRST, write_signals
-from l2box.link.link import Link
+from l2box.link.link import Batch, Link
+from l2box.link.slots import Slots
 from l2box.qam import Qam
 
 
@@ -22,6 +24,8 @@ def draw_file(
     overwrite: bool = False,
 ) -> None:
     """Write vectors from a link's test stream, with their channels and sent symbols. This is `l2box draw`.
+
+    A link with a slot gives the fewest whole slots that hold so many vectors, with their pilots in place of `h`.
 
     Args:
         out: a .npz or .mat file.
@@ -39,8 +43,23 @@ def draw_file(
     check_output(out, overwrite)
     checks.choice("batch_axis", batch_axis, ORDERS)
     seed, snr = checks.integer("seed", seed, 0, checks.MAX_SEED), checks.number("snr", snr)
-    batch = link.draw(checks.integer("vectors", vectors), snr, seed)
+    if link.slot is not None and batch_axis != "first":
+        raise ValueError("slots are written as (slots, symbols, subcarriers, ...), so batch_axis must be first")
+    drawn = link.draw(checks.integer("vectors", vectors), snr, seed)
+    arrays = _of_vectors(drawn, link, batch_axis) if link.layout is None else _of_slots(drawn, link.layout.fading)
+    settings = json.dumps(link.describe() | {"seed": seed, "batch_axis": batch_axis})
+    about = {"snr_db": snr, BATCH_FIRST: int(batch_axis == "first"), "settings": settings}
+    write_signals(out, arrays | about, Qam(link.qam), "unit")
 
+
+def _of_slots(slots: Slots, fading: str) -> dict[str, Any]:
+    """The truth has names that `detect` does not read, so that it works from the pilots."""
+    tensors = {"y": slots.y, "pilots": slots.pilots, "data": slots.data.char(), "sent": slots.symbols}
+    tensors |= {"bits": slots.bits.char(), "true_h": slots.h}
+    return {name: each.numpy() for name, each in tensors.items()} | {"true_n0": slots.n0[0].item(), "fading": fading}
+
+
+def _of_vectors(batch: Batch, link: Link, batch_axis: str) -> dict[str, Any]:
     tensors = {"y": batch.y, "h": batch.h, "sent": batch.symbols, "bits": batch.bits.char()}
     if link.estimation_error is not None or not batch.h.equal(batch.true_h):
         tensors["true_h"] = batch.true_h
@@ -49,7 +68,4 @@ def draw_file(
         tensors = {
             name: each.permute(*range(lead, each.ndim), *reversed(range(lead))) for name, each in tensors.items()
         }
-    arrays = {name: each.numpy() for name, each in tensors.items()}
-    about = {"n0": batch.n0.flatten()[0].item(), "snr_db": snr, BATCH_FIRST: int(batch_axis == "first")}
-    settings = json.dumps(link.describe() | {"seed": seed, "batch_axis": batch_axis})
-    write_signals(out, arrays | about | {"settings": settings}, Qam(link.qam), "unit")
+    return {name: each.numpy() for name, each in tensors.items()} | {"n0": batch.n0.flatten()[0].item()}

@@ -1,6 +1,7 @@
-"""Our detectors behind Sionna's interface, and Sionna's behind ours."""
+"""Our detectors and our receiver behind Sionna's interfaces, and Sionna's detectors behind ours."""
 
 from l2box.sionna.peers import Peer
+from l2box.sionna.receiver import SionnaReceiver
 from l2box.sionna.wrapper import SionnaDetector
 
-__all__ = ["Peer", "SionnaDetector"]
+__all__ = ["Peer", "SionnaDetector", "SionnaReceiver"]

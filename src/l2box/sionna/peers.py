@@ -10,7 +10,7 @@ from l2box import checks
 from l2box.detector import Detector
 from l2box.link.sionna_import import import_sionna
 from l2box.problem import Detection, Problem
-from l2box.qam import MAX_LLR, Orders
+from l2box.qam import MAX_LLR, ORDERS, Orders
 from l2box.tensors import column_energy
 
 KINDS = ("lmmse", "ep", "kbest", "mmse-pic")
@@ -35,6 +35,7 @@ class Peer(Detector):
     """
 
     needs_n0 = has_llr = True
+    takes_orders = (*ORDERS, 1024)
     prefers_posterior = True  # as a prior, Sionna's MMSE-PIC does better with a decoder's posterior than its extrinsic
 
     def __init__(self, kind: str, qam: Orders = 16, **options: Any) -> None:

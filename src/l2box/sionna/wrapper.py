@@ -6,7 +6,7 @@ from torch.nn.functional import logsigmoid
 
 from l2box import checks
 from l2box.detector import Detector
-from l2box.qam import IMPOSSIBLE, MAX_LLR, Qam
+from l2box.qam import BPSK, IMPOSSIBLE, MAX_LLR, Qam
 from l2box.sionna.repeats import detect_by_runs
 from l2box.tensors import as_tensor, check_channel, require_finite
 from l2box.whitening import whiten
@@ -36,6 +36,8 @@ class SionnaDetector(torch.nn.Module):
             raise ValueError(f"SionnaDetector wraps a detector, as from l2box.load, got {detector!r}")
         if not detector.has_llr:
             raise ValueError(f"{detector.title} has no soft output, and SionnaDetector returns LLRs")
+        if BPSK in (detector.qam.orders or [detector.qam.order]) and output == "symbol":
+            raise ValueError('Sionna has no QAM constellation for BPSK, so its points have no logits: use output="bit"')
         self.detector = detector
         self.output = checks.choice("output", output, ("bit", "symbol"))
 

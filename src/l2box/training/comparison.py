@@ -30,12 +30,14 @@ def compare_run(job: Job, saved: Checkpoint) -> Comparison:
     if config.detector == "unfolded" and not config.varies:
         constants, tuned = _best_constants(config, job.examples.snr_range)
         detectors["best constants"] = tuned.detector
-    detectors["mmse"] = load("mmse", config.qam)
+    slots = config.kinds[0].links.slot is not None
+    detectors["mmse, told the channel" if slots else "mmse"] = load("mmse", config.qam)
+    channels = max(1, config.validation_channels // (BATCHES if slots else 8))  # a slot holds hundreds of vectors
     counts = dict.fromkeys(detectors, Counts())
     with torch.no_grad(), kernel.repeatable():
         for index in range(max(BATCHES, len(config.kinds))):
             kind = config.kinds[index % len(config.kinds)]
-            example = job.examples.draw(kind, max(1, config.validation_channels // 8), "test", index, "comparison")
+            example = job.examples.draw(kind, channels, "test", index, "comparison")
             for name, detector in detectors.items():
                 counts[name] += count_errors(example.detect(detector, soft=False).estimate, example.batch, example.qam)
     return Comparison(counts, constants)

@@ -7,17 +7,18 @@ from typing import Any
 from l2box import checks
 from l2box.admm.model import Unfolded
 from l2box.admm.schedule import LEARNED
-from l2box.catalog import load
+from l2box.catalog import load, new_receiver
 from l2box.detector import Detector
 from l2box.files.shipped import config_names, config_path
 from l2box.files.yaml_text import read_yaml
-from l2box.link.link import Link, channel_hash
+from l2box.link.link import SLOT_SIZE, Link, channel_hash
 from l2box.qam import Qam
+from l2box.receiver import Receiver
 from l2box.syntax import format_spec, parse_spec
 from l2box.training.kinds import AUTO, KIND_KEYS, Kind, kinds_of, override
 from l2box.training.settings import KEYS, LINK, TRAINER_OPTIONS, UNFOLDED, Settings, keys_of
 
-BUILT_IN = ("unfolded", "oampnet")
+BUILT_IN = ("unfolded", "oampnet", "receiver")
 CUSTOM = "custom"  # stands for a detector or a loss that the caller supplies: a file never names code
 DEFAULT_SNR = (17.0, 23.0)
 PENALTIES_LR, DEFAULT_LR = 0.05, 0.02  # with every scalar free, a high rate drifts into chaotic schedules
@@ -61,13 +62,15 @@ class Config(Settings):
             raise ValueError("this config describes a mixture of links, not one")
         return self.kinds[0].links.largest[0]
 
-    def untrained(self) -> Detector:
+    def untrained(self) -> Detector | Receiver:
         """A new detector of a built-in kind."""
         if self.detector == CUSTOM:
             raise ValueError("this run trains a detector of your own: give it, as in --detector my_module:Mine")
         if self.detector == "unfolded":
             return Unfolded(self.qam, **{name: getattr(self, name) for name in UNFOLDED_OPTIONS})
         name, options = parse_spec(self.detector)
+        if name == "receiver":
+            return new_receiver(self.qam, options).requires_grad_()
         return load(name, self.qam, **options)
 
     def trained_on(self) -> dict[str, Any]:
@@ -97,7 +100,7 @@ class Config(Settings):
         shared = {name: getattr(self, name) for name in ("qam", *KIND_KEYS)}
         whole = Kind(shared | {"snr": AUTO if self.snr is None else self.snr})
         alone = self.mixture is None and not whole.links.varies
-        if alone and self.snr is None and self.margin is None:
+        if alone and self.snr is None and self.margin is None and self.slot is None:
             whole.snr = DEFAULT_SNR
         self.kinds = [whole] if alone else kinds_of(shared | {"snr": whole.plain()["snr"]}, self.mixture)
         if self.margin is not None and all(kind.snr is not None for kind in self.kinds):
@@ -115,10 +118,17 @@ class Config(Settings):
         name = parse_spec(self.detector)[0] if isinstance(self.detector, str) else None
         if name not in BUILT_IN and self.detector != CUSTOM:
             raise ValueError(
-                f"a config's detector is {' or '.join(BUILT_IN)}, got {self.detector!r}. "
+                f"a config's detector is one of {', '.join(BUILT_IN)}, got {self.detector!r}. "
                 "A file never names code to import: give your own with --detector, or detector= in Python"
             )
-        if name == "unfolded":
+        for kind in self.kinds:
+            if kind.links.slot is None and name == "receiver":
+                raise ValueError("a receiver is trained on slots: give one, as in --slot nr:prbs=4:dmrs=2:speed=3")
+            if kind.links.slot is not None and name != "receiver":
+                raise ValueError("slots are for training a receiver: add --detector receiver, or --init receiver")
+        if name == "receiver":
+            self.untrained()  # which checks its options
+        elif name == "unfolded":
             if self.detector != name:
                 raise ValueError("the options of unfolded are settings of their own, such as --layers 10")
             options = self.untrained().options
@@ -132,6 +142,10 @@ class Config(Settings):
 
     def _check_memory(self, kind: Kind) -> None:
         for link in kind.links.largest:
+            if link.layout is not None:
+                slots = max(self.validation_channels, kind.channels_per_step)
+                checks.entries("the validation set", (slots, *link.layout.data_mask.shape, link.antennas, link.users))
+                continue
             # Backpropagation keeps some 16 states of each layer.
             state = (link.vectors_per_channel, link.users, Qam(self.qam).planes, self.branches)
             checks.entries("a training step", (kind.channels_per_step, 16, self.layers, *state))
@@ -168,7 +182,7 @@ def merge(*layers: Mapping[str, Any]) -> Config:
                 "Another takes its options after its name, as in oampnet:layers=5"
             )
         settings = {name: value for name, value in settings.items() if name not in keys_of(UNFOLDED)}
-    return Config(**settings)
+    return Config(**(SLOT_SIZE if settings.get("slot") else {}) | settings)
 
 
 def _names_another_detector(settings: Mapping[str, Any]) -> bool:

@@ -7,13 +7,16 @@ import torch
 from torch import Tensor
 
 from l2box.detector import Detector
-from l2box.link.link import Batch, Link
-from l2box.link.mixture import at_margin
+from l2box.link.link import Batch, Link, with_true_channel
+from l2box.link.mixture import at_margin, slots_at_margin
 from l2box.link.seeds import Stream, generator_for
+from l2box.link.slots import Slots
 from l2box.problem import Detection
 from l2box.qam import ORDERS, Qam
+from l2box.receiver import Receiver
 from l2box.training.config import Config
 from l2box.training.kinds import Kind
+from l2box.training.slots import SlotExample
 
 PRIOR_DEVIATIONS = (0.3, 6.0)  # of a prior LLR, which then holds from 0.02 to 0.99 bit
 CHANNELS_PER_LINK = 4  # in the validation set of a mixture, so that it holds many links
@@ -28,9 +31,13 @@ class Example(NamedTuple):
     qam: Any  # an order, or one for each user
     kind: str
     weight: float = 1.0  # its share of the validation loss
+    slot: SlotExample | None = None  # what a receiver gets; `batch` then holds the data vectors with the true channel
 
-    def detect(self, detector: Detector, *, soft: bool, by_layer: bool = False) -> Detection:
+    def detect(self, detector: Detector | Receiver, *, soft: bool, by_layer: bool = False) -> Detection:
         """The detector's answer, under this example's orders."""
+        if isinstance(detector, Receiver):
+            assert self.slot is not None
+            return self.slot.detection(self.slot.receive(detector, self.prior))
         own, detector.qam = detector.qam, Qam(self.qam)
         try:
             prior = self.prior if detector.takes_prior else None
@@ -47,9 +54,10 @@ class Examples:
     and no two ranks share one. Every rank validates on the same fixed draws.
     """
 
-    def __init__(self, config: Config, detector: Detector) -> None:
+    def __init__(self, config: Config, detector: Detector | Receiver) -> None:
         self.config = config
-        self.with_priors, self.with_mixed_orders = detector.takes_prior, detector.takes_mixed_orders
+        self.with_priors = isinstance(detector, Receiver) or detector.takes_prior
+        self.with_mixed_orders = isinstance(detector, Receiver) or detector.takes_mixed_orders
         weights = torch.tensor([kind.weight for kind in config.kinds], dtype=torch.float64)
         self.shares = weights / weights.sum()
 
@@ -63,7 +71,8 @@ class Examples:
         """As many channels of each kind of link, whatever its weight, so that each has a curve of its own."""
         total, examples = -(-self.config.validation_channels // len(self.config.kinds)), []
         for number, kind in enumerate(self.config.kinds):
-            most = min(kind.channels_per_step, CHANNELS_PER_LINK) if kind.links.varies else kind.channels_per_step
+            few = CHANNELS_PER_LINK if kind.links.slot is None else 1
+            most = min(kind.channels_per_step, few) if kind.links.varies else kind.channels_per_step
             for done in range(0, total, most):
                 channels = min(most, total - done)
                 example = self.draw(kind, channels, "validation", done, number)
@@ -85,6 +94,11 @@ class Examples:
         choices = generator_for(self.config.seed, stream, index, key, "choices")
         unstated, mixed, informed = torch.rand(3, generator=choices).tolist()
         link = kind.links.pick(lambda: float(torch.rand((), generator=choices)))
+        if link.layout is not None:
+            link = _with_one_random_order(link, choices) if mixed < kind.mixed_orders else link
+            generator = generator_for(self.config.seed, stream, index, key)
+            slots = link.draw_slots(channels, kind.snr or 0.0, generator, stream=stream)
+            return self._of_slots(kind, link, slots, informed < kind.priors, stream == "train", choices)
         if self.with_mixed_orders and mixed < kind.mixed_orders:
             link = _with_random_orders(link, choices)
         qam, each = Qam(link.qam), link.vectors_per_channel
@@ -98,6 +112,21 @@ class Examples:
         n0 = batch.n0 if unstated < kind.unstated_error else link.assumed_noise(batch)
         prior = synthetic_prior(batch.bits, choices) * used if self.with_priors and informed < kind.priors else None
         return Example(batch, n0, prior, qam.plain, kind.name)
+
+    def _of_slots(
+        self, kind: Kind, link: Link, slots: Slots, decoded: bool, training: bool, choices: torch.Generator
+    ) -> Example:
+        assert link.layout is not None
+        qam = Qam(link.qam)
+        used = qam.used(link.users)
+        if kind.snr is None:
+            slots = slots_at_margin(slots, int(used.sum()) / link.users, kind.margin, choices)
+        batch = with_true_channel(slots)
+        # A decoder does well or badly on a user's whole slot, so the users take the place of the vectors.
+        prior = synthetic_prior(batch.bits.transpose(1, 2), choices).transpose(1, 2) * used if decoded else None
+        stop = float(torch.rand((), generator=choices)) if training and not decoded else None
+        slot = SlotExample(slots, link.layout.fading, self.config.detector, link.qam, stop)
+        return Example(batch, batch.n0, prior, qam.plain, kind.name, slot=slot)
 
 
 def snr_of(batch: Batch) -> Tensor:
@@ -114,6 +143,12 @@ def synthetic_prior(bits: Tensor, generator: torch.Generator) -> Tensor:
     deviation = low + (high - low) * torch.rand(*bits.shape[:-2], 1, 1, generator=generator)
     deviation = deviation * 2 ** (torch.rand(*bits.shape[:-1], 1, generator=generator) - 0.5)
     return deviation * ((bits - 0.5) * deviation + torch.randn(bits.shape, generator=generator))
+
+
+def _with_one_random_order(link: Link, generator: torch.Generator) -> Link:
+    """A receiver serves every order, so it meets each up to the link's highest."""
+    orders = [order for order in ORDERS if order < Qam(link.qam).order] + [Qam(link.qam).order]
+    return link.varied(qam=orders[int(torch.randint(len(orders), (), generator=generator))])
 
 
 def _with_random_orders(link: Link, generator: torch.Generator) -> Link:

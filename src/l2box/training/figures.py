@@ -14,7 +14,7 @@ from l2box.admm.schedule import ADDITIVE
 from l2box.detector import Detector
 from l2box.training.scores import Scores
 
-COLUMNS, MAX_PANELS, MAX_POINTS = 4, 12, 200
+COLUMNS, MAX_PANELS, MAX_POINTS = 4, 16, 200
 READOUT = ("a0", "a1", "a2", "b0", "b1")
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,9 +12,11 @@ from l2box.admm.model import Unfolded
 from l2box.detector import Detector
 from l2box.problem import Detection
 from l2box.qam import Qam
+from l2box.receiver import Receiver
 from l2box.training.config import CUSTOM, Config
 from l2box.training.data import Example, Examples
 from l2box.training.losses import Loss, default_loss
+from l2box.training.slots import capacity_loss
 
 
 class Job:
@@ -23,12 +26,12 @@ class Job:
         if config.loss == CUSTOM and loss is None:
             raise ValueError("this run has a loss of your own: give it, as in l2box.train(..., loss=my_loss)")
         self.config, self.loss = config, loss
-        self.detector = config.untrained() if detector is None else detector
+        self.detector: Any = config.untrained() if detector is None else detector
         _check_trainable(self.detector, config)
         self.untrained = deepcopy(self.detector).requires_grad_(False).eval()
         self.detector.train()
         self.examples = Examples(config, self.detector)
-        self.learns_llrs = self.detector.has_llr
+        self.learns_llrs = isinstance(self.detector, Detector) and self.detector.has_llr
         if config.detector == "unfolded":
             assert isinstance(self.detector, Unfolded)
             self.learns_llrs = config.learn == "all" or config.blend or loss is not None
@@ -39,14 +42,13 @@ class Job:
 
     def evaluate(self, example: Example, soft: bool = False) -> tuple[Detection, Tensor]:
         """The detector's answer and its loss. `soft` asks for LLRs even if the loss needs none."""
+        if example.slot is not None:
+            got = example.slot.receive(self.detector, example.prior)
+            return example.slot.detection(got), _checked((self.loss or capacity_loss)(got, example.slot.slots))
         found = example.detect(self.detector, soft=self.learns_llrs or (soft and self.detector.has_llr), by_layer=True)
         if self.loss is None:
             return found, default_loss(found, example.batch, Qam(example.qam), self.config, self.learns_llrs)
-        loss = self.loss(found, example.batch)
-        if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.is_floating_point():
-            got = f"{loss.dtype} of shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
-            raise ValueError(f"the loss must return one real number as a tensor, got {got}")
-        return found, loss.reshape(())
+        return found, _checked(self.loss(found, example.batch))
 
     def check_gradient(self) -> None:
         """Refuse a detector or a loss through which nothing can be learned. The detector is left as it was."""
@@ -72,7 +74,14 @@ def seeded(seed: int) -> Iterator[None]:
         yield
 
 
-def _check_trainable(detector: Detector, config: Config) -> None:
+def _checked(loss: Any) -> Tensor:
+    if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.is_floating_point():
+        got = f"{loss.dtype} of shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
+        raise ValueError(f"the loss must return one real number as a tensor, got {got}")
+    return loss.reshape(())
+
+
+def _check_trainable(detector: Detector | Receiver, config: Config) -> None:
     parameters = list(detector.parameters())
     if not parameters:
         raise ValueError(f"{detector.title} has no parameters to train; `l2box tune` searches a rival's constants")

@@ -9,10 +9,11 @@ from typing import Any
 from l2box import checks
 from l2box.link.mixture import LinkFamily, channel_list, format_range, parse_range
 from l2box.syntax import parse_snr_ends
-from l2box.training.settings import DRAWS, LINK, keys_of
+from l2box.training.settings import DRAWS, LINK, Settings, keys_of
 
 AUTO = "auto"
 DEFAULT_MARGIN = (0.75, 2.25)  # covers the fall of the error curve on every link
+SLOT_MARGIN = (-2.0, 1.0)  # where codes of the usual rates work
 KIND_KEYS = tuple(name for name in keys_of(LINK, DRAWS) if name != "qam")
 _NAME = re.compile(r"\w[\w.+-]*")  # it becomes part of a TensorBoard tag
 
@@ -22,9 +23,14 @@ class Kind:
 
     def __init__(self, settings: Mapping[str, Any], name: str = "", weight: float = 1.0) -> None:
         self.name, self.weight = name, checks.positive("weight", weight)
-        self.links = LinkFamily({key: settings[key] for key in keys_of(LINK)})
+        link, margin = {key: settings[key] for key in keys_of(LINK)}, DEFAULT_MARGIN
+        if link["slot"] is not None:
+            margin = SLOT_MARGIN
+            if link["vectors_per_channel"] == Settings.vectors_per_channel:  # the default gives way to the slot
+                link["vectors_per_channel"] = 1
+        self.links = LinkFamily(link)
         self.snr = _snr(settings["snr"])  # None where it follows the channel
-        self.margin = DEFAULT_MARGIN if settings["margin"] is None else _margin(settings["margin"])
+        self.margin = margin if settings["margin"] is None else _margin(settings["margin"])
         self.unstated_error = checks.number("unstated_error", settings["unstated_error"], 0, 1)
         self.mixed_orders = checks.number("mixed_orders", settings["mixed_orders"], 0, 1)
         self.priors = checks.number("priors", settings["priors"], 0, 1)
@@ -42,6 +48,7 @@ class Kind:
         settings |= {name: getattr(self, name) for name in keys_of(DRAWS)}
         return settings | {
             "channel": channels if len(channels) > 1 else channels[0],
+            "slot": self.links.slot,
             "antennas": None if "antennas_per_user" in ranges else settings["antennas"],
             "snr": AUTO if self.snr is None else list(self.snr),
             "margin": format_range(*self.margin),

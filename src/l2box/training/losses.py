@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from l2box.training.config import Config
 SHARPNESS = 2.5
 MEAN_BRANCH_WEIGHT = 0.3
 
-Loss = Callable[[Detection, Batch], Tensor]
+Loss = Callable[[Any, Any], Tensor]  # of a `Detection` and its `Batch`, or of a `Reception` and its `Slots`
 
 
 def default_loss(found: Detection, batch: Batch, qam: Qam, config: Config, soft: bool) -> Tensor:

@@ -10,6 +10,7 @@ from l2box.evaluation.counts import Counts, count_errors, wrong_bits
 from l2box.evaluation.layers import count_by_layer
 from l2box.problem import Detection
 from l2box.qam import Qam
+from l2box.receiver import Receiver
 from l2box.training.data import Example, snr_of
 
 SNR_BINS = 6
@@ -56,9 +57,11 @@ class Scores:
 
 
 @torch.no_grad()
-def score(detector: Detector, examples: Iterable[Example], snr: tuple[float, float]) -> Scores:
+def score(detector: Detector | Receiver, examples: Iterable[Example], snr: tuple[float, float]) -> Scores:
     """The scores of a detector that is not in training."""
     scores = Scores(snr)
     for example in examples:
-        scores.add(example.detect(detector, soft=detector.has_llr, by_layer=True), example)
+        scores.add(
+            example.detect(detector, soft=isinstance(detector, Receiver) or detector.has_llr, by_layer=True), example
+        )
     return scores

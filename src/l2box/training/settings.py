@@ -20,7 +20,7 @@ class Settings:
     antennas: Any = _setting(LINK, 64, "receive antennas; this and other numbers may be ranges, such as 16..64")
     antennas_per_user: Any = _setting(LINK, None, "in place of --antennas")
     users: Any = _setting(LINK, 32, "users, or streams")
-    qam: Any = _setting(LINK, 16, "4, 16, 64 or 256, or an order for each user")
+    qam: Any = _setting(LINK, 16, "2, 4, 16, 64, 256 or 1024, or an order for each user")
     channel: Any = _setting(
         LINK,
         "rayleigh",
@@ -32,11 +32,17 @@ class Settings:
     power_spread: Any = _setting(LINK, 0.0, "dB between the weakest and the strongest user")
     power_control: bool = _setting(LINK, False, "give every column of h one energy")
     estimation_error: Any = _setting(LINK, None, "dB of error per entry of h, such as -20")
+    slot: Any = _setting(
+        LINK, None, "for --detector receiver: as for `l2box ber`, or nr:prbs=2..8:speed=0..15", type=str
+    )
+    interferers: Any = _setting(LINK, 0, "with a slot, further transmitters like the users")
 
     snr: Any = _setting(
         DRAWS, None, "a range in dB, or auto to follow each channel (17..23, or auto for a mixture)", type=str
     )
-    margin: Any = _setting(DRAWS, None, "under --snr auto, the capacity to spare, in bits a user (0.75..2.25)")
+    margin: Any = _setting(
+        DRAWS, None, "under --snr auto, the capacity to spare, in bits a user (0.75..2.25; -2..1 for slots)"
+    )
     unstated_error: float = _setting(DRAWS, 0.0, "the share of steps in which n0 leaves out the estimation error")
     mixed_orders: float = _setting(DRAWS, 0.0, "the share of steps in which users have random orders up to --qam")
     priors: float = _setting(DRAWS, 0.0, "the share of steps in which the detector gets priors")
@@ -58,7 +64,7 @@ class Settings:
     staircase: bool = _setting(UNFOLDED, True, "with --learn all, start from the staircase schedule")
     freeze: Any = _setting(UNFOLDED, (), "scalars to leave as they start, such as carry,look_ahead", type=str)
 
-    detector: str = _setting(TRAINING, "unfolded", "unfolded, oampnet, or your own my_module:Class", type=str)
+    detector: str = _setting(TRAINING, "unfolded", "unfolded, oampnet, receiver, or your own my_module:Class", type=str)
     loss: str = "default"  # or "custom", for a function from Python
     steps: int = _setting(TRAINING, 1000, "optimiser steps")
     seed: int = _setting(TRAINING, 0, "of every draw")

@@ -8,12 +8,13 @@ import torch
 
 from l2box import checks
 from l2box.admm.model import Unfolded
-from l2box.catalog import kind_of, restore
+from l2box.catalog import kind_of, load_weights, restore
 from l2box.detector import Detector
 from l2box.files.checkpoints import Checkpoint
 from l2box.link.link import CHANNEL_SETTINGS
 from l2box.link.seeds import generator_for
 from l2box.qam import Qam
+from l2box.receiver import Receiver
 from l2box.syntax import format_spec
 from l2box.training.config import UNFOLDED_OPTIONS
 from l2box.training.settings import KEYS
@@ -32,28 +33,35 @@ def inherited(saved: Checkpoint, settings: dict[str, Any]) -> dict[str, Any]:
     """The settings of the `init` checkpoint that suit a new run with `settings`."""
     # A file from `l2box.save` has no config, but at most the link of the checkpoint that it began as.
     own = saved.config or {name: value for name, value in saved.link.items() if name in KEYS and name != "mixture"}
-    options = dict(saved.detector if saved.kind == "custom" else restore(saved).options)
+    options = dict(saved.detector if saved.kind in ("custom", "receiver") else restore(saved).options)
     own = own | {"detector": saved.kind, "qam": options.pop("qam", own.get("qam", 16))}
     if saved.kind == "unfolded":
         own |= {name: options[name] for name in UNFOLDED_OPTIONS}
         if own["shallow"] and "layers" in settings:
             share = own["shallow"] / own["layers"]
             own["shallow"] = max(1, round(share * checks.integer("layers", settings["layers"])))
+    elif saved.kind == "receiver":
+        own["detector"] = saved.config.get("detector") or format_spec(saved.kind, options)
     elif saved.kind != "custom":
         own["detector"] = format_spec(saved.kind, options)
-    require_same_order(Qam(own["qam"]), Qam(settings.get("qam", own["qam"])))
     dropped = ["trainer", "freeze", "init", "loss", *(CHANNEL_SETTINGS if "channel" in settings else ())]
+    if saved.kind != "receiver":
+        require_same_order(Qam(own["qam"]), Qam(settings.get("qam", own["qam"])))
+    elif "qam" in settings:  # a receiver serves any order, and is now meant for this one
+        dropped.append("mixed_orders")
     dropped += ["lr"] if "learn" in settings else []
     # The same seed would replay the batches that the checkpoint has already learned from.
     seed = checks.integer("seed", own.get("seed", 0), 0, checks.MAX_SEED) % checks.MAX_SEED + 1
     return {name: value for name, value in own.items() if name not in dropped} | {"seed": seed}
 
 
-def start_from(saved: Checkpoint, detector: Detector) -> None:
+def start_from(saved: Checkpoint, detector: Detector | Receiver) -> None:
     """Give `detector` a checkpoint's weights. Only the unfolded detector can take those of another shape."""
     if saved.kind == kind_of(detector) == "unfolded":
         assert isinstance(detector, Unfolded)
         copy_schedule(restore(saved), detector)
+    elif isinstance(detector, Receiver):
+        detector.load_state_dict(load_weights(saved, deepcopy(detector), given=True).state_dict())
     else:
         detector.load_state_dict(restore(saved, into=deepcopy(detector)).state_dict())
 
