@@ -38,7 +38,7 @@ def test_a_version_1_file_can_still_be_continued(results, tmp_path):
 def test_json_holds_what_the_interface_promises(results, tmp_path):
     results.save(tmp_path / "new" / "r.json")
     content = json.loads((tmp_path / "new" / "r.json").read_text())
-    assert content["format_version"] == 2
+    assert content["format_version"] == 3
     assert {"l2box", "torch"} <= content["settings"]["versions"].keys()
     assert all(set(PROMISED.split()) <= point.keys() for point in content["points"])
     clean = content["points"][2]
@@ -69,7 +69,7 @@ def test_nothing_is_overwritten_unasked(results, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 1', '"format_version": 3', "newer format version 3"),
+        ('"format_version": 1', '"format_version": 4', "newer format version 4"),
         ('"format_version": 1,', "", "not a results file"),
         ("  ]\n}", "", "damaged"),
         ('"bit_errors": 0', '"bit_errors": 5', "contradict"),

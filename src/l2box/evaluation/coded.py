@@ -17,9 +17,9 @@ from l2box.evaluation.framing import Framing
 from l2box.evaluation.functions import checked_answer
 from l2box.evaluation.scoring import Counter, Fields, Scorer, batch_vectors
 from l2box.evaluation.slots import Draws
+from l2box.link.draws import Slots
 from l2box.link.link import Batch, Link
 from l2box.link.seeds import generator_for
-from l2box.link.slots import Slots
 from l2box.receiver import MAX_DECODED, Receiver
 
 KEPT_BYTES = 2**28  # of channels; any later ones are drawn again at each SNR

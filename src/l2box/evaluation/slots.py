@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from l2box.link.link import Batch, with_true_channel
-from l2box.link.slots import Slots
+from l2box.link.draws import Slots, with_true_channel
+from l2box.link.link import Batch
 from l2box.problem import Detection
 from l2box.receiver import Receiver
 

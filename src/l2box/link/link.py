@@ -6,45 +6,22 @@ import os
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from l2box import checks
 from l2box.link.channels import ChannelModel, uniform
+from l2box.link.draws import Batch, Slots
 from l2box.link.names import channel_model, channel_name
 from l2box.link.seeds import STREAMS, Stream, generator_for
-from l2box.link.slots import Slot, Slots, parse_slot
+from l2box.link.slots import Slot, parse_slot
 from l2box.qam import Qam
-from l2box.whitening import whiten
 
 CHANNEL_SETTINGS = ("channel", "power_spread", "power_control", "estimation_error")
 SLOT_SETTINGS = ("slot", "interferers")
 SLOT_SIZE = {"antennas": 16, "users": 8}  # the commands' default with a slot, which has no pilots for 32 users
-
-
-class Batch(NamedTuple):
-    """The leading axes are (vectors,), or (channels, vectors_per_channel) where vectors share a channel."""
-
-    y: Tensor  # (..., antennas)
-    h: Tensor  # (..., antennas, users) as the receiver knows it; a shared axis has length 1
-    n0: Tensor  # (...)
-    symbols: Tensor  # (..., users)
-    bits: Tensor  # (..., users, bits per symbol), 0 in the places that a user of lower order leaves unused
-    true_h: Tensor  # h without the estimation error
-
-
-def with_true_channel(slots: Slots) -> Batch:
-    """The data vectors, (slots, vectors in each), for a detector that is told the channel and the interference."""
-
-    def own(part: Tensor) -> Tensor:
-        return part[:, 0] if part.shape[1:3] == (1, 1) else part[:, slots.data]
-
-    y, h = own(slots.y), own(slots.h)
-    if slots.interference.shape[-1]:  # the noise becomes white, and keeps the variance n0
-        y, h = whiten(y, h, own(slots.covariance()) / slots.n0[:, None, None, None])
-    return Batch(y, h, slots.n0[:, None].expand(y.shape[:2]), own(slots.symbols), own(slots.bits), h)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from l2box import checks
+from l2box.link.draws import Slots
 from l2box.link.link import Batch, Link
 from l2box.link.names import MODELS
-from l2box.link.slots import PRB, Slots
+from l2box.link.slots import PRB
 from l2box.syntax import parse_value
 
 RANGED = ("antennas", "antennas_per_user", "users", "power_spread", "estimation_error", "interferers")

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,36 +20,6 @@ POSITIONS = {1: [(2,), (2, 11), (2, 7, 11), (2, 5, 8, 11)], 2: [(2,), (2, 10)]}
 # The cover codes of one group of subcarriers, in the order of use: turns of phase from one pilot to the next, along
 # frequency and along time. Those after the first four span four subcarriers, which doubles the ports.
 COVERS = [(0, 0), (1 / 2, 0), (0, 1 / 2), (1 / 2, 1 / 2), (1 / 4, 0), (3 / 4, 0), (1 / 4, 1 / 2), (3 / 4, 1 / 2)]
-
-
-class Slots(NamedTuple):
-    """Whole slots. The grid is (symbols, subcarriers); a channel that is constant over it has length 1 on both."""
-
-    y: Tensor  # (slots, *grid, antennas)
-    pilots: Tensor  # (*grid, users)
-    data: Tensor  # (*grid) true where data is sent
-    h: Tensor  # (slots, *grid, antennas, users) the true channel
-    n0: Tensor  # (slots,) without the interference
-    symbols: Tensor  # (slots, *grid, users), 0 where there is no data
-    bits: Tensor  # (slots, *grid, users, bits per symbol), likewise
-    interference: Tensor  # (slots, *grid, antennas, interferers) their channels
-    noise: Tensor  # (slots, *grid, antennas) the part of y that has the variance n0
-
-    def with_noise(self, n0: Tensor) -> "Slots":
-        """The same draws, with the noise scaled to the variance `n0`, a scalar or (slots,)."""
-        n0 = n0.to(self.n0).expand_as(self.n0)
-        noise = self.noise * (n0 / self.n0).sqrt()[:, None, None, None]
-        return self._replace(y=self.y - self.noise + noise, n0=n0, noise=noise)
-
-    def covariance(self) -> Tensor:
-        """(slots, *grid, antennas, antennas) of the noise and the interference together."""
-        white = self.n0[:, None, None, None, None] * torch.eye(self.y.shape[-1])
-        return white + self.interference @ self.interference.mH
-
-    def part(self, start: int | None, end: int | None) -> "Slots":
-        """The slots from `start` up to `end`."""
-        own = {name: part[start:end] for name, part in self._asdict().items() if name not in ("pilots", "data")}
-        return self._replace(**own)
 
 
 class Slot:

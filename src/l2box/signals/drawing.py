@@ -8,8 +8,8 @@ from l2box import checks
 from l2box.files.arrays import check_output
 from l2box.files.layouts import ORDERS
 from l2box.files.signals import BATCH_FIRST, write_signals
+from l2box.link.draws import Slots
 from l2box.link.link import Batch, Link
-from l2box.link.slots import Slots
 from l2box.qam import Qam
 
 

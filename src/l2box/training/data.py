@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from l2box.detector import Detector
-from l2box.link.link import Batch, Link, with_true_channel
+from l2box.link.draws import Slots, with_true_channel
+from l2box.link.link import Batch, Link
 from l2box.link.mixture import at_margin, slots_at_margin
 from l2box.link.seeds import Stream, generator_for
-from l2box.link.slots import Slots
 from l2box.problem import Detection
 from l2box.qam import ORDERS, Qam
 from l2box.receiver import Receiver

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from l2box.catalog import new_receiver
 from l2box.detector import Detector
-from l2box.link.slots import Slots
+from l2box.link.draws import Slots
 from l2box.problem import Detection
 from l2box.receiver import Receiver, Reception
 from l2box.syntax import parse_spec
