@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.problem import Detection, NotFinite, Problem
+from l2box.problem import Detection, Problem, Unsolved, each_part
 from l2box.tensors import check_channel, complex_type, extremes, require_finite, sums_to_finite
 from l2box.whitening import NotPositiveDefinite, check_covariance, whiten
 
@@ -59,33 +58,29 @@ def solve_batch(solve: Callable[[Problem], Detection], given: Problem, bits: int
     )
     try:
         return each_part(solve(problem), restored)
-    except (NotFinite, NotPositiveDefinite):  # a chunk knows its own indices, and not the caller's
+    except (Unsolved, NotPositiveDefinite):  # a chunk knows its own indices, and not the caller's
         for name in ("h", "y", "prior", "covariance"):
             if (part := getattr(given, name)) is not None:
                 require_finite(name, part)
         if covariance is not None:
-            whiten(y.new_zeros(antennas), h.new_zeros(antennas, 1), covariance)
+            whiten(y.new_zeros(antennas), h, covariance)
         raise
 
 
-def solve_in_chunks(solve: Callable[[Problem], Detection], problem: Problem, cost: tuple[int, int]) -> Detection:
+def solve_in_chunks(
+    solve: Callable[[Problem], Detection], problem: Problem, cost: tuple[int, int], raw: bool = False
+) -> Detection:
     """Join `solve` over the chunks. `cost` is the complex numbers that it holds for each channel and vector."""
     whole = None
-    for where, chunk in problem.chunks(*cost):
+    for where, chunk in problem.chunks(*cost, raw):
         found = solve(chunk)
         if chunk.y.shape == problem.y.shape:
             return found
         if whole is None:
             whole = each_part(found, lambda part: part.new_empty(*problem.y.shape[:2], *part.shape[2:]))
-        for target, part in zip(whole, found, strict=True):
-            if part is not None:
-                target[where] = part
+        each_part(whole, lambda target, part, where=where: target.__setitem__(where, part), found)
     assert whole is not None
     return whole
-
-
-def each_part(detection: Detection, change: Callable[[Tensor], Any]) -> Detection:
-    return Detection(*(None if part is None else change(part) for part in detection))
 
 
 def check_answer(part: Tensor, problem: Problem) -> Tensor:
@@ -95,7 +90,7 @@ def check_answer(part: Tensor, problem: Problem) -> Tensor:
         found = tuple(part.shape) if isinstance(part, Tensor) else type(part).__name__
         raise ValueError(f"the detector must return a tensor (channels, vectors, users) = {shape}, got {found}")
     if not sums_to_finite(part):
-        raise ValueError("the detector overflowed: check its options, and that y and h are in the same units")
+        raise Unsolved
     return part
 
 

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from l2box.batching import check_answer, each_part, solve_batch, solve_in_chunks
-from l2box.problem import Detection, Problem
+from l2box.batching import check_answer, solve_batch, solve_in_chunks
+from l2box.problem import Detection, Problem, each_part
 from l2box.qam import ALL_ORDERS, BPSK, Orders, Qam
 from l2box.tensors import as_tensor
 from l2box.whitening import whiten
@@ -49,7 +49,6 @@ class Detector(torch.nn.Module):
     takes_orders: ClassVar[tuple[int, ...]] = ALL_ORDERS
     prefers_posterior = False  # whether a coded sweep's prior is the decoder's whole LLRs, and not its extrinsic ones
     has_layers = False  # whether `run` fills `Detection.layers`
-    fused = False  # whether large calls on the CPU run in the kernel
     tunable: ClassVar[dict[str, tuple[float, float]]] = {}  # option: the range that `tune` searches
 
     def __init__(self, qam: Orders = 16) -> None:
@@ -167,7 +166,10 @@ class Detector(torch.nn.Module):
 
     def _run_chunk(self, problem: Problem, soft: bool) -> Detection:
         if not self._defines_solve():
-            return each_part(self.run(problem, soft=soft), partial(check_answer, problem=problem))
+            found = self.run(problem, soft=soft)
+            return each_part(found._replace(work=None), partial(check_answer, problem=problem))._replace(
+                work=found.work
+            )
         llr = None
         if soft:  # on copies, since a user's code may work in place
             assert problem.n0 is not None

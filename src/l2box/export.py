@@ -11,19 +11,21 @@ import numpy as np
 import scipy.io
 import torch
 
-from l2box import __version__, checks
-from l2box.admm import finish, gate
+from l2box import __version__, checks, model_file, precision
+from l2box.admm import factor, model, solver
 from l2box.admm.iteration import Layer
-from l2box.admm.model import AdmmDetector
+from l2box.backend import CoreDetector
 from l2box.catalog import DETECTORS
 from l2box.detector import Detector
 from l2box.evaluation.settings import plain
 from l2box.files.atomic import atomic_path, refuse_existing
-from l2box.search import blend, linear, lists, tree
+from l2box.general import blend, evidence, gate, plan, refine
+from l2box.general.pipeline import DEFAULTS, STAGES, Pipeline
+from l2box.search import linear, lists, pair, tree
 
 __all__ = ["write"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 READOUT = ("a0", "a1", "a2", "b0", "b1")
 MAX_NAME = 63  # of a field in MATLAB
 
@@ -32,8 +34,8 @@ def write(detector: Detector, path: str | os.PathLike[str], *, overwrite: bool =
     """Write every number that a detector has learned, and its options, in double precision.
 
     Args:
-        detector: an l2-box detector, or any other that has parameters.
-        path: a .json or .mat file. Both hold the same names.
+        detector: an l2-box detector, or any other that has parameters. The core also takes `mmse` and `search`.
+        path: a .json or .mat file, which hold the same names, or a .l2box model file for the core.
         overwrite: replace an existing file.
 
     >>> import l2box, tempfile
@@ -43,59 +45,77 @@ def write(detector: Detector, path: str | os.PathLike[str], *, overwrite: bool =
     (12, 2, 1)
     """
     target = checks.path("the output", path)
-    if target.suffix.lower() not in (".json", ".mat"):
-        raise ValueError(f"an export must end in .json or .mat, got {os.fspath(path)!r}")
-    content = _content(detector)
+    suffix = target.suffix.lower()
+    if suffix not in (".json", ".mat", ".l2box"):
+        raise ValueError(f"an export must end in .json, .mat or .l2box, got {os.fspath(path)!r}")
+    if not isinstance(detector, Detector):
+        raise ValueError(f"export takes a detector, as l2box.load returns it, got {detector!r:.60}")
+    content: Any = _for_core(detector) if suffix == ".l2box" else _content(detector)
     if not checks.flag("overwrite", overwrite):
         refuse_existing(target)
     with atomic_path(target, replace=overwrite) as scratch, scratch.open("wb") as file:
-        if target.suffix.lower() == ".json":
-            file.write(f"{_json_text(content)}\n".encode())
-        else:
+        if suffix == ".mat":
             scipy.io.savemat(file, _for_matlab(content), long_field_names=True)
+        else:
+            file.write(content if suffix == ".l2box" else f"{_json_text(content)}\n".encode())
     return target
 
 
 @torch.no_grad()
+def _for_core(detector: Detector) -> bytes:
+    if not isinstance(detector, CoreDetector) or type(detector) is not DETECTORS.get(detector.name):
+        raise ValueError(f"the core cannot run {detector.title}: it runs the l2-box detectors, search and mmse")
+    return model_file.encode(detector.describe())
+
+
+@torch.no_grad()
 def _content(detector: Detector) -> dict[str, Any]:
-    if not isinstance(detector, Detector):
-        raise ValueError(f"export takes a detector, as l2box.load returns it, got {detector!r:.60}")
-    groups: dict[str, dict[str, Any]] = {"scalars": {}, "readout": {}, "blend": {}, "weights": {}}
-    weights = detector.state_dict()
-    if isinstance(detector, AdmmDetector):
+    groups: dict[str, dict[str, Any]] = {}
+    weights, options = detector.state_dict(), detector.options
+    if isinstance(detector, model.AdmmDetector):
         double = torch.empty(0, dtype=torch.float64)
         groups["scalars"] = dict(zip(Layer._fields, detector.schedule(double).unbind(1), strict=True))
         groups["readout"] = dict(zip(READOUT, detector.readout.coefficients(double), strict=True))
-        groups["blend"] = {
-            name.removeprefix("blend."): value for name, value in weights.items() if name.startswith("blend.")
-        }
-        described = ("schedule.offsets.", "readout.offsets", "blend.")
+        described = ("schedule.offsets.", "readout.offsets", *(f"{stage}." for stage in STAGES))
         weights = {name: value for name, value in weights.items() if not name.startswith(described)}
     elif not weights:
         raise ValueError(f"{detector.title} has no learned numbers to export: its options alone make it")
+    if isinstance(detector, Pipeline) and detector.search:
+        groups, options = groups | _stages(detector), DEFAULTS | options
     groups["weights"] = weights
     about = {
         "format_version": FORMAT_VERSION,
         "l2box_version": __version__,
         "kind": detector.name if type(detector) is DETECTORS.get(detector.name) else "custom",
         "checkpoint_sha256": getattr(detector, "checkpoint_hash", None) or "",
-        "options": plain(detector.options),
+        "options": plain(options),
     }
     arrays = {group: {name: _array(name, value) for name, value in parts.items()} for group, parts in groups.items()}
-    if isinstance(detector, AdmmDetector) and detector.search:
-        about["constants"] = _search_constants()
+    if isinstance(detector, Pipeline) and detector.search:
+        about["constants"] = _constants()
     return _renamed(about | {group: parts for group, parts in arrays.items() if parts})
 
 
-def _search_constants() -> dict[str, dict[str, float]]:
-    """The fixed numbers of the search and the blend, by the source file that explains them."""
+def _stages(detector: Pipeline) -> dict[str, dict[str, Any]]:
+    """The numbers of the stages after the layers, as they are used."""
+    shares, settings = detector.refiner.shares(), detector.searcher.settings()
+    return {
+        "gate": detector.gate.state_dict(),
+        "searcher": {"trust": settings[:3], "growth": settings[3], "perturbation": settings[4]},
+        "refiner": {"damping": shares[:-1], "least_share": shares[-1]},
+        "blend": detector.blend.state_dict() if detector.is_learned else {},
+    }
+
+
+def _constants() -> dict[str, dict[str, float]]:
+    """The fixed numbers of the pipeline, by the source file that explains them."""
     return {
         module.__name__.rpartition(".")[2]: {
             name.lower(): value
             for name, value in vars(module).items()
             if name.isupper() and type(value) in (int, float)
         }
-        for module in (gate, finish, tree, lists, linear, blend)
+        for module in (precision, model, factor, solver, plan, evidence, gate, tree, lists, pair, linear, refine, blend)
     }
 
 

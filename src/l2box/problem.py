@@ -1,6 +1,6 @@
 """What a detector is asked, and what it answers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -11,14 +11,24 @@ from l2box.whitening import whiten
 
 CHUNK_BYTES = 2**26
 MAX_N0 = 1e20
+MAX_ENERGY = {torch.complex64: 1e35, torch.complex128: 1e288}  # of y, on a channel of moderate power
 
 
-class NotFinite(ValueError):
-    """A chunk holds a NaN or an infinity. Only the caller's arrays can say where."""
+class Unsolved(ValueError):
+    """A chunk holds a NaN, or numbers that overflow. Only the caller's own arrays can say which, and where."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the detector overflowed: check its options, and that y, h and the noise are in the same units"
+        )
 
 
-class Immoderate(Exception):
-    """An `unchecked` problem turned out to need rescaling, or to hold a NaN."""
+class Work(NamedTuple):
+    """What was spent on each vector. Each is an array of whole numbers, with the leading axes of the question."""
+
+    layers: Any  # run, over all branches and restarts
+    nodes: Any  # of the tree: the paths kept, summed over its levels and over all searches
+    restarts: Any
 
 
 class Detection(NamedTuple):
@@ -28,6 +38,16 @@ class Detection(NamedTuple):
     llr: Any = None  # (..., U, bits per symbol) ln P(1)/P(0), if asked for; extrinsic where there is a prior
     layers: Any = None  # (..., U, layers, branches) the estimate after each layer, if asked for
     layer_llr: Any = None  # with `layers`: the LLRs of the layers alone, where `llr` combines them with others
+    work: Any = None  # a `Work`, from the detectors that have layers or a tree
+
+
+def each_part(detection: Any, change: Callable[..., Any], *others: Any) -> Any:
+    """Nested named tuples, with `change(array)` for each array. The same arrays of `others` are further arguments."""
+    if not isinstance(detection, tuple):
+        return None if detection is None else change(detection, *others)
+    return detection._make(  # type: ignore[attr-defined]
+        each_part(own, change, *rest) for own, *rest in zip(detection, *others, strict=True)
+    )
 
 
 class Problem(NamedTuple):
@@ -44,15 +64,16 @@ class Problem(NamedTuple):
     factors: tuple[Tensor, ...] = ()  # each (C, ...): what `prepare` computed from h
     by_layer: bool = False  # whether `Detection.layers` is wanted
     covariance: Tensor | None = None  # (B,), (B, B) or (C, B, B); None in a chunk
-    fused: bool = False  # whether the kernel is to run it
-    normal: tuple[Tensor, Tensor] | None = None  # (H^H H)^T (C, U, U) and H^H y (C, M, U), from an earlier fused stage
-    unchecked: bool = False  # h is only presumed finite and moderate, which saves a pass over it: see `confirm_power`
 
-    def chunks(self, per_channel: int, per_vector: int) -> Iterator[tuple[tuple[slice, slice], "Problem"]]:
-        """Parts that fit in memory, each with its place, for a solver that holds so many complex numbers."""
+    def chunks(self, per_channel: int, per_vector: int, raw: bool) -> Iterator[tuple[tuple[slice, slice], "Problem"]]:
+        """Parts that fit in memory, each with its place, for a solver that holds so many complex numbers.
+
+        `raw` parts are the caller's own arrays: unchecked, unscaled and not whitened.
+        """
         channels, vectors, antennas = self.y.shape
         dtype = complex_type(self.y, self.h)
-        if self.h.dtype != dtype or not self.h.is_contiguous() or self.h.is_conj() or self.covariance is not None:
+        is_copied = not raw and (not self.h.is_contiguous() or self.covariance is not None)
+        if is_copied or self.h.dtype != dtype or self.h.is_conj():
             per_channel += antennas * self.h.shape[-1]
         if self.covariance is not None and self.covariance.ndim == 3:
             per_channel += 3 * antennas**2
@@ -65,19 +86,14 @@ class Problem(NamedTuple):
             for start in range(0, vectors, columns):
                 where = slice(first, first + rows), slice(start, start + columns)
                 whole = channels <= rows and vectors <= columns
-                yield where, (self if whole else self._part(where))._normalised(dtype)
-
-    def confirm_power(self, energies: Any) -> None:
-        """For the first kernel that reads an `unchecked` h, with the squared norms that it found for the channels."""
-        entries = self.h.shape[-2] * self.h.shape[-1]
-        if self.unchecked and not SAFE_POWER[0] * entries < energies.min() <= energies.max() < SAFE_POWER[1] * entries:
-            raise Immoderate
+                part = self if whole else self._part(where)
+                yield where, part if raw else part.normalised()
 
     def pick(self, channel: Tensor, vector: Tensor) -> "Problem":
         """The vectors with these indices, each with its own copy of its channel."""
         n0, prior = (None if part is None else part[channel, vector, None] for part in (self.n0, self.prior))
-        y, h = self.y[channel, vector, None], self.h[channel]
-        return self._replace(y=y, h=h, n0=n0, prior=prior, factors=(), normal=None, unchecked=False)
+        factors = tuple(part[channel] for part in self.factors)
+        return Problem(self.y[channel, vector, None], self.h[channel], n0, prior, factors)
 
     def _part(self, where: tuple[slice, slice]) -> "Problem":
         n0, prior = (None if part is None else part[where] for part in (self.n0, self.prior))
@@ -91,22 +107,22 @@ class Problem(NamedTuple):
             covariance=covariance[rows] if covariance is not None and covariance.ndim == 3 else covariance,
         )
 
-    def _normalised(self, dtype: torch.dtype) -> "Problem":
+    def normalised(self) -> "Problem":
+        """As the class's description promises it."""
+        dtype = complex_type(self.y, self.h)
         y, h, n0 = self.y.to(dtype), self.h.to(dtype), self.n0
         if self.covariance is not None:
             if not sums_to_finite(self.covariance) and not self.covariance.isfinite().all():
-                raise NotFinite("the covariance holds a NaN or infinity")
+                raise Unsolved
             y, h = whiten(y, h[:, None], self.covariance[:, None] if self.covariance.ndim == 3 else self.covariance)
             h, n0 = h[:, 0], y.real.new_ones(y.shape[:2])
         y, h = y.resolve_conj().contiguous(), h.resolve_conj().contiguous()
-        power, factor = rescaling(h[:1] if self.unchecked else h)
-        if self.unchecked and (factor is not None or not (n0 is None or _is_moderate(n0, power))):
-            raise Immoderate
-        finite = (factor is None or sums_to_finite(power)) and (sums_to_finite(y) or y.isfinite().all())
-        if not finite or (self.prior is not None and not self.prior.isfinite().all()):
-            raise NotFinite("the input overflowed: check that y, h and the noise are in the same units")
+        power, factor = rescaling(h)
         if factor is not None:
             y, h = y * factor[:, None, None], h * factor[:, None, None]
+        is_moderate = torch.view_as_real(y.detach()).square().sum((-2, -1)).amax() < MAX_ENERGY[dtype]
+        if not (is_moderate and sums_to_finite(power) and (self.prior is None or self.prior.isfinite().all())):
+            raise Unsolved
         return self._replace(
             y=y,
             h=h,

@@ -133,12 +133,21 @@ class Qam:
             return torch.from_numpy(self._slice_array(np.ascontiguousarray(symbols.numpy(force=True))))
         return torch.view_as_complex(self.nearest_level(self._on_grid(symbols)).div_(self.scale))
 
+    def clip(self, symbols: Tensor) -> Tensor:
+        """Each complex value of (..., users), moved into the smallest square or line that holds its constellation."""
+        edge = self.axes(symbols) * ((self.sides(symbols) - 1) / self.scales(symbols))[:, None]
+        return torch.view_as_complex(torch.view_as_real(symbols).clamp(-edge, edge))
+
     def bits(self, symbols: Tensor) -> Tensor:
         """(..., bits_per_symbol) int64 labels of the nearest constellation points."""
         if self.mixed:
             return self._by_order(-1, 1, lambda qam, own: qam.bits(own(symbols, -1)), symbols)
         index = (self.nearest_level(self._on_grid(symbols)).long() + self.side - 1) // 2
         return self._own_bits(self.labels(symbols.device)[index].mT.flatten(-2))
+
+    def level_index(self, symbols: Tensor) -> Tensor:
+        """(..., users, 2) the place in `levels` of each axis of constellation points."""
+        return (torch.view_as_real(symbols * self.scales(symbols)) / 2).floor().long() + self.side // 2
 
     def modulate(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """(...) symbols for (..., bits_per_symbol) labels."""

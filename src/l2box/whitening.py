@@ -40,6 +40,10 @@ def whiten(y: Tensor, h: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     if not sums_to_finite(s):
         require_finite("covariance", s)
     diagonal = s if s.ndim == 1 else s.diagonal(dim1=-2, dim2=-1)
+    if (is_silent := diagonal == 0).any():  # a dead antenna is left out: it hears nothing, in noise of any variance
+        is_dead = is_silent & ~((h != 0).any(-1) & is_silent).sum_to_size(is_silent.shape).bool()
+        y, diagonal = y.masked_fill(is_dead, 0), diagonal + is_dead
+        s = diagonal if s.ndim == 1 else s + torch.diag_embed(is_dead)
     _refuse(~(diagonal.imag.abs() < ASYMMETRY * diagonal.real).all(-1), "an antenna's variance is not positive")
 
     weight = diagonal.real.rsqrt()

@@ -4,6 +4,7 @@ With g = ||H||_F^2 / U, the problem is G = H^H H / g and b = sqrt(Es) H^H y / g.
 D^-1/2 G D^-1/2 and D^-1/2 b with D = diag(G), and the unknown is D^1/2 x.
 
 A user of lower order keeps the top planes (QPSK among 16-QAM is +-2), and its column is scaled to match.
+The imaginary axis of BPSK has no plane.
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from l2box.qam import Qam
+from l2box.qam import BPSK, Qam
 from l2box.tensors import column_energy, eigh
 
 MIN_COLUMN_ENERGY = 1e-12  # in units of g: lets equilibration divide by a silent user's energy
@@ -41,8 +42,9 @@ class System(NamedTuple):
     spectrum: Tensor  # the eigenvalues
     target: Tensor  # b in the eigenbasis
     bound: Tensor | None  # the box's half-widths sqrt(d) under equilibration; otherwise they are 1
-    active: Tensor | None  # with mixed orders, 1 in the planes that a user has and 0 in the others
+    active: Tensor | None  # 1 in the planes that an axis has and 0 in the others, unless all have all
     change: Tensor | None  # (C, U, U) G - G.detach() in the eigenbasis: zero, but it carries the gradient for h
+    gain: Tensor  # (C, 1) g
 
     def to_eigenbasis(self, x: Tensor) -> Tensor:
         return _multiply(x, self.basis.conj())
@@ -54,6 +56,11 @@ class System(NamedTuple):
         """What G x gains when G changes, for x in the eigenbasis."""
         assert self.change is not None
         return _multiply(x.detach(), self.change.mT)
+
+
+def is_uniform(qam: Qam) -> bool:
+    """Whether every real axis has every plane."""
+    return not qam.mixed and qam.order != BPSK
 
 
 def stretch(qam: Qam, like: Tensor) -> Tensor:
@@ -81,14 +88,14 @@ def make_system(y: Tensor, h: Tensor, qam: Qam, equilibrate: bool, factors: Fact
     b = (y.conj() @ h).conj() * (qam.scale * weights * gain.rsqrt())[:, None]
     target = torch.view_as_real((b.conj() @ eigenvectors).conj().resolve_conj()).flatten(-2)[:, None, None]
     active = change = None
-    if qam.mixed:
-        plane_weights = 2 ** torch.arange(qam.planes, device=h.device)[:, None]
-        active = _paired((plane_weights * qam.sides(h) >= qam.side).to(bound)).transpose(0, 1)
+    if not is_uniform(qam):
+        has_plane = 2 ** torch.arange(qam.planes, device=h.device)[:, None] * qam.sides(h) >= qam.side
+        active = (has_plane[..., None] * qam.axes(h)).expand(-1, h.shape[-1], 2).flatten(1)[None, :, None, None]
     if h.requires_grad and torch.is_grad_enabled():
         gram = _gram(h, weights)
         change = eigenvectors.mH @ (gram - gram.detach()) @ eigenvectors
     box = _paired(bound) if equilibrate else None
-    return System(qam, eigenvectors, _paired(eigenvalues), target, box, active, change)
+    return System(qam, eigenvectors, _paired(eigenvalues), target, box, active, change, gain)
 
 
 def _gram(h: Tensor, weights: Tensor) -> Tensor:

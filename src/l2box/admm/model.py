@@ -1,6 +1,5 @@
 """The two l2-box detectors: constant penalties, and a learned schedule."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,21 +7,20 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.admm import finish
-from l2box.admm.factor import Factors, PreparedChannel, factorise, make_system, stretched_channel
+from l2box.admm.factor import Factors, PreparedChannel, factorise, stretched_channel
 from l2box.admm.iteration import Layer, combine
 from l2box.admm.layers import Layers
 from l2box.admm.readout import Readout
 from l2box.admm.schedule import LEARNED, Schedule, penalties
 from l2box.admm.solver import as_complex, as_symbols, iterate
+from l2box.backend import CoreDetector
 from l2box.detector import Array
-from l2box.kernel import effort, launcher
-from l2box.kernel.backend import FusedDetector
+from l2box.model_file import Description
 from l2box.problem import Detection, Problem
 from l2box.qam import Orders
-from l2box.search import tree
-from l2box.search.blend import Blend
 from l2box.tensors import as_tensor, check_channel, complex_type, require_finite, rescaling, without_repeats
+
+EASY_USERS = 16
 
 Penalty = float | Sequence[float] | None
 
@@ -38,7 +36,7 @@ class Trace(NamedTuple):
     dual_sphere: Array
 
 
-class AdmmDetector(FusedDetector):
+class AdmmDetector(CoreDetector):
     """What the analytical solver and the unfolded model share: everything but the source of their scalars.
 
     Both minimise ||y - Hx||^2 over x = sum_q w_q x_q, with each bit plane x_q in a box and on a sphere:
@@ -56,14 +54,11 @@ class AdmmDetector(FusedDetector):
         equilibrate: scale the columns to one energy, for users of unequal power.
         branches: schedules that share one factorisation. The decisions of least misfit win.
         guard: add the least-squares solution as a candidate, which removes the errors left without noise.
-        search: the paths of a tree search that finishes the vectors left in doubt; 0 for none.
-        restarts: with `search`, the most times that the layers run again on perturbed copies of a failed vector.
         shallow: the layers that run on easy sizes (up to 16 users, or 1.5 antennas a user or more); 0 for all.
-        backend: "torch", the fused "kernel", or "auto".
+        backend: "torch", "kernel" for the compiled core, or "auto".
     """
 
     has_llr = takes_mixed_orders = has_layers = True
-    takes_orders = (4, 16, 64, 256)
     tunable: ClassVar = {"rho_box": (1e-4, 1e3), "rho_sphere": (1e-4, 1e3)}
     llr_weight = 1.0  # scales the gradient that the LLRs send into the layers
 
@@ -79,8 +74,6 @@ class AdmmDetector(FusedDetector):
         equilibrate: bool = False,
         branches: int = 1,
         guard: bool = False,
-        search: int = 0,
-        restarts: int = 0,
         shallow: int = 0,
         backend: str = "auto",
     ) -> None:
@@ -90,46 +83,59 @@ class AdmmDetector(FusedDetector):
         self.tolerance = None if tolerance is None else checks.number("tolerance", tolerance, 0) or None  # 0 is off
         self.equilibrate = checks.flag("equilibrate", equilibrate)
         self.guard = checks.flag("guard", guard)
-        self.search = tree.width("search", search, 0)
-        self.restarts = checks.integer("restarts", restarts, 0, finish.MAX_RESTARTS)
         self.shallow = checks.integer("shallow", shallow, 0, layers)
-        self.takes_prior = self.search > 0
         checks.entries("the schedule", (layers, len(Layer._fields), self.qam.planes, self.branches))
         constants = penalties("rho_box", rho_box, self.qam), penalties("rho_sphere", rho_sphere, self.qam)
         self.schedule = Schedule(*constants, layers, self.branches, learned)
         self.readout = Readout(learned=learned == LEARNED["all"])
-        self.blend: Blend | None = None
 
     @property
     def options(self) -> dict[str, Any]:
-        switches = ("tolerance", "equilibrate", "branches", "guard", "search", "restarts", "shallow", "backend")
+        switches = ("tolerance", "equilibrate", "branches", "guard", "shallow", "backend")
         constants = {name: list(values) for name, values in self.schedule.constants.items()}
         return super().options | constants | {name: getattr(self, name) for name in switches}
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
-        settings = self.equilibrate, self.guard, self.tolerance, self.llr_weight
-        layers = Layers(self.qam, self._table(problem), self.readout, *settings, assessed=self.search > 0)
-        fused = problem.fused and not self._needs_torch_layers(problem)
-        wants_readout = soft and (not self.search or self.blend is not None)
-        found, assessment, normal = layers.run(problem._replace(fused=fused), wants_readout)
+        return self.run_in_torch(problem, soft) if problem.by_layer else super().run(problem, soft=soft)
+
+    def run_in_torch(self, problem: Problem, soft: bool) -> Detection:
+        return self.run_layers(problem, soft)
+
+    def run_layers(self, problem: Problem, soft: bool) -> Detection:
+        found = self.layers_for(problem).run(problem, soft)
         if found.layers is not None and (idle := self.layers - found.layers.shape[3]):  # they repeat the last estimate
             found = found._replace(layers=torch.cat([found.layers, found.layers[:, :, :, [-1] * idle]], 3))
-        if assessment is None:
-            return found
-        problem = problem._replace(normal=normal, unchecked=False)
-        restarts = 0 if self.training and self._is_learning() else self.restarts  # they are slow, and teach nothing
-        # At the low SNRs where QPSK works, the likeliest vector has more wrong symbols than even MMSE's answer.
-        options = {"soft": soft, "bitwise": self.blend is not None and self.qam.order == 4}
-        outcome = finish.search_and_restart(
-            problem, layers, found.estimate, assessment, self.search, restarts, **options
+        return found
+
+    def layers_for(self, problem: Problem) -> Layers:
+        table = self.schedule(problem.y)[: self.depth(*problem.h.shape[-2:])]
+        return Layers(self.qam, table, self.readout, self.equilibrate, self.guard, self.tolerance, self.llr_weight)
+
+    def depth(self, antennas: int, users: int) -> int:
+        """The layers that run at this size."""
+        is_easy = users <= EASY_USERS or 2 * antennas >= 3 * users
+        return self.shallow if self.shallow and is_easy else self.layers
+
+    def describe(self) -> Description:
+        double = torch.empty(0, dtype=torch.float64, device="cpu")
+        return Description(
+            "layers",
+            self.qam.bits_per_symbol,
+            self.layers,
+            self.branches,
+            self.shallow,
+            self.equilibrate,
+            self.guard,
+            tolerance=self.tolerance or 0.0,
+            weights=[self.readout.coefficients(double)],
+            table=self.schedule(double).permute(3, 0, 2, 1),
         )
-        if not soft:
-            return found._replace(estimate=outcome.estimate)
-        if self.blend is None:
-            llr = tree.limited_llrs(problem, outcome.found, self.qam, self.search)
-            return found._replace(estimate=outcome.estimate, llr=llr)
-        llr = finish.blended_llrs(problem, self.qam, self.blend, outcome, found.llr, assessment, fused)
-        return Detection(outcome.estimate, llr, found.layers, found.llr if problem.by_layer else None)
+
+    def most_multiplications(self, antennas: int, users: int, soft: bool) -> tuple[float, float]:
+        layers = self.depth(antennas, users) * self.branches
+        return 2 * users**2 * (antennas + 2 * users), 4 * users * (
+            antennas + layers * self.qam.planes * (2 * users + 16)
+        )
 
     def prepare(self, h: Array) -> PreparedChannel:
         """Factorise `h` once for the layers, for vectors that arrive later. The result is accepted in place of `h`."""
@@ -179,57 +185,15 @@ class AdmmDetector(FusedDetector):
             raise ValueError("h was prepared for other QAM orders than this detector's: prepare it again")
         return h.h, h.factors
 
-    def check_size(self, antennas: int, users: int) -> None:
-        tree.check_width(self.search, users)
-
     def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
-        layers = antennas * users + 4 * users * users, antennas + 24 * users * self.qam.planes * self.branches
-        search = tree.memory_cost(antennas, users, self.search, self.qam) if self.search else (0, 0)
-        return max(layers[0], search[0]), max(layers[1], search[1])
-
-    def kernel_memory_cost(self, problem: Problem) -> tuple[int, int]:
-        antennas, users = problem.h.shape[-2:]
-        if self._needs_torch_layers(problem):
-            return self.memory_cost(antennas, users)
-        return users * (users + 2) + antennas * users // 2, antennas + (24 if self.search else 8) * users
-
-    def kernel_saving(self, problem: Problem) -> float:
-        if self.search:  # always, since a search magnifies any change in rounding
-            return math.inf
-        if self._needs_torch_layers(problem):
-            return 0
-        shape = (*problem.y.shape, problem.h.shape[-1], self.layers * self.branches)
-        lanes = effort.nominal_lanes(complex_type(problem.y, problem.h))
-        return effort.layers_in_torch(*shape) - effort.layers_in_kernel(*shape, lanes)  # type: ignore[call-arg]
-
-    def kernel_confirms_power(self, problem: Problem) -> bool:
-        plain = not (problem.factors or self.qam.mixed or self._needs_torch_layers(problem))
-        return plain and self.search > 0 and type(self) in (Analytical, Unfolded)
-
-    def kernel_is_compiled(self, problem: Problem) -> bool:
-        dtype = complex_type(problem.y, problem.h)
-        shared = effort.shares(problem.y.shape[0], problem.y.shape[1], effort.nominal_lanes(dtype))
-        return launcher("admm").is_compiled(effort.precision(dtype), shared)
-
-    def _table(self, problem: Problem) -> Tensor:
-        """The scalars of the layers that run at this size."""
-        (antennas, users), table = problem.h.shape[-2:], self.schedule(problem.y)
-        is_easy = users <= finish.FEW_USERS or 2 * antennas >= 3 * users
-        return table[: self.shallow] if self.shallow and is_easy else table
-
-    def _needs_torch_layers(self, problem: Problem) -> bool:
-        return problem.by_layer or (self.backend != "kernel" and self._is_learning())
-
-    def _is_learning(self) -> bool:
-        return torch.is_grad_enabled() and any(parameter.requires_grad for parameter in self.parameters())
+        return antennas * users + 4 * users * users, antennas + 24 * users * self.qam.planes * self.branches
 
     def _trace_chunk(self, problem: Problem) -> Detection:
-        y, h, factors = problem.y, problem.h, problem.factors
-        prepared = Factors(*factors) if factors and factors[1].dtype == h.dtype else None
-        system = make_system(y, h, self.qam, self.equilibrate, prepared)
+        layers = self.layers_for(problem)
+        system = layers.system(problem)
         rows = [
             torch.cat([as_symbols(self.qam, combine(system, state.x)), *map(as_complex, state[:5])], dim=1)
-            for state in iterate(system, self._table(problem), self.tolerance)
+            for state, _ in iterate(system, layers.table, self.tolerance)
         ]
         rows += rows[-1:] * (self.layers - len(rows))
         return Detection(torch.stack(rows).permute(1, 4, 5, 0, 3, 2))
@@ -263,7 +227,6 @@ class Unfolded(AdmmDetector):
     Args:
         layers: the rounds of ADMM.
         learn: the "penalties" alone, or "all" the scalars of `iteration.Layer` and the read-out's.
-        blend: with `search`, add a trained read-out that combines the list's, the linear and the layers' LLRs.
 
     >>> Unfolded(layers=3).schedule(torch.empty(0)).shape  # layers, scalars, planes, branches
     torch.Size([3, 12, 2, 1])
@@ -273,14 +236,11 @@ class Unfolded(AdmmDetector):
     trained_on: dict[str, Any] | None = None  # the link and SNR range of a loaded checkpoint
     checkpoint_hash: str | None = None  # the SHA-256 of its file
 
-    def __init__(
-        self, qam: Orders = 16, *, layers: int = 20, learn: str = "penalties", blend: bool = False, **options: Any
-    ) -> None:
+    def __init__(self, qam: Orders = 16, *, layers: int = 20, learn: str = "penalties", **options: Any) -> None:
         learned = LEARNED[checks.choice("learn", learn, LEARNED)]
         super().__init__(qam, checks.integer("layers", layers, 1, checks.MAX_LAYERS), learned, **options)
         self.learn = learn
-        self.blend = Blend() if checks.flag("blend", blend) else None
 
     @property
     def options(self) -> dict[str, Any]:
-        return {"layers": self.layers, "learn": self.learn, "blend": self.blend is not None} | super().options
+        return {"layers": self.layers, "learn": self.learn} | super().options

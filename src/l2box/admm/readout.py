@@ -26,7 +26,7 @@ class Readout(torch.nn.Module):
         self.offsets = torch.nn.Parameter(torch.zeros(5)) if learned else None
 
     def coefficients(self, like: Tensor) -> Tensor:
-        """a0, a1, a2, b0 and b1. `kernel/admm/readout.py` repeats `forward` with them."""
+        """a0, a1, a2, b0 and b1. The core repeats `forward` with them."""
         c = like.new_zeros(5) if self.offsets is None else self.offsets.to(like)
         return torch.stack([c[0], 1 + c[1], 0.5 + c[2], c[3].exp(), c[4].exp()])
 

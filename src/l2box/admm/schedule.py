@@ -13,10 +13,12 @@ from l2box.qam import Qam
 
 # By QAM order, least significant plane first. docs/rivals.md says how they were found.
 DEFAULT_PENALTIES: dict[int, dict[str, tuple[float, ...]]] = {
+    2: {"rho_box": (0.487,), "rho_sphere": (0.445,)},
     4: {"rho_box": (0.487,), "rho_sphere": (0.445,)},
     16: {"rho_box": (0.27, 0.39), "rho_sphere": (0.15, 0.08)},
     64: {"rho_box": (5.94, 3.2, 1.9), "rho_sphere": (1.28, 0.256, 0.0404)},
     256: {"rho_box": (19.5, 47.8, 16.3, 0.00212), "rho_sphere": (0.0941, 0.0618, 0.157, 0.00194)},
+    1024: {"rho_box": (0.3, 1, 4, 16, 64), "rho_sphere": (0.1,) * 5},
 }
 LEARNED = {"penalties": Layer._fields[:2], "all": Layer._fields}
 ADDITIVE = ("relax_box", "relax_sphere", "carry", "look_ahead")  # the others are positive, and learned as logarithms

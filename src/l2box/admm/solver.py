@@ -5,29 +5,30 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from l2box.admm.factor import System, stretch
+from l2box.admm.factor import System, is_uniform, stretch
 from l2box.admm.iteration import Layer, State, combine, start, step
 from l2box.qam import Qam
 
 GUARD_RIDGE = 16  # times the machine epsilon: just enough to outweigh the rounding of the eigenvalues
 
 
-def iterate(system: System, table: Tensor, tolerance: float | None = None) -> Iterator[State]:
+def iterate(system: System, table: Tensor, tolerance: float | None = None) -> Iterator[tuple[State, Tensor | int]]:
     """Yield the state after each layer of `table`, which is (layers, fields of Layer, planes, branches).
 
-    With a tolerance, each vector and branch keeps the first state whose `residual` is below it, and the
-    layers end once all have stopped.
+    Beside it comes the number of each vector's branches that ran. With a tolerance, each vector and branch
+    keeps the first state whose `residual` is below it, and the layers end once all have stopped.
     """
     state = start(system, table.shape[-1])
     stopped = None
     for row in table[..., None, None]:
         after = step(system, state, Layer(*row))
+        running = table.shape[-1] if stopped is None else (~stopped).sum((1, 2, 4))
         if tolerance is not None:
             if stopped is not None:
                 after = State(*(old.where(stopped, new) for old, new in zip(state, after, strict=True)))
             stopped = residual(state.x, after.x) < tolerance
         state = after
-        yield state
+        yield state, running
         if stopped is not None and stopped.all():
             return
 
@@ -54,18 +55,16 @@ def best_candidate(system: System, x: Tensor, guard: bool) -> Tensor:
 
 
 @torch.no_grad()
-def fragility(system: System) -> Tensor:
-    """(C, M) roughly the error that the ridge and rounding leave in the guard's candidate, on the odd-integer grid.
+def guard_noise(system: System) -> Tensor:
+    """(C, M) what stands in for n0 in the choice of precision, where the caller gives none.
 
-    It is 0 where the candidate lies further from the grid than that explains: then noise has spoilt it, and no
-    precision would save it.
+    It is roughly the least eigenvalue of H^H H, plus the noise that would leave least squares this far off the grid.
     """
-    ridge, top = GUARD_RIDGE * torch.finfo(system.spectrum.dtype).eps, system.qam.side - 1
-    share, x = ridge * (system.spectrum + ridge).reciprocal().sum(-1) / 2, _least_squares(system)
-    bound = x.new_ones(1) if system.bound is None else system.bound
-    distance = ((x - _sliced(system.qam, x)) * bound).square().sum(-1)
-    explained = 0.1 * x.shape[-1] + 20 * top**2 * share * share.clamp_max(1)
-    return (top * share / bound.amin(-1) * (distance < explained))[:, 0, 0]
+    ridge, x = GUARD_RIDGE * torch.finfo(system.spectrum.dtype).eps, _least_squares(system)
+    share = x.new_ones(1) if system.bound is None else system.bound.square()
+    distance = (share * (x - _sliced(system.qam, x)).square()).sum(-1) / system.qam.energy
+    trace = (system.spectrum + ridge).reciprocal().sum(-1) / 2
+    return system.gain * ((share.amin(-1) + distance) / trace)[:, 0, 0]
 
 
 def as_symbols(qam: Qam, x: Tensor) -> Tensor:
@@ -79,10 +78,11 @@ def as_complex(x: Tensor) -> Tensor:
 
 
 def _sliced(qam: Qam, x: Tensor) -> Tensor:
-    if not qam.mixed:
+    if is_uniform(qam):
         return qam.nearest_level(x)
-    spacing = (qam.side / qam.sides(x)).repeat_interleave(2)
-    return (spacing * qam.nearest_level(x / spacing)).clamp(spacing - qam.side, qam.side - spacing)
+    users = x.shape[-1] // 2
+    spacing, used = (qam.side / qam.sides(x)).expand(users).repeat_interleave(2), qam.axes(x).expand(users, 2).flatten()
+    return (spacing * qam.nearest_level(x / spacing)).clamp(spacing - qam.side, qam.side - spacing) * used
 
 
 def _least_squares(system: System) -> Tensor:

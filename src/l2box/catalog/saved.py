@@ -10,10 +10,11 @@ from l2box.catalog.own import as_detector, import_attribute, is_detector_class, 
 from l2box.detector import Detector
 from l2box.evaluation.settings import plain
 from l2box.files.checkpoints import KINDS, Checkpoint, write_checkpoint
+from l2box.general.upgrade import upgraded
 from l2box.qam import Orders, Qam
 from l2box.receiver import Receiver
 
-FREE_AFTER_TRAINING = ("backend", "guard", "tolerance", "search", "restarts", "shallow")
+FREE_AFTER_TRAINING = ("backend", "guard", "tolerance", "search", "restarts", "shallow", "effort", "price")
 
 
 def save(detector: Detector | Receiver, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
@@ -66,6 +67,7 @@ def restore(checkpoint: Checkpoint, into: Any = None, qam: "Orders | None" = Non
 
 def load_weights(checkpoint: Checkpoint, detector: Detector | Receiver, *, given: bool) -> Any:
     """`detector`, frozen, with a checkpoint's weights. It was `given` by the caller, or else built as the file says."""
+    checkpoint = checkpoint._replace(weights=upgraded(checkpoint.weights, detector.state_dict()))
     if misfit := _misfit(checkpoint, detector):
         if not given:
             raise ValueError(f"{checkpoint.path} is damaged: its weights do not fit its options")

@@ -1,6 +1,6 @@
-"""Write a checkpoint's numbers as JSON or for MATLAB.
+"""Write a checkpoint's numbers as JSON, for MATLAB, or as a model file for C and the MEX function.
 
-The file holds the scalars of every layer as the iteration uses them, the read-out and the options.
+The file holds every number as the detector uses it, and the options.
 """
 
 import argparse
@@ -10,7 +10,7 @@ import l2box
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", metavar="CKPT", help="a file or a name from `l2box list`, as in general:qam=64")
-    parser.add_argument("--out", required=True, metavar="FILE", help="a .json or .mat file")
+    parser.add_argument("--out", required=True, metavar="FILE", help="a .json, .mat or .l2box file")
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
 
 

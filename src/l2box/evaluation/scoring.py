@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from l2box import kernel
 from l2box.evaluation.bound import one_user_ber
 from l2box.evaluation.counts import count_errors
 from l2box.evaluation.functions import checked_answer
@@ -66,7 +65,7 @@ class Scorer:
         outcome: Outcome = {}
         for name, start in starts.items():
             try:
-                with torch.no_grad(), kernel.repeatable():
+                with torch.no_grad():
                     fields = count(name, start // each)
                 own_bound = float(bound[start // each :].mean())
                 outcome[name] = Point(detector=name, snr_db=snr_db, one_user_ber=own_bound, **fields)

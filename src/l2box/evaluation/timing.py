@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from l2box import checks, kernel
+from l2box import checks
 from l2box.detector import Detector
 from l2box.evaluation.counts import Counts, tally, wrong_bits
 from l2box.evaluation.functions import as_detectors, prepared_channel
@@ -105,7 +105,7 @@ def benchmark(
         return partial(detector.llr if name in soft else detector, batch.y, h, link.assumed_noise(batch))
 
     timings = []
-    with torch.no_grad(), kernel.repeatable():
+    with torch.no_grad():
         batch, drawing = _timed(partial(draw, 0))
         for name in [*named, PLAIN_MMSE]:
             count = size if vectors else _affordable(partial(bind, name), batch, size, seconds / MIN_CALLS)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from l2box import checks, kernel
+from l2box import checks
 from l2box.detector import Detector
 from l2box.evaluation.counts import Counts, count_errors
 from l2box.evaluation.functions import FunctionDetector, prepared_channel, require_fit
@@ -187,7 +187,6 @@ class Trial:
         self.kept: list[tuple[Batch, Any]] = []
 
     @torch.no_grad()
-    @kernel.repeatable()
     def count(self, candidate: Detector) -> Counts:
         counts = Counts()
         for batch, h in self._batches():

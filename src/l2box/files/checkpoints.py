@@ -28,7 +28,7 @@ KINDS = ("unfolded", "oampnet", "receiver", "custom")
 KEY = "l2box"
 BEST, LAST = "best.ckpt", "last.ckpt"  # in a run's folder
 MAX_BYTES = 2**28  # several times the largest schedule with its optimiser state
-_PREFIX = "detector."
+PREFIX = "detector."
 
 
 class Checkpoint(NamedTuple):
@@ -69,7 +69,7 @@ def read_checkpoint(source: str | os.PathLike[str]) -> Checkpoint:
     kind = "unfolded" if ours["format_version"] == 1 else ours.get("kind")
     if not isinstance(kind, str) or kind not in KINDS:
         raise ValueError(f"{path} is damaged: its kind is none of {', '.join(KINDS)}")
-    weights = {key.removeprefix(_PREFIX): value for key, value in content["state_dict"].items()}
+    weights = {key.removeprefix(PREFIX): value for key, value in content["state_dict"].items()}
     for name, value in weights.items():
         if not _is_finite_array(value) or not (kind == "custom" or value.is_floating_point()):
             raise ValueError(f"{path} is damaged: {name} is not an array of finite numbers")
@@ -98,7 +98,7 @@ def write_checkpoint(
             raise ValueError(f"cannot save {target}: {name} is not an array of finite numbers")
     if not checks.flag("overwrite", overwrite):
         refuse_existing(target, "pass overwrite=True to replace it")
-    state = {_PREFIX + name: value.detach().cpu() for name, value in weights.items()}
+    state = {PREFIX + name: value.detach().cpu() for name, value in weights.items()}
     entry = description(kind=kind, config={}, link=link, detector=detector, validation={})
     write_content({"global_step": 0, "state_dict": state, KEY: entry}, target, replace=overwrite)
     return target

@@ -5,7 +5,6 @@ penalties, and clip limits each real axis to the outermost level.
 """
 
 import inspect
-import math
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -13,10 +12,10 @@ from torch import Tensor
 
 from l2box import checks
 from l2box.detector import Detector
+from l2box.precision import least_noise, needs_double
 from l2box.qam import ORDERS, Qam
-from l2box.tensors import column_energy
+from l2box.tensors import column_energy, widest
 
-MAX_RECEIVED = 1e6  # a larger entry of y, on a channel of moderate power, overflows single precision
 PENALTY_RANGE = (1e-4, 1e3)  # in units of g, for `tune`
 
 
@@ -45,27 +44,14 @@ class NormalEquations(NamedTuple):
 def normal_equations(y: Tensor, h: Tensor, ridge: Tensor) -> NormalEquations:
     """For y (C, M, B), h (C, B, U) and a ridge that broadcasts to (C, M).
 
-    Forming G squares the condition number, so single precision gives way to double where the ridge is too
-    small to hide that. Otherwise a rival would show an error floor that is the arithmetic's and not its own.
+    Single precision gives way to double where it must, or a rival would show an error floor that is not its own.
     """
-    energy = column_energy(h.detach())
-    peak = energy.amax(-1, keepdim=True).clamp_min(1e-3)
-    margin = 16 * math.sqrt(h.shape[-1]) * peak
-    if (ridge < 4 * margin * torch.finfo(peak.dtype).eps).any() or overflows_single(y):
-        y, h = to_double(y), to_double(h)
-    least = (margin * torch.finfo(h.dtype).eps).to(h.dtype.to_real())
-    ridge = torch.maximum(ridge.to(least), 4 * least).expand(y.shape[:2])
-    return NormalEquations(h.mH @ h, (y.conj() @ h).conj().resolve_conj(), ridge, least, energy[:, None] > 0)
-
-
-def to_double(x: Tensor) -> Tensor:
-    """A complex tensor in double precision, on every device that has it."""
-    return x if x.device.type == "mps" else x.to(torch.complex128)
-
-
-def overflows_single(y: Tensor) -> bool:
-    """Whether the squares of `y` are too large for single precision."""
-    return bool(torch.view_as_real(y).abs().amax() > MAX_RECEIVED)
+    if needs_double(y, h, ridge):
+        y, h = widest(y), widest(h)
+    least = least_noise(0 * y[:, :1], h)
+    ridge = torch.maximum(ridge.to(least), least).expand(y.shape[:2])
+    active = column_energy(h.detach())[:, None] > 0
+    return NormalEquations(h.mH @ h, (y.conj() @ h).conj().resolve_conj(), ridge, least / 4, active)
 
 
 def mean_energy(h: Tensor) -> Tensor:

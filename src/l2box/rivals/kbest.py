@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from l2box import checks
+from l2box.precision import needs_double
 from l2box.qam import Orders
-from l2box.rivals.base import Rival, overflows_single, to_double
-from l2box.tensors import column_energy
+from l2box.rivals.base import Rival, mean_energy
+from l2box.tensors import column_energy, widest
 
 MAX_K = 2**16
 
@@ -34,8 +35,8 @@ class KBest(Rival):
 
     @torch.no_grad()
     def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
-        if overflows_single(y) and y.dtype != to_double(y).dtype:
-            return self.solve(to_double(y), to_double(h), n0).to(y.dtype)
+        if needs_double(y, h, mean_energy(h)) and y.dtype != widest(y).dtype:
+            return self.solve(widest(y), widest(h), n0).to(y.dtype)
         levels = self.qam.levels(y) / self.qam.scale
         points = torch.view_as_complex(torch.cartesian_prod(levels, levels))
         q, r = torch.linalg.qr(h)

@@ -4,23 +4,24 @@ from typing import Any
 
 from torch import Tensor
 
-from l2box.kernel import effort, launcher
-from l2box.kernel.backend import FusedDetector
+from l2box.backend import CoreDetector
+from l2box.model_file import Description
+from l2box.precision import with_enough_precision
 from l2box.problem import Detection, Problem
 from l2box.qam import ALL_ORDERS, Orders, Qam
 from l2box.rivals.base import Rival, normal_equations
 from l2box.rivals.ridge import divide, ridge_solver
-from l2box.search.linear import linear_estimate
-from l2box.tensors import complex_type
+from l2box.search.linear import Gaussians, equalise
+from l2box.search.normal import Normal
 
 
-class Mmse(FusedDetector):
+class Mmse(CoreDetector):
     """(W y)_u / (W H)_uu, with W = (G + n0 I)^-1 H^H. The LLRs take the other users as Gaussian noise.
 
     With a prior it is MMSE-PIC: the other users' means are cancelled, and their variances weight G.
 
     Args:
-        backend: "torch", the fused "kernel", or "auto".
+        backend: "torch", "kernel" for the compiled core, or "auto".
 
     >>> Mmse(qam=4).llr([1 + 1j], [[1]], 0.1).shape
     (1, 2)
@@ -29,6 +30,7 @@ class Mmse(FusedDetector):
     name = "mmse"
     needs_n0 = has_llr = takes_prior = takes_mixed_orders = True
     prefers_posterior = True  # in an iterative receiver, MMSE-PIC does better on the decoder's whole LLRs
+    counts_work = False
 
     def __init__(self, qam: Orders = 16, *, backend: str = "auto") -> None:
         super().__init__(qam, backend)
@@ -37,31 +39,25 @@ class Mmse(FusedDetector):
     def options(self) -> dict[str, Any]:
         return super().options | {"backend": self.backend}
 
-    def run(self, problem: Problem, *, soft: bool) -> Detection:
-        if problem.fused or problem.prior is not None:
-            return linear_estimate(problem, self.qam, soft=soft)
+    def run_in_torch(self, problem: Problem, soft: bool) -> Detection:
+        def cancelled(part: Problem) -> Detection:
+            normal = Normal.of(part, self.qam)
+            linear = equalise(normal, Gaussians.fitted(normal, normal.log_prior))
+            return Detection(linear.seen, linear.llr(normal) if soft else None)
+
         assert problem.n0 is not None
-        return _equalise(problem, self.qam, problem.n0, soft)
+        if problem.prior is None:
+            return _equalise(problem, self.qam, problem.n0, soft)
+        return with_enough_precision(cancelled, problem, problem.n0)
+
+    def describe(self) -> Description:
+        return Description("mmse", self.qam.bits_per_symbol)
+
+    def most_multiplications(self, antennas: int, users: int, soft: bool) -> tuple[float, float]:
+        return 2 * users**2 * (antennas + users), 4 * users * (antennas + users)
 
     def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
         return _memory_cost(antennas, users)
-
-    def kernel_memory_cost(self, problem: Problem) -> tuple[int, int]:
-        antennas, users = problem.h.shape[-2:]
-        return antennas * users // 2, antennas + 8 * users
-
-    def kernel_saving(self, problem: Problem) -> float:
-        (channels, vectors, antennas), users = problem.y.shape, problem.h.shape[-1]
-        if problem.prior is not None:  # no two vectors share a factorisation
-            channels, vectors = channels * vectors, 1
-        lanes = effort.nominal_lanes(complex_type(problem.y, problem.h))
-        return effort.linear_saving(channels, vectors, antennas, users, lanes)
-
-    def kernel_confirms_power(self, problem: Problem) -> bool:
-        return type(self) is Mmse
-
-    def kernel_is_compiled(self, problem: Problem) -> bool:
-        return launcher("linear").is_compiled(effort.precision(complex_type(problem.y, problem.h)))
 
 
 class ZeroForcing(Rival):

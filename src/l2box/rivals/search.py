@@ -1,15 +1,19 @@
 """The tree search of the l2-box detectors, with no layers before it."""
 
-import math
 from typing import Any
 
-from l2box.kernel.backend import FusedDetector
-from l2box.problem import Detection, Problem
+from l2box.backend import CoreDetector
+from l2box.model_file import EFFORTS, Description, Effort
+from l2box.precision import with_enough_precision
+from l2box.problem import Detection, Problem, Work
 from l2box.qam import Orders
-from l2box.search.tree import check_width, limited_llrs, memory_cost, tree_search, width
+from l2box.search import tree
+from l2box.search.linear import equalise
+from l2box.search.lists import list_llrs, with_fallback
+from l2box.search.normal import Normal
 
 
-class Search(FusedDetector):
+class Search(CoreDetector):
     """Keeps the `k` likeliest paths through the real coordinates, the most reliable user first.
 
     The estimate is the leaf of least ||y - Hs||, and the LLRs are the list's, with LMMSE's mixed in where k was
@@ -17,7 +21,7 @@ class Search(FusedDetector):
 
     Args:
         k: the paths kept at each level, at most 65,536. With room for every path, the search is exhaustive.
-        backend: "torch", the fused "kernel", or "auto": the kernel wherever it can run.
+        backend: "torch", "kernel" for the compiled core, or "auto".
 
     >>> Search(qam=4, backend="torch").bits([1 - 1j], [[1]], 0.1).tolist()
     [[0, 1]]
@@ -28,25 +32,34 @@ class Search(FusedDetector):
 
     def __init__(self, qam: Orders = 16, *, k: int = 16, backend: str = "auto") -> None:
         super().__init__(qam, backend)
-        self.k = width("k", k)
+        self.k = tree.width("k", k)
 
     @property
     def options(self) -> dict[str, Any]:
         return super().options | {"k": self.k, "backend": self.backend}
 
-    def run(self, problem: Problem, *, soft: bool) -> Detection:
-        found = tree_search(problem, self.qam, self.k, soft=soft)
-        return Detection(found.symbols, limited_llrs(problem, found, self.qam, self.k) if soft else None)
+    def run_in_torch(self, problem: Problem, soft: bool) -> Detection:
+        def solve(part: Problem) -> Detection:
+            normal = Normal.of(part, self.qam, tree.MAX_PRIOR)
+            gaussians = tree.prior_gaussians(normal)
+            leaves = tree.tree_search(normal, gaussians, self.k)
+            best, nodes, llr = leaves.symbols[:, :, 0], leaves.nodes.int(), None
+            if soft:
+                listed = list_llrs(normal, best, leaves.symbols, leaves.alive)
+                llr = with_fallback(listed, equalise(normal, gaussians).llr(normal), leaves.doubt)
+            return Detection(best, llr, work=Work(0 * nodes, nodes, 0 * nodes))
+
+        assert problem.n0 is not None
+        return with_enough_precision(solve, problem, problem.n0)
+
+    def describe(self) -> Description:
+        return Description("search", self.qam.bits_per_symbol, efforts=[Effort(self.k)] * len(EFFORTS))
+
+    def most_multiplications(self, antennas: int, users: int, soft: bool) -> tuple[float, float]:
+        return 2 * users**2 * (antennas + 3 * users), 4 * users * (antennas + self.k * (2 * users + 4 * self.qam.side))
 
     def check_size(self, antennas: int, users: int) -> None:
-        check_width(self.k, users)
+        tree.check_width(self.k, users)
 
     def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
-        return memory_cost(antennas, users, self.k, self.qam)
-
-    def kernel_memory_cost(self, problem: Problem) -> tuple[int, int]:
-        antennas, users = problem.h.shape[-2:]
-        return antennas * users // 2, antennas + 8 * users
-
-    def kernel_saving(self, problem: Problem) -> float:
-        return math.inf
+        return tree.memory_cost(antennas, users, self.k, self.qam)

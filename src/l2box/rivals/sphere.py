@@ -8,8 +8,9 @@ from torch import Tensor
 
 from l2box import checks
 from l2box.qam import Orders
-from l2box.rivals.base import Rival, normal_equations, to_double
+from l2box.rivals.base import Rival, normal_equations
 from l2box.rivals.ridge import CholeskySolver
+from l2box.tensors import widest
 
 MAX_USERS = 64
 
@@ -35,7 +36,7 @@ class Sphere(Rival):
     def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
         from l2box.rivals.sphere_search import nearest_point  # Numba is slow to import
 
-        received, channel = to_double(y.cpu()), to_double(h.cpu())
+        received, channel = widest(y.cpu()), widest(h.cpu())
         order = _search_order(channel)
         channel = channel.take_along_dim(order, -1)
 

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from l2box import checks
+from l2box.precision import needs_double
 from l2box.qam import Orders
-from l2box.rivals.base import Rival, iteration_count, overflows_single, to_double
+from l2box.rivals.base import Rival, iteration_count, mean_energy
 from l2box.rivals.ridge import divide
-from l2box.tensors import DEVICES_WITHOUT_EIGH, eigh
+from l2box.tensors import DEVICES_WITHOUT_EIGH, eigh, widest
 
 MAX_USERS = 512  # an iteration is a product of two matrices of side 2U + 1, for each vector
 
@@ -44,7 +45,7 @@ class Taser(Rival):
 
     @torch.no_grad()
     def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
-        received, channel = (to_double(y), to_double(h)) if overflows_single(y) else (y, h)
+        received, channel = (widest(y), widest(h)) if needs_double(y, h, mean_energy(h)) else (y, h)
         columns = torch.cat([channel, 1j * channel], -1)[:, None].expand(-1, y.shape[1], -1, -1)
         a = torch.cat([columns, -self.qam.scale * received[..., None]], -1)
         t = (a.mH @ a).real

@@ -1,1 +1,1 @@
-"""The tree search, its list's LLRs, and the linear estimate that they are combined with."""
+"""The tree search, its list's LLRs, the linear estimate and the exact answer for two users."""

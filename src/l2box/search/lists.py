@@ -1,25 +1,43 @@
-"""LLRs from the leaves of a search."""
+"""LLRs from a list of candidates."""
+
+import math
 
 import torch
 from torch import Tensor
 
-from l2box.qam import Qam
+from l2box.search.normal import Normal
 
-LEAST_BELIEF = 1e-30  # limits an LLR to about 69
+LEAST_BELIEF = 1e-30  # near the end of single precision. It limits an LLR to about 69.
+LIMIT = -math.log(LEAST_BELIEF)
 
 
-def list_llrs(
-    qam: Qam, paths: Tensor, costs: Tensor, gram: Tensor, target: Tensor, prior_cost: Tensor, noise: Tensor
-) -> Tensor:
-    """(N, U, bits per symbol) posterior LLRs from the leaves (N, k, 2U) and their costs (N, k).
+@torch.no_grad()
+def list_llrs(normal: Normal, best: Tensor, leaves: Tensor, alive: Tensor) -> Tensor:
+    """(C, M, U, bits per symbol) extrinsic LLRs from the `best` (C, M, U) and the `leaves` (C, M, K, U).
 
-    A leaf weighs exp(-cost / n0), and gives each coordinate the exact distribution of its level given the leaf's
-    other coordinates. So every bit has both of its values, however short the list.
+    A candidate weighs exp(-cost), and gives each axis the exact distribution of its level given the candidate's
+    other axes. So every bit has both of its values, however short the list.
     """
-    weights = ((costs.amin(1, keepdim=True) - costs) / noise[:, None]).exp()
-    slope, curvature = (target[:, None] - paths @ gram)[..., None], gram.diagonal(dim1=1, dim2=2)[:, None, :, None]
-    move = qam.levels(paths) - paths[..., None]
-    logits = move * (2 * slope - curvature * move) / noise[:, None, None, None] - prior_cost[:, None]
-    beliefs = (weights[..., None, None] * logits.softmax(-1)).sum(1).unflatten(1, (-1, 2))
-    # Each value of a bit has half of a user's levels.
-    return qam.marginalise(torch.log(beliefs + LEAST_BELIEF / (qam.sides(paths) / 2)[:, None, None]))
+    normal, own = normal.noisier(normal.misfit(best)), best[:, :, None]
+    costs = normal.excess(leaves, best).masked_fill(~alive | (leaves == own).all(-1), math.inf)
+    weights = torch.nn.functional.pad(-costs, (1, 0)).softmax(-1)
+    conditional = normal.moves(torch.cat([own, leaves], 2)).softmax(-1)
+    return belief_llrs(normal, (weights[..., None, None, None] * conditional).sum(2))
+
+
+def belief_llrs(normal: Normal, beliefs: Tensor) -> Tensor:
+    """Extrinsic LLRs from the posterior probabilities (C, M, U, 2, side) of the levels."""
+    floor = LEAST_BELIEF / (normal.qam.sides(beliefs) / 2)  # each value of a bit has half of a user's levels
+    posterior = normal.qam.marginalise((beliefs + floor[:, None, None]).log())
+    return posterior if normal.prior is None else posterior - normal.prior
+
+
+def with_fallback(listed: Tensor, linear: Tensor, doubt: Tensor) -> Tensor:
+    """The list's LLRs for the probability that it holds, and the linear estimate's for what it dropped.
+
+    `doubt` (C, M) is the log-odds of what was dropped.
+    """
+    dropped, held = (each.sigmoid()[..., None, None] for each in (doubt, -doubt))
+    listed, linear = listed.clamp(-LIMIT, LIMIT), linear.clamp(-LIMIT, LIMIT)
+    one, zero = (held * (sign * listed).sigmoid() + dropped * (sign * linear).sigmoid() for sign in (1, -1))
+    return one.log() - zero.log()

@@ -41,7 +41,7 @@ class SionnaDetector(torch.nn.Module):
         self.detector = detector
         self.output = checks.choice("output", output, ("bit", "symbol"))
 
-    @torch.compiler.disable  # the checks and the choice of path depend on the data, and the kernel is compiled already
+    @torch.compiler.disable  # the checks and the choice of path depend on the data, and the core is compiled already
     def forward(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None) -> Tensor:
         """Return (..., users, bits per symbol) ln P(1)/P(0), or (..., users, points) logits.
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import torch
 
-from l2box import kernel
 from l2box.catalog import load
 from l2box.evaluation.counts import Counts, count_errors
 from l2box.evaluation.tuning import Tuned, tune
@@ -34,7 +33,7 @@ def compare_run(job: Job, saved: Checkpoint) -> Comparison:
     detectors["mmse, told the channel" if slots else "mmse"] = load("mmse", config.qam)
     channels = max(1, config.validation_channels // (BATCHES if slots else 8))  # a slot holds hundreds of vectors
     counts = dict.fromkeys(detectors, Counts())
-    with torch.no_grad(), kernel.repeatable():
+    with torch.no_grad():
         for index in range(max(BATCHES, len(config.kinds))):
             kind = config.kinds[index % len(config.kinds)]
             example = job.examples.draw(kind, channels, "test", index, "comparison")

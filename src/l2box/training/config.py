@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from l2box import checks
-from l2box.admm.model import Unfolded
 from l2box.admm.schedule import LEARNED
 from l2box.catalog import load, new_receiver
 from l2box.detector import Detector
 from l2box.files.shipped import config_names, config_path
 from l2box.files.yaml_text import read_yaml
+from l2box.general.pipeline import DEFAULTS, General
 from l2box.link.link import SLOT_SIZE, Link, channel_hash
 from l2box.qam import Qam
 from l2box.receiver import Receiver
@@ -67,7 +67,7 @@ class Config(Settings):
         if self.detector == CUSTOM:
             raise ValueError("this run trains a detector of your own: give it, as in --detector my_module:Mine")
         if self.detector == "unfolded":
-            return Unfolded(self.qam, **{name: getattr(self, name) for name in UNFOLDED_OPTIONS})
+            return General(self.qam, **{name: getattr(self, name) for name in UNFOLDED_OPTIONS})
         name, options = parse_spec(self.detector)
         if name == "receiver":
             return new_receiver(self.qam, options).requires_grad_()
@@ -131,7 +131,7 @@ class Config(Settings):
         elif name == "unfolded":
             if self.detector != name:
                 raise ValueError("the options of unfolded are settings of their own, such as --layers 10")
-            options = self.untrained().options
+            options = DEFAULTS | self.untrained().options
             vars(self).update({option: options[option] for option in UNFOLDED_OPTIONS})
             self.llr_weight = checks.number("llr_weight", self.llr_weight, 0, 1e6)
             self.staircase = checks.flag("staircase", self.staircase)

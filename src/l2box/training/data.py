@@ -1,5 +1,7 @@
 """The examples that a run draws."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ from l2box.link.link import Batch, Link
 from l2box.link.mixture import at_margin, slots_at_margin
 from l2box.link.seeds import Stream, generator_for
 from l2box.problem import Detection
-from l2box.qam import ORDERS, Qam
+from l2box.qam import ALL_ORDERS, ORDERS, Qam
 from l2box.receiver import Receiver
 from l2box.training.config import Config
 from l2box.training.kinds import Kind
@@ -20,6 +22,17 @@ from l2box.training.slots import SlotExample
 
 PRIOR_DEVIATIONS = (0.3, 6.0)  # of a prior LLR, which then holds from 0.02 to 0.99 bit
 CHANNELS_PER_LINK = 4  # in the validation set of a mixture, so that it holds many links
+
+
+@contextmanager
+def changed(detector: Detector, **attributes: Any) -> Iterator[None]:
+    """Give a detector other attributes for a while."""
+    own = {name: getattr(detector, name) for name in attributes}
+    vars(detector).update(attributes)
+    try:
+        yield
+    finally:
+        vars(detector).update(own)
 
 
 class Example(NamedTuple):
@@ -38,13 +51,10 @@ class Example(NamedTuple):
         if isinstance(detector, Receiver):
             assert self.slot is not None
             return self.slot.detection(self.slot.receive(detector, self.prior))
-        own, detector.qam = detector.qam, Qam(self.qam)
-        try:
+        with changed(detector, qam=Qam(self.qam)):
             prior = self.prior if detector.takes_prior else None
             by_layer = by_layer and detector.has_layers
             return detector.detection(self.batch.y, self.batch.h, self.n0, prior=prior, soft=soft, by_layer=by_layer)
-        finally:
-            detector.qam = own
 
 
 class Examples:
@@ -153,6 +163,7 @@ def _with_one_random_order(link: Link, generator: torch.Generator) -> Link:
 
 def _with_random_orders(link: Link, generator: torch.Generator) -> Link:
     highest = Qam(link.qam).order
-    orders = torch.tensor(ORDERS)[torch.randint(ORDERS.index(highest) + 1, (link.users,), generator=generator)]
+    lower = torch.tensor([order for order in ALL_ORDERS if order <= highest])
+    orders = lower[torch.randint(len(lower), (link.users,), generator=generator)]
     orders[torch.randint(link.users, (), generator=generator)] = highest  # which sets the detector's planes
     return link.varied(qam=orders.tolist())

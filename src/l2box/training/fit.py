@@ -16,7 +16,6 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from l2box import kernel
 from l2box.files.checkpoints import BEST, LAST
 from l2box.files.interrupts import restored
 from l2box.training.board import Board
@@ -63,7 +62,7 @@ def fit(
     board = Board(folder, job, first_step, saver)
     own = [_Cadence(config), board, *([Progress()] if bar else []), saver]
     loggers = [board.logger, *_listed("logger", logger, Logger)]
-    with _contained(), kernel.repeatable():
+    with _contained():
         trainer = _trainer(config, folder, [*own, *_listed("callbacks", callbacks, Callback)], loggers)
         if config.is_first_process():
             # In a lone run with a stray RANK, the logger would otherwise stay silent.

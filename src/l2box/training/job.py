@@ -8,13 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from l2box.admm.model import Unfolded
 from l2box.detector import Detector
+from l2box.general.pipeline import General
 from l2box.problem import Detection
 from l2box.qam import Qam
 from l2box.receiver import Receiver
 from l2box.training.config import CUSTOM, Config
-from l2box.training.data import Example, Examples
+from l2box.training.data import Example, Examples, changed
+from l2box.training.lessons import stage_loss
 from l2box.training.losses import Loss, default_loss
 from l2box.training.slots import capacity_loss
 
@@ -33,7 +34,7 @@ class Job:
         self.examples = Examples(config, self.detector)
         self.learns_llrs = isinstance(self.detector, Detector) and self.detector.has_llr
         if config.detector == "unfolded":
-            assert isinstance(self.detector, Unfolded)
+            assert isinstance(self.detector, General)
             self.learns_llrs = config.learn == "all" or config.blend or loss is not None
             # A caller's loss may rest on the LLRs alone.
             self.detector.llr_weight = config.llr_weight or float(loss is not None)
@@ -45,10 +46,19 @@ class Job:
         if example.slot is not None:
             got = example.slot.receive(self.detector, example.prior)
             return example.slot.detection(got), _checked((self.loss or capacity_loss)(got, example.slot.slots))
+        if self.loss is None and type(self.detector) is General and self.detector.search and torch.is_grad_enabled():
+            return self._evaluate_stages(example)
         found = example.detect(self.detector, soft=self.learns_llrs or (soft and self.detector.has_llr), by_layer=True)
         if self.loss is None:
             return found, default_loss(found, example.batch, Qam(example.qam), self.config, self.learns_llrs)
         return found, _checked(self.loss(found, example.batch))
+
+    def _evaluate_stages(self, example: Example) -> tuple[Detection, Tensor]:
+        """The layers learn alone, since no gradient comes back through a search. Then the stages after them do."""
+        with changed(self.detector, search=0, takes_prior=False):
+            found, loss = self.evaluate(example)
+        with changed(self.detector, qam=Qam(example.qam)):
+            return found, loss + stage_loss(self.detector, example) if self.detector.is_learned else loss
 
     def check_gradient(self) -> None:
         """Refuse a detector or a loss through which nothing can be learned. The detector is left as it was."""

@@ -1,6 +1,7 @@
 """The LightningModule."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from l2box.admm.model import Unfolded
 from l2box.catalog import kind_of
 from l2box.files.checkpoints import KEY, description
+from l2box.general.pipeline import STAGES
 from l2box.link.seeds import generator_for
 from l2box.problem import Detection
 from l2box.training.config import Config
@@ -20,11 +22,11 @@ from l2box.training.data import Example, Examples
 from l2box.training.job import Job, seeded
 from l2box.training.scores import Scores
 from l2box.training.start import climb_staircase, separate_branches
+from l2box.training.upgrade import upgrade_run
 
 WARM_UP = 0.15
 GRADIENT_CLIP = 1.0
 RATE_SCALES = {"schedule.offsets.dual_decay": 0.3}  # its effect compounds over the layers
-CLIPPED_APART = "blend."  # or a chaotic step of the layers would shrink the read-out's
 _RECORDED = ("vectors", "vector_errors", "symbols", "symbol_errors", "bits", "bit_errors", "ber", "ser", "information")
 
 
@@ -73,10 +75,12 @@ class DetectorModule(LightningModule):
         self.log_dict({"train/gradient_norm": norm, "train/lr": optimizer.param_groups[0]["lr"]}, batch_size=1)
 
     def configure_gradient_clipping(self, *_: Any, **__: Any) -> None:
-        named = dict(self.detector.named_parameters())
-        for apart in (False, True):
-            if part := [value for name, value in named.items() if name.startswith(CLIPPED_APART) == apart]:
-                torch.nn.utils.clip_grad_norm_(part, GRADIENT_CLIP)
+        # Each stage apart, or a chaotic step of the layers would shrink theirs.
+        parts = defaultdict(list)
+        for name, value in self.detector.named_parameters():
+            parts[next((stage for stage in STAGES if name.startswith(f"{stage}.")), None)].append(value)
+        for part in parts.values():
+            torch.nn.utils.clip_grad_norm_(part, GRADIENT_CLIP)
 
     def on_validation_start(self) -> None:
         self.scores = Scores(self.job.examples.snr_range)
@@ -107,6 +111,9 @@ class DetectorModule(LightningModule):
         optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
         cycle = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: one_cycle((step + 0.5) / self.config.steps))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        upgrade_run(checkpoint, self.detector)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.get("callbacks", {}).pop("Timer", None)  # so that max_time starts afresh on a resume

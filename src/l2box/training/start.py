@@ -11,6 +11,7 @@ from l2box.admm.model import Unfolded
 from l2box.catalog import kind_of, load_weights, restore
 from l2box.detector import Detector
 from l2box.files.checkpoints import Checkpoint
+from l2box.general.pipeline import DEFAULTS, STAGES, General
 from l2box.link.link import CHANNEL_SETTINGS
 from l2box.link.seeds import generator_for
 from l2box.qam import Qam
@@ -36,7 +37,7 @@ def inherited(saved: Checkpoint, settings: dict[str, Any]) -> dict[str, Any]:
     options = dict(saved.detector if saved.kind in ("custom", "receiver") else restore(saved).options)
     own = own | {"detector": saved.kind, "qam": options.pop("qam", own.get("qam", 16))}
     if saved.kind == "unfolded":
-        own |= {name: options[name] for name in UNFOLDED_OPTIONS}
+        own |= {name: (DEFAULTS | options)[name] for name in UNFOLDED_OPTIONS}
         if own["shallow"] and "layers" in settings:
             share = own["shallow"] / own["layers"]
             own["shallow"] = max(1, round(share * checks.integer("layers", settings["layers"])))
@@ -58,7 +59,7 @@ def inherited(saved: Checkpoint, settings: dict[str, Any]) -> dict[str, Any]:
 def start_from(saved: Checkpoint, detector: Detector | Receiver) -> None:
     """Give `detector` a checkpoint's weights. Only the unfolded detector can take those of another shape."""
     if saved.kind == kind_of(detector) == "unfolded":
-        assert isinstance(detector, Unfolded)
+        assert isinstance(detector, General)
         copy_schedule(restore(saved), detector)
     elif isinstance(detector, Receiver):
         detector.load_state_dict(load_weights(saved, deepcopy(detector), given=True).state_dict())
@@ -67,7 +68,7 @@ def start_from(saved: Checkpoint, detector: Detector | Receiver) -> None:
 
 
 @torch.no_grad()
-def copy_schedule(source: Unfolded, target: Unfolded) -> None:
+def copy_schedule(source: General, target: General) -> None:
     """Give `target` the scalars of `source`, stretched over its layers and repeated over its branches."""
     require_same_order(source.qam, target.qam)
     if source.learn == "all" and target.learn != "all":
@@ -81,8 +82,8 @@ def copy_schedule(source: Unfolded, target: Unfolded) -> None:
             target.schedule.offsets[name][:, plane] += math.log(old / new)
     if source.learn == "all":
         target.readout.load_state_dict(source.readout.state_dict())
-    if source.blend is not None and target.blend is not None:
-        target.blend.load_state_dict(source.blend.state_dict())
+    for name in STAGES if source.is_learned and target.is_learned else ():
+        getattr(target, name).load_state_dict(getattr(source, name).state_dict())
 
 
 def _stretched(source: Unfolded, target: Unfolded) -> torch.Tensor:

@@ -1,0 +1,117 @@
+// What the gate and the blend know about a vector. general/evidence.py explains each number.
+#pragma once
+
+#include <iterator>
+
+#include "layers.hpp"
+#include "linear.hpp"
+
+namespace l2box::L2BOX_VARIANT {
+
+// The best answer so far, and the work spent on it.
+struct Answer {
+    Candidate best;
+    Pack doubt{}, paths{};  // of the latest search; `paths` is 0 before the first
+    Pack layers{}, nodes{}, restarts{};
+};
+
+class Evidence {
+  public:
+    Pack features[kFeatures]{};
+    Pack doubt{}, distance{};
+
+    void take_channel(const Normal& normal) {
+        Pack inverse[L2BOX_MAX_USERS], total{};
+        for (int u = 0; u < normal.users; ++u) {
+            inverse[u] = 1 / max(normal.gram[u][u].re, 1e-20_r);
+            Pack row{};
+            for (int v = 0; v < u; ++v) row = fma(norm(normal.gram[u][v]), inverse[v], row);
+            total = fma(row, inverse[u], total);
+        }
+        coherence_ = total * (2 * Real(normal.antennas) / Real(normal.users * normal.users));
+    }
+
+    void take_factors(const Linear& linear) { capacity_ = linear.capacity(); }
+
+    // `layers` is null if they did not run.
+    void take_vector(const Normal& normal, const Layers* layers) {
+        const Qam& qam = normal.qam;
+        has_layers_ = layers != nullptr;
+        offset_ = strength_ = Pack{};
+        for (int a = 0; has_layers_ && a < 2 * normal.users; ++a) {
+            const Axis& axis = qam.axis[a];
+            const Pack away =
+                (clip(axes(layers->estimate)[a], -axis.point(0)) - axes(layers->decided.symbols)[a]) * (1 / axis.unit);
+            offset_ += away * away;
+        }
+        if (has_layers_) start_residual_ = layers->decided.residual;
+        for (int bit = 0; normal.has_prior && bit < normal.users * qam.bits; ++bit) {
+            strength_ += 2 * sigmoid(abs(normal.prior[bit]) / 2) - 1;
+        }
+    }
+
+    void weigh(const Normal& normal, const Linear& linear, const Answer& answer) {
+        const Candidate& best = answer.best;
+        const auto antennas = Real(normal.antennas), users = Real(normal.users);
+        const Real root = std::sqrt(users);
+        const Pack misfit = best.residual / normal.noise, linear_misfit = linear.residual / normal.noise;
+        const Pack rise = misfit - linear_misfit, noise = normal.noisier(best.residual);
+        const Pack lead = capacity_ - best.surprise - (rise > 0 ? users * log(1 + rise / users) : rise);
+        const Pack start = has_layers_ ? start_residual_ : best.residual;
+        distance = (rise + linear.distance(best.symbols) - users) / root;
+        doubt = answer.paths > 0 ? answer.doubt : -lead;
+
+        const Pack shares[] = {
+            sigmoid(doubt / 2),
+            misfit / (misfit + antennas),
+            start / (start + antennas * noise),
+            sqrt(offset_ / (2 * users)),
+            squash(coherence_, 4),
+            strength_ / (users * Real(normal.qam.bits)),
+            splat(1 / root),
+            splat(users / (users + antennas)),
+            linear_misfit / (linear_misfit + antennas),
+            log(1 + answer.paths) / 8,
+            squash(answer.restarts, 2),
+            splat(has_layers_ ? 1 : 0),
+        };
+        const Pack odds[] = {
+            squash(doubt, 8),
+            squash(lead, 4 * root),
+            squash(distance, 3),
+            squash(best_move(normal, best, 1 / noise), 8),
+            squash(capacity_ - best.surprise, users),
+        };
+        Pack* next =
+            std::transform(std::begin(shares), std::end(shares), features, [](Pack x) { return 4 * x - 1.5_r; });
+        std::transform(std::begin(odds), std::end(odds), next, [](Pack x) { return 3 * x; });
+        static_assert(std::size(shares) + std::size(odds) == kFeatures);
+    }
+
+  private:
+    Pack coherence_{}, capacity_{}, start_residual_{}, offset_{}, strength_{};
+    bool has_layers_ = false;
+
+    // The log-odds of the likeliest change to one axis.
+    static Pack best_move(const Normal& normal, const Candidate& best, Pack precision) {
+        Pack most = splat(-1e30_r);
+        for (int a = 0; a < 2 * normal.users; ++a) {
+            const Axis& axis = normal.qam.axis[a];
+            with_planes(axis.planes, [&](auto planes) {
+                constexpr int kCount = 1 << planes;
+                Pack logits[kCount], own{}, other = splat(-1e30_r);
+                normal.moves(a, axes(best.symbols)[a], axes(best.slope)[a], precision, logits);
+                L2BOX_UNROLL
+                for (int l = 0; l < kCount; ++l) {
+                    const Mask is_own = abs(axis.point(l) - axes(best.symbols)[a]) < axis.unit;
+                    own = is_own ? logits[l] : own;
+                    other = is_own ? other : max(logits[l], other);
+                }
+                most = max(other - own, most);
+            });
+        }
+        return most;
+    }
+};
+
+}  // namespace l2box::L2BOX_VARIANT

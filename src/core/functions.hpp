@@ -1,0 +1,46 @@
+// The exponential and the logarithm of packs, to about the precision of the type.
+#pragma once
+
+#include "packs.hpp"
+
+namespace l2box::L2BOX_VARIANT {
+
+constexpr int kMantissaBits = std::numeric_limits<Real>::digits - 1;
+constexpr Real kLn2 = 0.693147180559945309417_r;
+constexpr Real kExpRange = kIsSingle ? 87 : 708;  // exp of minus this is still a normal number
+
+// For x up to kExpRange. Below its negative, the result stays at its least.
+L2BOX_INLINE Pack exp(Pack x) {
+    constexpr int kDegree = kIsSingle ? 5 : 12;
+    constexpr Real kRounder = Real(Int{3} << (kMantissaBits - 1));  // adding it leaves a whole number in the low bits
+    x = max(x, -kExpRange);
+    const Pack shifted = fma(x, splat(1 / kLn2), splat(kRounder));
+    const Pack rest = fma(shifted - kRounder, splat(-kLn2), x);
+    Real coefficients[kDegree + 1] = {1};
+    L2BOX_UNROLL
+    for (int k = 1; k <= kDegree; ++k) coefficients[k] = coefficients[k - 1] / Real(k);
+    Pack series = splat(coefficients[kDegree]);
+    L2BOX_UNROLL
+    for (int k = kDegree - 1; k >= 0; --k) series = fma(series, rest, splat(coefficients[k]));
+    return Pack(Words(series) + (Words(shifted) << kMantissaBits));
+}
+
+// For a positive normal x = 2^n m, with ln m = 2 atanh((m - 1) / (m + 1)) and m within a factor sqrt(2) of 1.
+L2BOX_INLINE Pack log(Pack x) {
+    constexpr int kTerms = kIsSingle ? 4 : 10;
+    const Ints exponent = Ints(Words(x) - Words(splat(0.707106781186547524_r))) >> kMantissaBits;
+    const Pack mantissa = Pack(Words(x) - (Words(exponent) << kMantissaBits));
+    const Pack z = (mantissa - 1) / (mantissa + 1), square = z * z;
+    Pack series = splat(Real(2) / (2 * kTerms - 1));
+    L2BOX_UNROLL
+    for (int k = kTerms - 2; k >= 0; --k) series = fma(series, square, splat(Real(2) / Real(2 * k + 1)));
+    return fma(series, z, to_real(exponent) * kLn2);
+}
+
+L2BOX_INLINE Pack softplus(Pack x) { return max(x, 0) + log(1 + exp(-abs(x))); }
+L2BOX_INLINE Pack sigmoid(Pack x) { return 1 / (1 + exp(min(-x, kExpRange))); }
+
+// x / (scale + |x|), which lies between -1 and 1.
+L2BOX_INLINE Pack squash(Pack x, Real scale) { return x / (scale + abs(x)); }
+
+}  // namespace l2box::L2BOX_VARIANT

@@ -1,0 +1,186 @@
+// The layers of an l2-box detector: its branches, its guard and its read-out. See admm/layers.py.
+#pragma once
+
+#include "engine.hpp"
+#include "iteration.hpp"
+#include "lists.hpp"
+
+namespace l2box::L2BOX_VARIANT {
+
+constexpr int kEasyUsers = 16;
+constexpr Real kGuardRidge = 16 * kEpsilon;   // just enough to outweigh the rounding of the eigenvalues
+constexpr Real kLeastColumnEnergy = 1e-12_r;  // over the mean: lets equilibration divide by a silent user's
+
+inline const Numbers<Real>& numbers_of(const l2box_model& model) {
+    return *static_cast<const Numbers<Real>*>(kIsSingle ? static_cast<const void*>(&model.in_single)
+                                                        : &model.in_double);
+}
+
+class Layers {
+  public:
+    Factor factor;
+    Complex* estimate;
+    Candidate decided;   // measured if there was a choice, or if a search follows
+    Pack count{};        // the layers that ran, over all branches
+    Pack guard_noise{};  // the least eigenvalue of G, plus the noise that least squares sees: both roughly
+
+    Layers(Arena& arena, const Call& call, const Qam& qam, bool needed, bool dense)
+        : factor(arena, needed ? qam.users : 0, dense, qam.planes),
+          estimate(arena.take<Complex>(factor.users)),
+          decided(arena, factor.users),
+          call_(call),
+          qam_(qam),
+          users_(factor.users),
+          iteration_(arena, qam, users_),
+          weight_(arena.take<Pack>(users_)),
+          to_symbol_(arena.take<Pack>(users_)),
+          latest_(arena.take<Complex>(users_)),
+          trial_(arena, users_),
+          precision_(arena.take<Pack>(users_)) {}
+
+    // Normalises the problem, from the columns' energies. A dense factor must already be in place.
+    void prepare(const Matrix& gram, const Pack* energy) {
+        const Real scale = 1 / qam_.axis[highest_axis()].unit;
+        gain_ = Pack{};
+        for (int u = 0; u < users_; ++u) gain_ += energy[u] / (stretch(u, scale) * stretch(u, scale) * Real(users_));
+        gain_ = gain_ > 0 ? gain_ : splat(1);
+        for (int u = 0; u < users_; ++u) {
+            const Real stretched = stretch(u, scale);
+            const Pack share = max(energy[u] / (gain_ * (stretched * stretched)), kLeastColumnEnergy);
+            const Pack bound = iteration_.bound[u] = call_.model.equilibrate ? sqrt(share) : splat(1);
+            weight_[u] = 1 / (stretched * bound * sqrt(gain_));
+            to_symbol_[u] = 1 / (stretched * bound * scale);
+        }
+        target_scale_ = scale / sqrt(gain_);
+        if (!factor.is_dense) {
+            for (int j = 0; j < users_; ++j) {
+                for (int i = j; i < users_; ++i) factor.basis[j][i] = conj(gram[j][i]) * (weight_[i] * weight_[j]);
+            }
+            factor.tridiagonalise();
+        }
+        least_shift_ = Pack{};  // below this, the rounding of T could outweigh a shift
+        for (int u = 0; u < users_; ++u) least_shift_ = max(kGuardRidge * factor.diagonal[u], least_shift_);
+    }
+
+    void spread_from(const Layers& other, int lane) {
+        factor.spread_from(other.factor, lane);
+        spread(other.iteration_.bound, lane, users_, iteration_.bound);
+        spread(other.weight_, lane, users_, weight_);
+        spread(other.to_symbol_, lane, users_, to_symbol_);
+        target_scale_ = splat(other.target_scale_[lane]);
+        least_shift_ = splat(other.least_shift_[lane]);
+    }
+
+    // The layers that run at this size.
+    int depth(int antennas) const {
+        const bool is_easy = users_ <= kEasyUsers || 2 * antennas >= 3 * users_;
+        return call_.model.shallow > 0 && is_easy ? call_.model.shallow : call_.model.layers;
+    }
+
+    // The estimate is the branch's, or the guard's, whose decisions leave the least of y unexplained.
+    void run(const Normal& normal, const Complex* target, bool guard) {
+        const l2box_model& model = call_.model;
+        const bool is_measured = model.branches > 1 || guard || model.searches;
+        for (int u = 0; u < users_; ++u) iteration_.target[u] = target[u] * (weight_[u] * target_scale_);
+        count = Pack{};
+        for (int branch = 0; branch < model.branches; ++branch) {
+            const Scalars<Real>* table = numbers_of(model).table + ptrdiff_t{branch} * model.layers * model.planes;
+            with_planes<1>(model.planes, [&](auto planes) { run_branch<planes>(table, depth(normal.antennas)); });
+            if (branch > 0) {
+                keep_if_better(normal);
+                continue;
+            }
+            std::copy_n(latest_, users_, estimate);
+            qam_.slice(estimate, decided.symbols);
+            if (is_measured) decided.measure(normal);
+        }
+        if (guard) run_guard(normal);
+    }
+
+    // Views each user through a scalar Gaussian channel, with the others cancelled. See admm/readout.py.
+    void read_out(const Normal& normal, Pack* llr) const {
+        const Real* c = numbers_of(call_.model).weights.readout;
+        Complex *offset = trial_.symbols, *slope = trial_.slope, *seen = latest_;
+        for (int u = 0; u < users_; ++u) offset[u] = estimate[u] - decided.symbols[u];
+        normal.slope(offset, slope);
+        Pack interference{};
+        for (int u = 0; u < users_; ++u) {
+            const Pack energy = normal.gram[u][u].re;
+            const Complex leak = (normal.target[u] - slope[u]) * (1 / max(energy, 1e-20_r)) - offset[u];
+            seen[u] = estimate[u] + offset[u] * c[0] + leak * c[2];
+            interference += energy * norm(leak);
+        }
+        normal.slope(estimate, slope);
+        const Pack inverse = 1 / (c[3] * normal.noise + c[4] / Real(users_) * interference);
+        for (int u = 0; u < users_; ++u) {
+            seen[u] = seen[u] + slope[u] * (c[1] / max(normal.gram[u][u].re, 1e-20_r));
+            precision_[u] = normal.gram[u][u].re * inverse;
+        }
+        demap(qam_, seen, precision_, nullptr, llr);
+    }
+
+  private:
+    const Call& call_;
+    const Qam& qam_;
+    int users_;
+    Iteration iteration_;
+    Pack *weight_, *to_symbol_;  // what normalises a column, and what takes a sum of planes to unit energy
+    Pack gain_{}, target_scale_{}, least_shift_{};
+    Complex* latest_;
+    Candidate trial_;
+    Pack* precision_;
+
+    int highest_axis() const {
+        const auto is_finer = [](const Axis& a, const Axis& b) { return a.unit < b.unit; };
+        return static_cast<int>(std::min_element(qam_.axis, qam_.axis + 2 * users_, is_finer) - qam_.axis);
+    }
+
+    // What takes a user's unit-energy symbols to the top planes of the highest order's.
+    Real stretch(int u, Real scale) const {
+        return Real(qam_.side) / (Real(qam_.axis[2 * u].count) * qam_.axis[2 * u].unit * scale);
+    }
+
+    template <int Planes>
+    void run_branch(const Scalars<Real>* table, int depth) {
+        std::fill_n(iteration_.state, 2 * users_ * Planes, Iteration::State{});
+        Mask running = ~Mask{};
+        for (int layer = 0; layer < depth && any(running) && !call_.is_cancelled(); ++layer) {
+            count += only(running, splat(1));
+            const Pack residual =
+                iteration_.step<Planes>(table + ptrdiff_t{layer} * Planes, factor, least_shift_, running);
+            running &= ~(residual < static_cast<Real>(call_.model.tolerance));
+        }
+        for (int a = 0; a < 2 * users_; ++a) {
+            Pack total{};
+            for (int q = 0; q < Planes; ++q) total += Real(1 << q) * iteration_.state[a * Planes + q].x;
+            axes(latest_)[a] = total * to_symbol_[a / 2];
+        }
+    }
+
+    void keep_if_better(const Normal& normal) {
+        qam_.slice(latest_, trial_.symbols);
+        trial_.measure(normal);
+        const Mask is_better = normal.rise(trial_.symbols, trial_.slope, decided.symbols, decided.slope) < 0;
+        for (int u = 0; u < users_; ++u) estimate[u] = choose(is_better, latest_[u], estimate[u]);
+        decided.take(trial_, is_better, users_);
+    }
+
+    void run_guard(const Normal& normal) {
+        const Pack ridge = splat(kGuardRidge);
+        std::copy_n(iteration_.target, users_, iteration_.right[0]);
+        factor.solve<1>(&ridge, iteration_.right);
+        for (int u = 0; u < users_; ++u) latest_[u] = iteration_.right[0][u] * to_symbol_[u];
+        keep_if_better(normal);
+        if (call_.batch.noise.data != nullptr) return;
+
+        Pack weakest = splat(kLargest), distance{};
+        for (int u = 0; u < users_; ++u) {
+            const Pack share = iteration_.bound[u] * iteration_.bound[u];
+            weakest = min(share, weakest);
+            distance += share * norm(latest_[u] - trial_.symbols[u]);
+        }
+        guard_noise = gain_ * (weakest + distance) / factor.inverse_trace(ridge);
+    }
+};
+
+}  // namespace l2box::L2BOX_VARIANT

@@ -1,0 +1,121 @@
+// The unbiased linear estimate of each user, with a Gaussian in place of every other. See search/linear.py.
+#pragma once
+
+#include "cholesky.hpp"
+#include "normal.hpp"
+
+namespace l2box::L2BOX_VARIANT {
+
+constexpr Real kLeastVariance = 1e-6_r;  // keeps n0 / v finite for a symbol that is certain
+constexpr Real kLeastSpread = 0.02_r;    // the same for a search, on the odd-integer grid
+
+// Adds the mean and the variance of an axis's levels under these log-weights.
+template <int Count>
+L2BOX_INLINE void add_moments(const Axis& axis, Pack (&logits)[Count], Pack& mean, Pack& variance) {
+    Pack top, first{}, second{};
+    const Pack share = 1 / exponentiate(logits, top);
+    L2BOX_UNROLL
+    for (int l = 0; l < Count; ++l) first = fma(logits[l], splat(Real(2 * l + 1 - Count)), first);
+    first *= share;
+    L2BOX_UNROLL
+    for (int l = 0; l < Count; ++l) {
+        const Pack away = Real(2 * l + 1 - Count) - first;
+        second = fma(logits[l] * away, away, second);
+    }
+    mean += first * axis.unit;
+    variance += second * (share * (axis.unit * axis.unit));
+}
+
+struct Linear {
+    int users, size;
+    Complex* mean;  // of the Gaussians
+    Pack *variance, *ridge;
+    bool is_centred = false;  // whether all the means are 0
+    Cholesky factor;
+    Pack *unbias, *precision;  // 1 / gain, and the precision of what is seen
+    Complex* shift;            // L^-1 (b - G m) after `fit`, and C (b - G m) after `see`
+    Complex* seen;
+    Pack residual{};  // the least ||y - Hs||^2 + n0 sum |s - m|^2 / v
+
+    Linear(Arena& arena, int user_count)
+        : users(user_count),
+          size(even(users)),
+          mean(arena.take<Complex>(size)),
+          variance(arena.take<Pack>(size)),
+          ridge(arena.take<Pack>(size)),
+          factor(arena, size),
+          unbias(arena.take<Pack>(size)),
+          precision(arena.take<Pack>(size)),
+          shift(arena.take<Complex>(size)),
+          seen(arena.take<Complex>(size)) {}
+
+    // Gaussians with the prior's moments.
+    void follow_prior(const Normal& normal, bool for_search) {
+        is_centred = !normal.has_prior;
+        for (int u = 0; u < users; ++u) {
+            mean[u] = Complex{};
+            variance[u] = splat(is_centred ? 1 : 0);
+            for (int a = 2 * u; !is_centred && a < 2 * u + 2; ++a) {
+                with_planes(normal.qam.axis[a].planes, [&](auto planes) {
+                    constexpr int kCount = 1 << planes;
+                    Pack logits[kCount];
+                    std::copy_n(normal.log_prior + a * normal.qam.side, kCount, logits);
+                    add_moments(normal.qam.axis[a], logits, axes(mean)[a], variance[u]);
+                });
+            }
+            const Real unit = normal.qam.axis[2 * u].unit;
+            variance[u] = max(variance[u], for_search ? kLeastSpread * unit * unit : kLeastVariance);
+        }
+    }
+
+    // These two depend on the channel, the noise and the variances alone, so vectors can share them.
+    void factorise(const Matrix& gram, Pack noise) const {
+        for (int u = 0; u < size; ++u) ridge[u] = u < users ? noise / variance[u] : noise;
+        factor.factorise(gram, ridge);
+    }
+
+    void invert(Pack noise) const {
+        factor.invert();
+        for (int u = 0; u < users; ++u) {
+            const Pack own = factor.scale[u] * factor.scale[u];
+            const Pack others = energy_of(factor.inverse[u] + u + 1, size - u - 1);
+            const Pack gain = max(factor.excess[u] * own - ridge[u] * others, 0);  // 1 - ridge C_uu would cancel
+            unbias[u] = only(gain > 1e-28_r, 1 / gain);
+            precision[u] = gain / (noise * (own + others));
+        }
+    }
+
+    void fit(const Normal& normal) {
+        if (is_centred) {
+            std::copy_n(normal.target, size, shift);
+            residual = normal.energy;
+        } else {
+            normal.slope(mean, shift);
+            residual = normal.residual(mean, shift);
+        }
+        factor.solve_lower(shift);
+        residual = max(residual - energy_of(shift, users), 0);
+    }
+
+    // After `invert` and `fit`.
+    void see() const {
+        factor.solve_upper(shift);
+        for (int u = 0; u < users; ++u) seen[u] = mean[u] + shift[u] * unbias[u];
+    }
+
+    // ln det(I + G diag(v) / n0)
+    Pack capacity() const {
+        Pack total{};
+        for (int u = 0; u < users; ++u) total += log(1 + factor.excess[u] / ridge[u]);
+        return total;
+    }
+
+    // sum |s - m|^2 / v
+    Pack distance(const Complex* symbols) const {
+        Pack total{};
+        for (int u = 0; u < users; ++u) total += norm(symbols[u] - mean[u]) / variance[u];
+        return total;
+    }
+};
+
+}  // namespace l2box::L2BOX_VARIANT

@@ -1,0 +1,107 @@
+// LLRs from a list of candidates. See search/lists.py.
+#pragma once
+
+#include "normal.hpp"
+
+namespace l2box::L2BOX_VARIANT {
+
+constexpr Real kLeastBelief = 1e-30_r;     // near the end of single precision
+constexpr Real kListLimit = 69.0775528_r;  // the LLR that it stands for
+
+// The probability of each level of each axis, up to a factor.
+struct Beliefs {
+    const Qam& qam;
+    Pack* weights;  // [2 users][side]
+
+    Beliefs(Arena& arena, const Qam& orders) : qam(orders), weights(arena.take<Pack>(2 * qam.users * qam.side)) {}
+
+    int count() const { return 2 * qam.users * qam.side; }
+    void clear() const { std::fill_n(weights, count(), Pack{}); }
+
+    // Extrinsic LLRs [users][bits]. The prior may be null.
+    void llrs(const Pack* prior, Pack* llr) const {
+        for (int a = 0; a < 2 * qam.users; ++a) {
+            with_planes(qam.axis[a].planes, [&](auto planes) {
+                constexpr int kPlanes = planes;
+                L2BOX_UNROLL
+                for (int plane = 0; plane < kPlanes; ++plane) {
+                    Pack sum[2];
+                    by_bit<kPlanes>(
+                        weights + a * qam.side, plane, Pack{}, [](Pack x, Pack y) { return x + y; }, sum);
+                    const Pack floor = kLeastBelief * (sum[0] + sum[1]);
+                    const int bit = qam.first_bit(a) + 2 * plane;
+                    llr[bit] = log((sum[1] + floor) / (sum[0] + floor)) - (prior == nullptr ? Pack{} : prior[bit]);
+                }
+            });
+        }
+    }
+};
+
+// A candidate in each lane, with what its comparisons need.
+struct Candidate {
+    Complex *symbols, *slope;
+    Pack residual{}, surprise{};
+
+    Candidate(Arena& arena, int users) : symbols(arena.take<Complex>(users)), slope(arena.take<Complex>(even(users))) {}
+
+    // Once the symbols are set.
+    void measure(const Normal& normal) {
+        normal.slope(symbols, slope);
+        residual = normal.residual(symbols, slope);
+        surprise = normal.surprise(symbols);
+    }
+
+    // Becomes `other` in some lanes.
+    void take(const Candidate& other, Mask where, int users) {
+        for (int u = 0; u < users; ++u) {
+            symbols[u] = choose(where, other.symbols[u], symbols[u]);
+            slope[u] = choose(where, other.slope[u], slope[u]);
+        }
+        residual = where ? other.residual : residual;
+        surprise = where ? other.surprise : surprise;
+    }
+
+    // Its cost over another's: exactly 0 where they are equal.
+    Pack excess(const Normal& normal, const Candidate& other, Pack noise) const {
+        return normal.rise(symbols, slope, other.symbols, other.slope) / noise + (surprise - other.surprise);
+    }
+};
+
+// Adds a candidate of this weight: it gives each axis the exact distribution of its level given the other axes.
+inline void add_candidate(const Normal& normal, const Candidate& candidate, Pack weight, Pack noise,
+                          const Beliefs& beliefs) {
+    const Pack precision = 1 / noise;
+    for (int a = 0; a < 2 * normal.users; ++a) {
+        with_planes(normal.qam.axis[a].planes, [&](auto planes) {
+            constexpr int kCount = 1 << planes;
+            Pack logits[kCount], top;
+            normal.moves(a, axes(candidate.symbols)[a], axes(candidate.slope)[a], precision, logits);
+            const Pack share = weight / exponentiate(logits, top);
+            Pack* own = beliefs.weights + a * normal.qam.side;
+            L2BOX_UNROLL
+            for (int l = 0; l < kCount; ++l) own[l] = fma(logits[l], share, own[l]);
+        });
+    }
+}
+
+// Adds a leaf in the lanes where it is `alive`, with its weight relative to the best candidate's.
+inline void add_leaf(const Normal& normal, Candidate& leaf, Mask alive, const Candidate& best, const Beliefs& beliefs) {
+    constexpr Real kMostLead = 60;  // at the raised noise, a prior may favour a leaf over the best by this much
+    const Pack noise = normal.noisier(best.residual);
+    leaf.measure(normal);
+    add_candidate(normal, leaf, only(alive, exp(min(-leaf.excess(normal, best, noise), kMostLead))), noise, beliefs);
+}
+
+// The list's LLRs for the probability that it holds, and the linear estimate's for what it dropped.
+inline void with_fallback(const Pack* listed, const Pack* linear, Pack doubt, int count, Pack* llr) {
+    const Pack dropped = only(doubt > -kExpRange, sigmoid(doubt)), held = sigmoid(-doubt);
+    for (int bit = 0; bit < count; ++bit) {
+        const Pack first = exp(clip(listed[bit], kListLimit)), second = exp(clip(linear[bit], kListLimit));
+        const Pack first_zero = 1 / (1 + first), second_zero = 1 / (1 + second);
+        const Pack one = held * (first * first_zero) + dropped * (second * second_zero);
+        llr[bit] =
+            only((listed[bit] != 0) | (linear[bit] != 0), log(one / (held * first_zero + dropped * second_zero)));
+    }
+}
+
+}  // namespace l2box::L2BOX_VARIANT

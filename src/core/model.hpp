@@ -1,0 +1,64 @@
+// What a model file holds. l2box/model_file.py writes it, and describes the format.
+#pragma once
+
+#include <cstddef>
+
+#include "l2box.h"
+
+namespace l2box {
+
+constexpr int kMaxPlanes = 5, kMaxSide = 1 << kMaxPlanes;
+constexpr int kMaxPaths = 1 << 16, kMaxPathEntries = 1 << 22;
+constexpr int kRefinements = 3;
+constexpr int kFeatures = 17;
+constexpr int kHidden = 16;
+constexpr int kSources = 4, kBitInputs = 2 * kSources;
+
+enum class Kind { kMmse, kSearch, kLayers };
+
+// One plane's scalars in one layer, as in admm/iteration.py.
+template <class Real>
+struct Scalars {
+    Real rho_box, rho_sphere, slope, radius, step_box, step_sphere, dual_gain, dual_decay;
+    Real relax_box, relax_sphere, carry, look_ahead;
+};
+
+template <class Real, int Inputs, int Outputs>
+struct Network {
+    Real hidden[kHidden][Inputs], hidden_bias[kHidden], output[Outputs][kHidden], output_bias[Outputs];
+};
+
+// In the order of the file.
+template <class Real>
+struct Weights {
+    Real readout[5];
+    Real damping[kRefinements], least_share;
+    Real trust[3], growth, perturbation;
+    Network<Real, kFeatures, 1> gate[3];  // for the first search, a wider one and a restart
+    Network<Real, 2 * kBitInputs + kFeatures, kSources> blend;
+};
+
+template <class Real>
+struct Numbers {
+    Weights<Real> weights;
+    const Scalars<Real>* table;  // [branch][layer][plane]
+};
+
+struct Effort {
+    int paths, restarts;
+    double price;
+};
+
+}  // namespace l2box
+
+struct l2box_model {
+    l2box::Kind kind;
+    int bits, planes;  // of the highest order
+    int layers, branches, shallow;
+    bool equilibrate, guard, searches, skips_layers, blends;
+    double tolerance;
+    int effort;
+    l2box::Effort efforts[3];  // fast, normal and best
+    l2box::Numbers<float> in_single;
+    l2box::Numbers<double> in_double;
+};

@@ -1,0 +1,163 @@
+// A pack is one vector register, with a number of a different problem in each lane. All of the core is written in
+// packs, and this is the only file that knows an instruction set.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <type_traits>
+#include <utility>
+
+#if defined(__AVX512F__)
+#define L2BOX_NATIVE_BYTES 64
+#elif defined(__AVX2__)
+#define L2BOX_NATIVE_BYTES 32
+#else
+#define L2BOX_NATIVE_BYTES 16
+#endif
+#ifndef L2BOX_BYTES  // the tests set it, to try a width that their processor lacks
+#define L2BOX_BYTES L2BOX_NATIVE_BYTES
+#endif
+#if L2BOX_BYTES == L2BOX_NATIVE_BYTES && defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
+#define L2BOX_INLINE [[gnu::always_inline]] inline
+#define L2BOX_UNROLL _Pragma("GCC unroll 32")
+
+namespace l2box::L2BOX_VARIANT {
+
+using Real = L2BOX_REAL;
+constexpr bool kIsSingle = sizeof(Real) == 4;
+using Int = std::conditional_t<kIsSingle, int32_t, int64_t>;
+constexpr int kLanes = L2BOX_BYTES / sizeof(Real);
+constexpr Real kEpsilon = std::numeric_limits<Real>::epsilon(), kLargest = std::numeric_limits<Real>::max();
+
+using Pack = Real __attribute__((vector_size(L2BOX_BYTES)));
+using Ints = Int __attribute__((vector_size(L2BOX_BYTES)));
+using Words = std::make_unsigned_t<Int> __attribute__((vector_size(L2BOX_BYTES)));
+using Mask = decltype(Pack{} < Pack{});  // all ones in the lanes where something holds
+
+constexpr Real operator""_r(long double value) { return static_cast<Real>(value); }
+
+L2BOX_INLINE Pack splat(Real value) { return value - Pack{}; }
+L2BOX_INLINE Ints bits_of(Pack x) { return reinterpret_cast<Ints>(x); }
+L2BOX_INLINE Pack with_bits(Ints x) { return reinterpret_cast<Pack>(x); }
+
+// Where `a` is a NaN, these give `b`.
+L2BOX_INLINE Pack min(Pack a, Pack b) { return a < b ? a : b; }
+L2BOX_INLINE Pack max(Pack a, Pack b) { return a > b ? a : b; }
+L2BOX_INLINE Pack min(Pack a, Real b) { return min(a, splat(b)); }
+L2BOX_INLINE Pack max(Pack a, Real b) { return max(a, splat(b)); }
+L2BOX_INLINE Pack clip(Pack x, Real limit) { return min(max(x, -limit), limit); }
+L2BOX_INLINE Pack abs(Pack x) { return with_bits(bits_of(x) & std::numeric_limits<Int>::max()); }
+L2BOX_INLINE Pack only(Mask where, Pack x) { return with_bits(bits_of(x) & reinterpret_cast<Ints>(where)); }
+L2BOX_INLINE Mask is_finite(Pack x) { return abs(x) <= kLargest; }
+
+// Conversions of whole numbers below 2^31. Only 32-bit integers have instructions for them everywhere.
+using Shorts = int32_t __attribute__((vector_size(4 * kLanes)));
+L2BOX_INLINE Pack to_real(Ints x) { return __builtin_convertvector(__builtin_convertvector(x, Shorts), Pack); }
+L2BOX_INLINE Ints to_ints(Pack x) { return __builtin_convertvector(__builtin_convertvector(x, Shorts), Ints); }
+L2BOX_INLINE Pack truncate(Pack x) { return __builtin_convertvector(__builtin_convertvector(x, Shorts), Pack); }
+
+// a b + c, rounded the same way wherever it stands, so that no result depends on how a loop was tiled.
+L2BOX_INLINE Pack fma(Pack a, Pack b, Pack c) {
+#if L2BOX_BYTES == 64 && defined(__AVX512F__)
+    if constexpr (kIsSingle) return Pack(_mm512_fmadd_ps(__m512(a), __m512(b), __m512(c)));
+    return Pack(_mm512_fmadd_pd(__m512d(a), __m512d(b), __m512d(c)));
+#elif L2BOX_BYTES == 32 && defined(__AVX2__)
+    if constexpr (kIsSingle) return Pack(_mm256_fmadd_ps(__m256(a), __m256(b), __m256(c)));
+    return Pack(_mm256_fmadd_pd(__m256d(a), __m256d(b), __m256d(c)));
+#else
+    return a * b + c;
+#endif
+}
+
+// c - a b
+L2BOX_INLINE Pack fms(Pack a, Pack b, Pack c) {
+#if L2BOX_BYTES == 64 && defined(__AVX512F__)
+    if constexpr (kIsSingle) return Pack(_mm512_fnmadd_ps(__m512(a), __m512(b), __m512(c)));
+    return Pack(_mm512_fnmadd_pd(__m512d(a), __m512d(b), __m512d(c)));
+#elif L2BOX_BYTES == 32 && defined(__AVX2__)
+    if constexpr (kIsSingle) return Pack(_mm256_fnmadd_ps(__m256(a), __m256(b), __m256(c)));
+    return Pack(_mm256_fnmadd_pd(__m256d(a), __m256d(b), __m256d(c)));
+#else
+    return c - a * b;
+#endif
+}
+
+L2BOX_INLINE Pack sqrt(Pack x) {
+    for (int lane = 0; lane < kLanes; ++lane) x[lane] = kIsSingle ? __builtin_sqrtf(x[lane]) : __builtin_sqrt(x[lane]);
+    return x;
+}
+
+// A bit for each lane where `mask` holds.
+L2BOX_INLINE unsigned lanes_of(Mask mask) {
+#if L2BOX_BYTES == 64 && defined(__AVX512F__)
+    return kIsSingle ? _mm512_movepi32_mask(__m512i(mask)) : _mm512_movepi64_mask(__m512i(mask));
+#elif L2BOX_BYTES == 32 && defined(__AVX2__)
+    return kIsSingle ? _mm256_movemask_ps(__m256(mask)) : _mm256_movemask_pd(__m256d(mask));
+#else
+    unsigned lanes = 0;
+    for (int lane = 0; lane < kLanes; ++lane) lanes |= mask[lane] & (1 << lane);
+    return lanes;
+#endif
+}
+
+L2BOX_INLINE bool any(Mask mask) { return lanes_of(mask) != 0; }
+
+// Each lane takes its own entry of `rows`.
+L2BOX_INLINE Pack gather(const Pack* rows, Ints index) {
+    Pack taken{};
+    L2BOX_UNROLL
+    for (int lane = 0; lane < kLanes; ++lane) taken[lane] = rows[index[lane]][lane];
+    return taken;
+}
+
+// A pack at any address.
+L2BOX_INLINE Pack load(const Real* numbers) {
+    Pack x;
+    std::memcpy(&x, numbers, sizeof x);
+    return x;
+}
+L2BOX_INLINE void store(Real* numbers, Pack x) { std::memcpy(numbers, &x, sizeof x); }
+
+// Blocks of `Block` lanes from `a` and from `b` by turns: their even blocks, or their odd ones.
+template <int Block, bool Odd, int... Lane>
+L2BOX_INLINE Pack interleave(Pack a, Pack b, std::integer_sequence<int, Lane...> /*lanes*/) {
+#ifdef __clang__
+    return __builtin_shufflevector(a, b, ((Lane & Block ? kLanes + Lane - Block : Lane) + Odd * Block)...);
+#else
+    return __builtin_shuffle(a, b, Ints{((Lane & Block ? kLanes + Lane - Block : Lane) + Odd * Block)...});
+#endif
+}
+
+template <int Block = kLanes / 2>
+L2BOX_INLINE void transpose(Pack (&rows)[kLanes]) {
+    constexpr auto lanes = std::make_integer_sequence<int, kLanes>();
+    L2BOX_UNROLL
+    for (int i = 0; i < kLanes; ++i) {
+        if (i & Block) continue;
+        const Pack a = rows[i], b = rows[i | Block];
+        rows[i] = interleave<Block, false>(a, b, lanes);
+        rows[i | Block] = interleave<Block, true>(a, b, lanes);
+    }
+    if constexpr (Block > 1) transpose<Block / 2>(rows);
+}
+
+// Combines all the lanes into one number.
+template <int Block = kLanes / 2, class Combine>
+L2BOX_INLINE Real reduce(Pack x, Combine combine) {
+    constexpr auto lanes = std::make_integer_sequence<int, kLanes>();
+    x = combine(x, interleave<Block, true>(x, x, lanes));
+    if constexpr (Block > 1) return reduce<Block / 2>(x, combine);
+    return x[0];
+}
+L2BOX_INLINE Real sum_of(Pack x) {
+    return reduce(x, [](Pack a, Pack b) { return a + b; });
+}
+L2BOX_INLINE Real least_of(Pack x) {
+    return reduce(x, [](Pack a, Pack b) { return min(a, b); });
+}
+
+}  // namespace l2box::L2BOX_VARIANT

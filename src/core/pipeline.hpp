@@ -1,0 +1,253 @@
+// From the normal equations of a vector in each lane to its estimate and LLRs. See general/pipeline.py.
+#pragma once
+
+#include "blend.hpp"
+#include "gate.hpp"
+#include "refine.hpp"
+#include "stages.hpp"
+
+namespace l2box::L2BOX_VARIANT {
+
+constexpr Real kMaxPrior = 20;  // of a search: larger LLRs would drown the list's own in their rounding
+
+class Pipeline {
+  public:
+    const Plan plan;
+    Qam qam;
+    Problem problem;
+    Normal normal;
+    Answer answer;
+    Complex* estimate;
+    Pack* llr;
+
+    Pipeline(Arena& arena, const Call& call)
+        : plan(call),
+          qam(arena, call.model, call.batch.users),
+          problem(arena, call),
+          normal(arena, qam, call.batch),
+          answer{{arena, qam.users}},
+          estimate(arena.take<Complex>(qam.users)),
+          llr(arena.take<Pack>(qam.users * qam.bits)),
+          call_(call),
+          model_(call.model),
+          weights_(numbers_of(model_).weights),
+          is_dense_(call.batch.eigenvectors.data && call.batch.eigenvectors.type == kOwnType &&
+                    call.batch.noise_kind == L2BOX_N0),
+          layers_(arena, call, qam, plan.has_layers, is_dense_),
+          linear_(arena, model_.kind == Kind::kMmse || plan.searches ? qam.users : 0),
+          refined_(arena, needs_refining() ? qam.users : 0),
+          pair_(arena, qam, plan.is_pair),
+          narrow_(arena, qam, plan.is_narrow),
+          wide_(arena, call, qam, plan, is_dense_),
+          leaf_(arena, qam.users),
+          beliefs_(arena, qam),
+          blend_(arena, qam, plan.searches && plan.is_soft) {}
+
+    void start() const {
+        qam.set_orders(call_.batch.bits_per_symbol);
+        if (!normal.has_prior) normal.weigh_levels();
+        blend_.clear();
+    }
+
+    // All that depends on the channels alone, once `problem` has them.
+    void prepare_channels(const Places& channels) {
+        const bool needs_gram =
+            !is_dense_ || plan.is_soft || plan.searches || model_.guard || model_.branches > 1 || !plan.has_layers;
+        if (needs_gram) gram_of(problem.h, normal.size, normal.antennas, false, normal.gram);
+        if (plan.has_layers && is_dense_) read_factors(channels);
+        if (plan.has_layers) layers_.prepare(normal.gram, problem.energies);
+        if (plan.searches && !plan.is_pair) evidence_.take_channel(normal);
+        is_factorised_ = false;
+    }
+
+    // Whether the stated noise decides the precision. The layers alone do not use it.
+    bool heeds_noise() const {
+        return call_.batch.noise.data != nullptr && (!plan.has_layers || plan.searches || model_.guard);
+    }
+
+    // Detects the `wanted` lanes of `normal`. Returns those that turn out to need double precision.
+    Mask run(Mask wanted) {
+        std::fill_n(llr, plan.is_soft ? qam.users * qam.bits : 0, Pack{});
+        answer.paths = answer.layers = answer.nodes = answer.restarts = Pack{};
+        if (normal.has_prior) normal.weigh_levels();
+        if (model_.kind == Kind::kMmse) {
+            equalise(true);
+            std::copy_n(linear_.seen, qam.users, estimate);
+            if (plan.is_soft) demap(qam, linear_.seen, linear_.precision, normal.prior_or_null(), llr);
+            return Mask{};
+        }
+
+        const Mask delicate = plan.has_layers ? run_layers() : Mask{};
+        if (!plan.searches) {
+            if (plan.is_soft) layers_.read_out(normal, llr);
+            return delicate;
+        }
+        if (plan.is_pair) {
+            pair_.solve(normal, answer.best.symbols, beliefs_);
+            answer.paths = splat(1);
+            answer.nodes = splat(Real(qam.axis[0].count * qam.axis[1].count));
+            if (plan.is_soft) beliefs_.llrs(normal.prior_or_null(), llr);
+        } else {
+            equalise(plan.is_soft || (plan.is_few && model_.kind == Kind::kLayers));
+            find_start();
+            search_the_doubtful(wanted & ~delicate);
+            if (plan.is_soft) read_out();
+        }
+        decide();
+        return delicate;
+    }
+
+  private:
+    const Call& call_;
+    const l2box_model& model_;
+    const Weights<Real>& weights_;
+    bool is_dense_;
+    Layers layers_;
+    Linear linear_, refined_;
+    Pair pair_;
+    Narrow narrow_;
+    WideSearch wide_;
+    Candidate leaf_;
+    Beliefs beliefs_;
+    Evidence evidence_;
+    Blend blend_;
+    bool is_factorised_ = false, is_weighed_ = false;
+    Pack factorised_noise_{};
+
+    // With few users and no search, the refined estimate gives the decisions too.
+    bool decides_by_refining() const { return plan.searches && plan.is_few && plan.paths == 0 && !plan.is_pair; }
+    bool is_blended() const {
+        return plan.searches && plan.is_soft && model_.blends && !plan.is_pair && !plan.is_exhaustive;
+    }
+    bool needs_refining() const { return decides_by_refining() || is_blended(); }
+
+    void read_factors(const Places& channels) const {
+        const l2box_input &values = call_.batch.eigenvalues, &vectors = call_.batch.eigenvectors;
+        const Factor& factor = layers_.factor;
+        read<1>(values, channels * values.strides[0], {0, values.strides[1], qam.users}, factor.diagonal);
+        std::fill_n(factor.below, qam.users, Complex{});
+        for (const Matrix* matrix : {&factor.basis, &factor.adjoint})
+            std::fill_n((*matrix)[normal.size - 1], qam.users, Complex{});
+        for (int i = 0; i < qam.users; ++i) {
+            read<2>(vectors, channels * vectors.strides[0], {i * vectors.strides[1], vectors.strides[2], qam.users},
+                    axes(factor.adjoint[i]));
+            for (int j = 0; j < qam.users; ++j) {
+                factor.basis[j][i] = factor.adjoint[i][j];
+                factor.adjoint[i][j] = conj(factor.adjoint[i][j]);
+            }
+        }
+    }
+
+    // Without a stated noise, the layers' residual stands in for it.
+    Mask run_layers() {
+        layers_.run(normal, normal.target, model_.guard);
+        std::copy_n(layers_.estimate, qam.users, estimate);
+        answer.layers = layers_.count;
+        if (call_.batch.noise.data != nullptr) return Mask{};
+        Mask delicate = model_.guard ? problem.needs_double(layers_.guard_noise, normal.energy) : Mask{};
+        if (!plan.searches) return delicate;
+        normal.noise = max(layers_.decided.residual / Real(normal.antennas), problem.least_noise(normal.energy));
+        return delicate | problem.needs_double(normal.noise, normal.energy);
+    }
+
+    // The linear estimate under the prior. Vectors that share a channel and its noise share the factors.
+    void equalise(bool whole) {
+        if (!is_factorised_ || normal.has_prior || any(normal.noise != factorised_noise_)) {
+            linear_.follow_prior(normal, plan.searches);
+            linear_.factorise(normal.gram, normal.noise);
+            if (whole) linear_.invert(normal.noise);
+            if (plan.searches) evidence_.take_factors(linear_);
+            if (plan.is_narrow) narrow_.prepare(normal, linear_);
+            is_factorised_ = true;
+            factorised_noise_ = normal.noise;
+        }
+        linear_.fit(normal);
+        if (whole) linear_.see();
+    }
+
+    // The first answer: the narrow search's, the layers', or a linear estimate's.
+    void find_start() {
+        Candidate& best = answer.best;
+        if (decides_by_refining()) refine(normal, linear_, normal.noisier(linear_.residual), weights_, refined_);
+        if (model_.kind == Kind::kSearch) std::fill_n(estimate, qam.users, Complex{});
+        if (model_.kind == Kind::kLayers && plan.is_few && (decides_by_refining() || !plan.has_layers)) {
+            std::copy_n(decides_by_refining() ? refined_.seen : linear_.seen, qam.users, estimate);
+        }
+        if (plan.is_narrow) {
+            narrow_.search(linear_, plan.keeps_list ? kNarrowPaths : 1);
+            std::copy_n(narrow_.leaves[0], qam.users, best.symbols);
+            answer.doubt = narrow_.doubt;
+            answer.paths = splat(kNarrowPaths);
+            answer.nodes = narrow_.nodes;
+        } else {
+            qam.slice(estimate, best.symbols);
+        }
+        best.measure(normal);
+        evidence_.take_vector(normal, plan.has_layers ? &layers_ : nullptr);
+        is_weighed_ = false;
+        if (!plan.keeps_list) return;
+        beliefs_.clear();
+        add_candidate(normal, best, splat(1), normal.noisier(best.residual), beliefs_);
+        for (int k = 1; plan.is_narrow && k < kNarrowPaths; ++k) {
+            std::copy_n(narrow_.leaves[k], qam.users, leaf_.symbols);
+            add_leaf(normal, leaf_, narrow_.alive[k], best, beliefs_);
+        }
+    }
+
+    const Evidence& evidence() {
+        if (!is_weighed_) evidence_.weigh(normal, linear_, answer);
+        is_weighed_ = true;
+        return evidence_;
+    }
+
+    // A vector gets wider searches for as long as the errors that one should mend are worth its work.
+    void search_the_doubtful(Mask doubtful) {
+        for (int turn = plan.is_narrow && plan.paths == kNarrowPaths ? 1 : 0; plan.paths > 0 && turn <= plan.restarts;
+             ++turn) {
+            const Purpose purpose = turn == 0 && !plan.is_narrow ? kFirst : plan.is_few ? kWider : kRestart;
+            if (purpose != kFirst || (model_.blends && !plan.is_few)) {
+                const int layers = purpose == kRestart ? kCopies * layers_.depth(normal.antennas) * model_.branches : 0;
+                const double cost = call_.effort.price * (purpose == kFirst ? 1 : plan.paths_at(turn) + layers);
+                doubtful &= expected_gain(weights_, evidence(), purpose) > static_cast<Real>(std::log(cost));
+            }
+            if (!any(doubtful)) return;
+            for (int lane = 0; lane < kLanes && !call_.is_cancelled(); ++lane) {
+                if (doubtful[lane]) wide_.run(problem, normal, linear_, layers_, lane, turn, answer, beliefs_);
+            }
+            is_weighed_ = false;
+        }
+    }
+
+    void read_out() {
+        beliefs_.llrs(normal.prior_or_null(), blend_.sources[kList]);
+        demap(qam, linear_.seen, linear_.precision, normal.prior_or_null(), blend_.sources[kLinear]);
+        if (!is_blended())
+            return with_fallback(blend_.sources[kList], blend_.sources[kLinear], evidence().doubt, qam.users * qam.bits,
+                                 llr);
+
+        if (!decides_by_refining()) {
+            refine(normal, linear_, normal.noisier(answer.paths > 0 ? answer.best.residual : linear_.residual),
+                   weights_, refined_);
+        }
+        demap(qam, refined_.seen, refined_.precision, normal.prior_or_null(), blend_.sources[kRefined]);
+        if (!plan.has_layers) return blend_.combine<false>(weights_, evidence(), llr);
+        layers_.read_out(normal, blend_.sources[kLayers]);
+        blend_.combine<true>(weights_, evidence(), llr);
+    }
+
+    // The estimate stays the start's where the search agrees with it, and is otherwise the decisions.
+    void decide() const {
+        Complex* decisions = answer.best.symbols;
+        for (int a = 0; plan.is_bitwise && a < 2 * qam.users; ++a) {
+            const Pack* weights = beliefs_.weights + a * qam.side;
+            const Pack likelier = qam.axis[a].point(only(weights[1] >= weights[0], splat(Real(qam.axis[a].count - 1))));
+            axes(decisions)[a] = answer.paths > 0 ? likelier : axes(decisions)[a];
+        }
+        const bool has_start = model_.kind == Kind::kLayers && (plan.has_layers || !plan.is_pair);
+        if (has_start) qam.slice(estimate, leaf_.symbols);
+        const Mask is_changed = has_start ? qam.differ(leaf_.symbols, decisions) : ~Mask{};
+        for (int u = 0; u < qam.users; ++u) estimate[u] = choose(is_changed, decisions[u], estimate[u]);
+    }
+};
+
+}  // namespace l2box::L2BOX_VARIANT

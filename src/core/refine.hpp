@@ -1,0 +1,44 @@
+// Expectation propagation: each user's Gaussian is refitted to its posterior. See general/refine.py.
+#pragma once
+
+#include "linear.hpp"
+
+namespace l2box::L2BOX_VARIANT {
+
+constexpr Real kMostVariance = 2;
+
+// From `first`, which was found at the stated noise, to `refined` at the given one.
+inline void refine(const Normal& normal, const Linear& first, Pack noise, const Weights<Real>& weights,
+                   Linear& refined) {
+    const Qam& qam = normal.qam;
+    for (int round = 0; round < kRefinements; ++round) {
+        const Linear& last = round == 0 ? first : refined;
+        const Pack caution = round == 0 ? normal.noise / noise : splat(1);
+        for (int u = 0; u < normal.users; ++u) {
+            const Pack precision = last.precision[u] * caution;
+            Complex centre{};
+            Pack spread{};
+            for (int a = 2 * u; a < 2 * u + 2; ++a) {
+                with_planes(qam.axis[a].planes, [&](auto planes) {
+                    constexpr int kCount = 1 << planes;
+                    Pack logits[kCount];
+                    log_likelihood(qam.axis[a], axes(last.seen)[a], precision, logits);
+                    for (int l = 0; normal.has_prior && l < kCount; ++l)
+                        logits[l] += normal.log_prior[a * qam.side + l];
+                    add_moments(qam.axis[a], logits, axes(&centre)[a % 2], spread);
+                });
+            }
+            const Pack least = max(weights.least_share * precision, 1 / kMostVariance);
+            const Pack variance = 1 / max(1 / max(spread, kLeastVariance) - precision, least);
+            const Complex mean = centre + (centre - last.seen[u]) * (precision * variance);
+            refined.mean[u] = last.mean[u] + (mean - last.mean[u]) * weights.damping[round];
+            refined.variance[u] = last.variance[u] + (variance - last.variance[u]) * weights.damping[round];
+        }
+        refined.factorise(normal.gram, noise);
+        refined.invert(noise);
+        refined.fit(normal);
+        refined.see();
+    }
+}
+
+}  // namespace l2box::L2BOX_VARIANT

@@ -1,0 +1,100 @@
+"""What the gate and the blend know about a vector. None of it changes with the units or the order of the users."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from l2box.problem import Detection, Problem, Work
+from l2box.qam import IMPOSSIBLE
+from l2box.search.linear import Linear
+from l2box.search.normal import Normal
+
+FEATURES = 17
+
+
+class Scene(NamedTuple):
+    """What is known before any search."""
+
+    problem: Problem
+    normal: Normal
+    linear: Linear  # under the prior
+    layers: Detection | None  # if they ran
+
+
+class Answer(NamedTuple):
+    """The best answer so far. The leading axes are (C, M)."""
+
+    symbols: Tensor
+    doubt: Tensor  # that of the latest search, as in `Leaves`
+    paths: Tensor  # of the latest search, or 0 before the first
+    llr: Any  # the latest list's, if they are wanted
+    work: Work
+
+
+class Evidence(NamedTuple):
+    """The leading axes are (C, M)."""
+
+    doubt: Tensor  # the log-odds that the truth is none of the candidates that were seen
+    distance: Tensor  # of the answer from the linear estimate, in standard deviations of the truth's
+    features: Tensor  # (..., FEATURES) between -3 and 3, for the networks
+
+
+@torch.no_grad()
+def weigh(scene: Scene, answer: Answer) -> Evidence:
+    normal, linear, symbols = scene.normal, scene.linear, answer.symbols
+    antennas, users, root = normal.antennas, normal.users, math.sqrt(normal.users)
+    misfit = normal.misfit(symbols)
+    raised, rise = normal.noisier(misfit), misfit - linear.misfit
+    # The nats that the channel has to spare, and with them the log-odds of the answer against a random point.
+    # A high misfit counts by its logarithm, as it would if the noise were not known.
+    spare = linear.capacity - normal.surprise(symbols[:, :, None])[..., 0]
+    lead = spare - torch.where(rise > 0, users * (rise / users).log1p(), rise)
+    doubt = answer.doubt.where(answer.paths > 0, -lead)
+    # For the truth, this sum of squares has a mean and a variance of U.
+    distance = (rise + linear.gaussians.distance(symbols) - users) / root
+    start_misfit, offset = (misfit, 0.0) if scene.layers is None else _of_layers(normal, scene.layers.estimate)
+
+    shares = [
+        (doubt / 2).sigmoid(),
+        misfit / (misfit + antennas),
+        start_misfit / (start_misfit + antennas * raised.noise / normal.noise),
+        offset,
+        squash(_coherence(normal), 4),
+        0.0 if normal.prior is None else (normal.prior.abs() / 4).tanh().mean((-2, -1)),
+        1 / root,
+        users / (users + antennas),
+        linear.misfit / (linear.misfit + antennas),
+        answer.paths.log1p() / 8,
+        squash(answer.work.restarts, 2),
+        float(scene.layers is not None),
+    ]
+    odds = [(doubt, 8), (lead, 4 * root), (distance, 3), (_best_move(raised, symbols), 8), (spare, users)]
+    features = [4 * share - 1.5 for share in shares] + [3 * squash(value, scale) for value, scale in odds]
+    return Evidence(doubt, distance, torch.stack([each + torch.zeros_like(misfit) for each in features], -1))
+
+
+def squash(x: Tensor, scale: float) -> Tensor:
+    """Into the range from -1 to 1, and halfway there at `scale`."""
+    return x / (scale + x.abs())
+
+
+def _of_layers(normal: Normal, estimate: Tensor) -> tuple[Tensor, Tensor]:
+    """The misfit of the layers' decisions, and how far they are from settled: 1 is halfway between two levels."""
+    symbols = normal.qam.slice(estimate)
+    away = (normal.qam.clip(estimate) - symbols) * normal.qam.scales(estimate)
+    return normal.misfit(symbols), torch.view_as_real(away).square().mean((-2, -1)).sqrt()
+
+
+def _coherence(normal: Normal) -> Tensor:
+    """(C, 1) the sum of the squared correlations between columns, over about its mean on Rayleigh channels."""
+    energy = normal.gram.diagonal(dim1=1, dim2=2).real.clamp_min(1e-20)
+    correlations = (normal.gram.abs().square() / energy[:, None] / energy[..., None]).tril(-1)
+    return correlations.sum((1, 2))[:, None] * 2 * normal.antennas / normal.users**2
+
+
+def _best_move(normal: Normal, symbols: Tensor) -> Tensor:
+    """The log-odds of the likeliest change to one axis."""
+    logits, own = normal.moves(symbols[:, :, None])[:, :, 0], normal.qam.level_index(symbols)[..., None]
+    return (logits.scatter(-1, own, IMPOSSIBLE) - logits.gather(-1, own)).amax((-3, -2, -1))

@@ -1,1 +1,0 @@
-"""`search.blend`, fused: one vector in each lane."""

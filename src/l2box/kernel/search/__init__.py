@@ -1,1 +1,0 @@
-"""`search.tree` and `search.lists`, fused: one vector at a time, with its coordinates in the lanes."""

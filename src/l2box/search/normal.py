@@ -1,0 +1,74 @@
+"""The normal equations, which are all that the stages after the layers need to know of y and H."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from l2box.precision import least_noise
+from l2box.problem import Problem
+from l2box.qam import Qam
+
+
+class Normal(NamedTuple):
+    """M vectors on each of C channels. Costs are in nats, and symbols have unit energy."""
+
+    qam: Qam
+    antennas: int
+    gram: Tensor  # (C, U, U) G = H^H H
+    target: Tensor  # (C, M, U) b = H^H y
+    energy: Tensor  # (C, M) ||y||^2
+    noise: Tensor  # (C, M)
+    prior: Tensor | None  # (C, M, U, bits per symbol) LLRs, with 0 in the unused places
+    log_prior: Tensor  # (C, M, U, 2, side) the log-probability of each level
+
+    @classmethod
+    def of(cls, problem: Problem, qam: Qam, max_prior: float = torch.inf) -> "Normal":
+        y, h, n0, prior = problem[:4]
+        assert n0 is not None
+        if prior is not None:
+            prior = prior.clamp(-max_prior, max_prior) * qam.used(h.shape[-1]).to(prior.device)
+        log_prior = qam.log_prior(prior, y).log_softmax(-1).expand(*y.shape[:2], h.shape[-1], 2, qam.side)
+        energy, noise = torch.view_as_real(y).square().sum((-2, -1)), n0.maximum(least_noise(y, h))
+        return cls(qam, h.shape[-2], h.mH @ h, y @ h.conj(), energy, noise, prior, log_prior)
+
+    @property
+    def users(self) -> int:
+        return self.gram.shape[-1]
+
+    def pick(self, channel: Tensor, vector: Tensor) -> "Normal":
+        """The vectors with these indices, each with its own copy of its channel."""
+        own = (None if part is None else part[channel, vector, None] for part in self[3:])
+        return Normal(self.qam, self.antennas, self.gram[channel], *own)  # type: ignore[arg-type]
+
+    def slope(self, symbols: Tensor) -> Tensor:
+        """b - G s, for K candidates (C, M, K, U) of each vector."""
+        return self.target[:, :, None] - (symbols.flatten(1, 2) @ self.gram.mT).view_as(symbols)
+
+    def misfit(self, symbols: Tensor) -> Tensor:
+        """(C, M) ||y - Hs||^2 / n0, for symbols (C, M, U)."""
+        explained = symbols.conj() * (self.target + self.slope(symbols[:, :, None])[:, :, 0])
+        return (self.energy - explained.real.sum(-1)).clamp_min(0) / self.noise
+
+    def noisier(self, misfit: Tensor) -> "Normal":
+        """With the noise raised to what this misfit shows. The stated noise often leaves out the error of h."""
+        return self._replace(noise=self.noise * (misfit.detach() / self.antennas).clamp_min(1))
+
+    def surprise(self, symbols: Tensor) -> Tensor:
+        """(C, M, K) -ln P(s) under the prior, for candidates (C, M, K, U) on the grid."""
+        log_prior = self.log_prior[:, :, None].expand(*symbols.shape, 2, -1)
+        return -log_prior.gather(-1, self.qam.level_index(symbols)[..., None]).sum((-3, -2, -1))
+
+    def excess(self, symbols: Tensor, reference: Tensor) -> Tensor:
+        """(C, M, K) the cost of each candidate over that of `reference` (C, M, U): exactly 0 where they are equal."""
+        own = reference[:, :, None]
+        rise = ((own - symbols).conj() * (self.slope(symbols) + self.slope(own))).real.sum(-1)
+        return rise / self.noise[..., None] + self.surprise(symbols) - self.surprise(own)
+
+    def moves(self, symbols: Tensor) -> Tensor:
+        """(C, M, K, U, 2, side) the log-weight of each level of each axis, while the candidate's others stay."""
+        slope = torch.view_as_real(self.slope(symbols))[..., None]
+        curvature = self.gram.diagonal(dim1=1, dim2=2).real[:, None, None, :, None, None]
+        move = self.qam.points(symbols) - torch.view_as_real(symbols)[..., None]
+        saving = move * (2 * slope - curvature * move)
+        return saving / self.noise[..., None, None, None, None] + self.log_prior[:, :, None]
