@@ -40,7 +40,7 @@ class Layers {
 
     // Normalises the problem, from the columns' energies. A dense factor must already be in place.
     void prepare(const Matrix& gram, const Pack* energy) {
-        const Real scale = 1 / qam_.axis[highest_axis()].unit;
+        const Real scale = qam_.axis[highest_axis()].scale;
         gain_ = Pack{};
         for (int u = 0; u < users_; ++u) gain_ += energy[u] / (stretch(u, scale) * stretch(u, scale) * Real(users_));
         gain_ = gain_ > 0 ? gain_ : splat(1);

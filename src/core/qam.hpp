@@ -14,11 +14,12 @@ constexpr Real kMaxLlr = 1e6;  // keeps LLRs finite when there is no noise
 // 2^planes levels, in ascending order. The imaginary axis of BPSK has no plane, and its one level is 0.
 struct Axis {
     int planes, count;
-    Real unit;  // half the distance between two levels
+    Real scale;  // takes the levels to the odd integers
+    Real unit;   // 1 / scale, which is half the distance between two levels
 
     Real point(int level) const { return Real(2 * level + 1 - count) * unit; }
     Pack point(Pack level) const { return (2 * level + Real(1 - count)) * unit; }
-    Pack level(Pack x) const { return truncate(min(max(x * (0.5_r / unit) + Real(count) / 2, 0), Real(count - 1))); }
+    Pack level(Pack x) const { return truncate(min(max(x * (scale / 2) + Real(count) / 2, 0), Real(count - 1))); }
     Pack slice(Pack x) const { return point(level(x)); }
 };
 
@@ -54,7 +55,7 @@ struct Qam {
             const int own = bits_per_symbol == nullptr ? bits : bits_per_symbol[a / 2],
                       own_planes = (own + 1 - a % 2) / 2;
             const double energy = own == 1 ? 1 : 2 * ((1 << own) - 1) / 3.0;
-            axis[a] = {own_planes, 1 << own_planes, static_cast<Real>(1 / std::sqrt(energy))};
+            axis[a] = {own_planes, 1 << own_planes, static_cast<Real>(std::sqrt(energy)), static_cast<Real>(1 / std::sqrt(energy))};
         }
     }
 
@@ -63,6 +64,13 @@ struct Qam {
 
     void slice(const Complex* estimate, Complex* symbols) const {
         for (int a = 0; a < 2 * users; ++a) axes(symbols)[a] = axis[a].slice(axes(estimate)[a]);
+    }
+
+    // For the caller: a division rounds each point just as Python does.
+    void slice_exactly(const Complex* estimate, Complex* symbols) const {
+        for (int a = 0; a < 2 * users; ++a) {
+            axes(symbols)[a] = (2 * axis[a].level(axes(estimate)[a]) + Real(1 - axis[a].count)) / axis[a].scale;
+        }
     }
 
     // Whether two vectors of constellation points differ.

@@ -1,30 +1,41 @@
 """Which of torch and the core runs a call. There is one rule, and it depends on that call alone."""
 
-import ctypes
 import warnings
 from functools import cache
-from typing import Any
+from operator import is_
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
+from torch import Tensor
 
 from l2box import checks, native
-from l2box.batching import solve_in_chunks
-from l2box.detector import Detector, Solver
+from l2box.batching import plain_problem, solve_in_chunks
+from l2box.detector import Array, Detector, Solver
 from l2box.model_file import Description, encode
-from l2box.problem import Detection, Problem
+from l2box.problem import Detection, Problem, Unsolved, Work, each_part
 from l2box.qam import Orders
 
 REMEDY = "install l2box again where GCC, Clang or the ziglang package can be had, and add -v to see why it failed"
 
+
+class _Loaded(NamedTuple):
+    """A detector in the core, and what it was made from."""
+
+    model: native.Model
+    bounds: dict[Any, Work]  # `most_work` at the sizes that have passed `check_size`
+    attributes: list[Any]
+    addresses: list[int]  # of its parameters
+    views: list[Any]  # of their memory
+    values: bytes
+
+
 # Kept beside the detectors, which can then be copied and pickled.
-_models: WeakKeyDictionary[Detector, tuple[Any, native.Model]] = WeakKeyDictionary()
+_loaded: WeakKeyDictionary[Detector, _Loaded] = WeakKeyDictionary()
 
 
 class CoreDetector(Detector):
     """Runs in the core on the CPU without gradients, and otherwise in torch."""
-
-    counts_work = True
 
     def __init__(self, qam: Orders, backend: str) -> None:
         super().__init__(qam)
@@ -38,16 +49,16 @@ class CoreDetector(Detector):
         """All that the core needs to know."""
         raise NotImplementedError
 
-    def most_multiplications(self, antennas: int, users: int, soft: bool) -> tuple[float, float]:
-        """A bound on the real multiplications for each channel, and for each vector."""
-        raise NotImplementedError
+    def most_work(self, antennas: int, users: int) -> Work:
+        """What no vector exceeds, if the noise is stated."""
+        return Work(0, 0, 0)
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
-        if not self._takes_core(problem, soft):
+        numbers = self._numbers()
+        if not self._takes_core(problem, self._wants_gradient(problem, soft, numbers)):
             return self.run_in_torch(problem, soft)
-        per_channel, per_vector = self.most_multiplications(*problem.h.shape[-2:], soft)
-        most = per_vector + per_channel  # any vector may need its own factors
-        return self._model().detect(problem, self.qam, soft, self.counts_work, most)
+        wanted = ("estimate", "work", "llr") if soft else ("estimate", "work")
+        return Detection(**self._detect(numbers, problem, wanted, problem.y.shape[:2]))
 
     def runs_in_core(self, antennas: int, users: int) -> bool:
         """Whether a call on the CPU without gradients does."""
@@ -62,49 +73,78 @@ class CoreDetector(Detector):
         return fits
 
     def solve_whole(self, solver: Solver, problem: Problem, soft: bool) -> Detection:
-        if problem.by_layer or not (self._is_built_in() and self._takes_core(problem, soft)):
+        takes_core = self._takes_core(problem, self._wants_gradient(problem, soft, self._numbers()))
+        if problem.by_layer or not (takes_core and self._is_built_in()):
             return super().solve_whole(solver, problem, soft)
         # The core checks, whitens and rescales for itself, and holds nothing for a vector but its answers.
         antennas, users = problem.h.shape[-2:]
-        per_vector = users * (8 + soft * self.qam.bits_per_symbol) + antennas * (not problem.y.is_complex())
+        per_vector = users * (8 + soft * self.qam.bits_per_symbol) + antennas * (problem.y.dtype != problem.h.dtype)
         return solve_in_chunks(solver, problem, (0, per_vector), raw=True)
+
+    def _at_once(self, wanted: tuple[str, ...], *given: Array) -> dict[str, Any] | None:
+        """The usual way takes far longer than the core does for a few vectors. It is left to name any fault."""
+        y, h, n0, prior, covariance = given
+        is_plain = covariance is None and (prior is None or self.takes_prior) and self._is_built_in()
+        if not is_plain or (problem := plain_problem(y, h, n0, prior, self.qam)) is None:
+            return None
+        numbers, tensors = self._numbers(), isinstance(y, Tensor)
+        gradient = tensors and "symbols" not in wanted and self._wants_gradient(problem, "llr" in wanted, numbers)
+        if not self._takes_core(problem, gradient):
+            return None
+        try:
+            found = self._detect(numbers, problem, wanted, y.shape[:-1])
+        except Unsolved:
+            return None
+        return found if tensors else {name: each_part(part, Tensor.numpy) for name, part in found.items()}
 
     def _is_built_in(self) -> bool:
         """Whether no subclass's code stands between the call and the core."""
         return type(self).__module__.startswith("l2box.")
 
-    def _takes_core(self, problem: Problem, soft: bool) -> bool:
-        gradients = learning = False
-        if torch.is_grad_enabled():
-            inputs = (*problem[:2], problem.prior, problem.covariance, problem.n0 if soft or self.needs_n0 else None)
-            gradients = any(part is not None and part.requires_grad for part in inputs)
-            learning = self.backend == "auto" and any(each.requires_grad for each in self._numbers())
+    def _wants_gradient(self, problem: Problem, soft: bool, numbers: list[Tensor]) -> bool:
+        if not torch.is_grad_enabled():
+            return False
+        inputs = (*problem[:2], problem.prior, problem.covariance, problem.n0 if soft or self.needs_n0 else None)
+        learned = numbers if self.backend == "auto" else ()
+        return True in [each is not None and each.requires_grad for each in (*inputs, *learned)]
+
+    def _takes_core(self, problem: Problem, wants_gradient: bool) -> bool:
         if self.backend == "kernel" and not problem.y.is_cpu:
             raise ValueError(f"backend='kernel' runs on the CPU, but the input is on {problem.y.device}")
-        if self.backend == "kernel" and gradients:
+        if self.backend == "kernel" and wants_gradient:
             raise ValueError("backend='kernel' has no gradients: detach y, h and n0, or use backend='torch'")
-        return problem.y.is_cpu and not (gradients or learning) and self.runs_in_core(*problem.h.shape[-2:])
+        return problem.y.is_cpu and not wants_gradient and self.runs_in_core(*problem.h.shape[-2:])
 
-    def _numbers(self) -> list[torch.Tensor]:
+    def _detect(self, numbers: list[Tensor], problem: Problem, wanted: tuple[str, ...], lead: Any) -> dict[str, Any]:
+        loaded, size = self._load(numbers), problem.h.shape[-2:]
+        if size not in loaded.bounds:
+            self.check_size(*size)
+            loaded.bounds[size] = self.most_work(*size)
+        return loaded.model.detect(problem, wanted, lead, loaded.bounds[size])
+
+    def _numbers(self) -> list[Tensor]:
         """As `parameters()`, which takes longer than detecting one vector does."""
         modules: list[Any] = [self]
+        numbers = []
         for module in modules:
-            modules += filter(None.__ne__, module._modules.values())
-        return [each for module in modules for each in module._parameters.values() if each is not None]
+            modules += [each for each in module._modules.values() if each is not None]
+            numbers += module._parameters.values()
+        return [each for each in numbers if each is not None]
 
-    def _model(self) -> native.Model:
-        # The values themselves are compared, since torch does not notice a change through `.data`.
-        values = [ctypes.string_at(each.data_ptr(), each.nbytes) for each in map(_plain, self._numbers())]
-        state, (known, model) = (self.options, values), _models.get(self, (None, None))
-        if model is None or state != known:
-            with torch.no_grad():
-                model = native.Model(encode(self.describe()))
-            _models[self] = state, model
-        return model
-
-
-def _plain(array: torch.Tensor) -> torch.Tensor:
-    return array if array.is_cpu and array.is_contiguous() else array.cpu().contiguous()
+    def _load(self, numbers: list[Tensor]) -> _Loaded:
+        """Loaded again after any change. The values are compared, since torch misses a change through `.data`."""
+        known, attributes, addresses = _loaded.get(self), vars(self).values(), [each.data_ptr() for each in numbers]
+        is_same = known is not None and known.addresses == addresses and len(known.attributes) == len(attributes)
+        if known and is_same and all(map(is_, attributes, known.attributes)) and b"".join(known.views) == known.values:
+            return known
+        with torch.no_grad():
+            described = self.describe()
+        model = native.Model(encode(described), self.qam, counts_work=described.kind != "mmse")
+        views: list[Any] = [each.detach().cpu().reshape(-1).view(torch.uint8).numpy() for each in numbers]
+        loaded = _Loaded(model, {}, list(attributes), addresses, views, b"".join(views))
+        if all(each.is_cpu and each.is_contiguous() for each in numbers):  # or else the views are copies
+            _loaded[self] = loaded
+        return loaded
 
 
 @cache

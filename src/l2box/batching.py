@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,8 +10,45 @@ from torch import Tensor
 
 from l2box import checks
 from l2box.problem import Detection, Problem, Unsolved, each_part
-from l2box.tensors import check_channel, complex_type, extremes, require_finite, sums_to_finite
+from l2box.qam import Qam
+from l2box.tensors import as_tensor, check_channel, complex_type, extremes, require_finite, sums_to_finite
 from l2box.whitening import NotPositiveDefinite, check_covariance, whiten
+
+
+def plain_problem(y: Any, h: Any, n0: Any, prior: Any, qam: Qam) -> Problem | None:
+    """The call as a problem with its values unchecked, if its arrays already have the layout of one. Otherwise None."""
+    if n0 is None or type(y) is not type(h) or type(y) not in (Tensor, np.ndarray):
+        return None
+    if type(y) is np.ndarray:
+        y, h = as_tensor("y", y), as_tensor("h", h)
+    if not (y.dtype == h.dtype and y.dtype in (torch.complex64, torch.complex128) and y.is_cpu and h.is_cpu):
+        return None
+    if not (1 <= y.ndim <= 3 and h.ndim >= 2 and y.shape[-1] == h.shape[-2] and y.numel() and h.numel()):
+        return None
+    lead, channels, (antennas, users) = y.shape[:-1], h.shape[:-2], h.shape[-2:]
+    if not channels and y.ndim < 3:
+        shape = (1, math.prod(lead))
+    elif y.ndim > 1 and channels == (lead[0], 1)[: len(lead)] and (lead[0] == 1 or h.stride(0)):
+        shape = (lead[0], math.prod(lead[1:]))
+    else:
+        return None
+    if shape[0] * shape[1] * users > checks.MAX_ENTRIES or len(qam.orders or range(users)) != users:
+        return None
+
+    n0 = torch.scalar_tensor(n0, dtype=torch.float64, device="cpu") if type(n0) is float else as_tensor("n0", n0)
+    if not (_is_real_on_cpu(n0) and n0.shape in (lead, ())):
+        return None
+    if prior is not None:
+        prior = as_tensor("prior", prior)
+        if not (_is_real_on_cpu(prior) and prior.shape == (*lead, users, qam.bits_per_symbol)):
+            return None
+        prior = prior.view(*shape, users, -1)
+    n0 = n0.view(shape) if n0.ndim else n0.expand(shape)
+    return Problem(y.view(*shape, antennas), h.view(shape[0], antennas, users), n0, prior)
+
+
+def _is_real_on_cpu(array: Tensor) -> bool:
+    return array.dtype in (torch.float32, torch.float64) and array.is_cpu
 
 
 def solve_batch(solve: Callable[[Problem], Detection], given: Problem, bits: int) -> Detection:

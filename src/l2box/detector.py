@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from l2box.batching import check_answer, solve_batch, solve_in_chunks
+from l2box.adapter import Style, run_chunk, style_of
+from l2box.batching import solve_batch, solve_in_chunks
 from l2box.problem import Detection, Problem, each_part
 from l2box.qam import ALL_ORDERS, BPSK, Orders, Qam
 from l2box.tensors import as_tensor
@@ -62,6 +63,8 @@ class Detector(torch.nn.Module):
 
     def forward(self, y: Array, h: Array, n0: Array = None, *, prior: Array = None, covariance: Array = None) -> Array:
         """Return the nearest constellation points, (..., users)."""
+        if found := self._at_once(("symbols",), y, h, n0, prior, covariance):
+            return found["symbols"]
         return self._decide(self.qam.slice, y, h, n0, prior, covariance)
 
     def bits(self, y: Array, h: Array, n0: Array = None, *, prior: Array = None, covariance: Array = None) -> Array:
@@ -70,11 +73,18 @@ class Detector(torch.nn.Module):
 
     def estimate(self, y: Array, h: Array, n0: Array = None, *, prior: Array = None, covariance: Array = None) -> Array:
         """Return the symbols before slicing, (..., users)."""
-        return self._answer(self._estimate_chunk, y, h, n0, prior, covariance).estimate
+        if found := self._at_once(("estimate",), y, h, n0, prior, covariance):
+            return found["estimate"]
+        solver = self._solver(hard=True, soft=False)
+        return self._answer(lambda chunk: Detection(solver(chunk).estimate), y, h, n0, prior, covariance).estimate
 
     def llr(self, y: Array, h: Array, n0: Array = None, *, prior: Array = None, covariance: Array = None) -> Array:
         """Return each bit's ln P(1)/P(0), (..., users, bits per symbol). With a prior, the result is extrinsic."""
-        return self._answer(self._llr_chunk, y, h, n0, prior, covariance, soft=True).llr
+        given = y, h, n0, prior, covariance
+        if found := self._at_once(("llr",), *given):
+            return found["llr"]
+        solver = self._solver(hard=False, soft=True)
+        return self._answer(lambda chunk: Detection(None, solver(chunk).llr), *given, soft=True).llr
 
     def detection(
         self,
@@ -88,11 +98,14 @@ class Detector(torch.nn.Module):
         by_layer: bool = False,
     ) -> Detection:
         """Return the estimate, and from the same solve the LLRs if `soft`, and each layer's estimate if `by_layer`."""
-        if not any(self._overrides(call) for call in ("forward", "estimate", "llr")):
-            solver = partial(self._run_chunk, soft=soft)
+        wanted = ("estimate", "work", "llr") if soft else ("estimate", "work")
+        if not by_layer and (found := self._at_once(wanted, y, h, n0, prior, covariance)):
+            return Detection(**found)
+        if not self._style.replaced & {"forward", "estimate", "llr"}:
+            solver = self._solver(hard=True, soft=soft)
             return self._answer(solver, y, h, n0, prior, covariance, soft=soft, by_layer=by_layer)
         arguments = self._plain_arguments(y, h, n0, prior, covariance, soft)
-        estimate = self(*arguments) if self._overrides("forward") else self.estimate(*arguments)
+        estimate = self(*arguments) if "forward" in self._style.replaced else self.estimate(*arguments)
         return Detection(estimate, self.llr(*arguments) if soft else None)
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
@@ -117,7 +130,7 @@ class Detector(torch.nn.Module):
     @property
     def has_llr(self) -> bool:
         """Whether there is soft output. A detector that defines `run` declares it."""
-        return self._overrides("solve_llr") or self._overrides("llr")
+        return bool(self._style.replaced & {"solve_llr", "llr"})
 
     @property
     def options(self) -> dict[str, Any]:
@@ -154,41 +167,23 @@ class Detector(torch.nn.Module):
             per_vector += 4 * users * self.qam.side * self.qam.planes
         return solve_in_chunks(solver, problem, (per_channel, per_vector))
 
-    def _overrides(self, method: str) -> bool:
-        return getattr(type(self), method) is not getattr(Detector, method)
+    def _at_once(self, wanted: tuple[str, ...], *given: Array) -> dict[str, Any] | None:
+        """The wanted answers by name, from a detector that can take this call just as it stands."""
+        return None
 
-    def _defines_solve(self) -> bool:
-        """Whether the class was written to `solve` and `solve_llr`, perhaps on top of one that has `run`."""
-        for kind in type(self).__mro__:
-            if defined := {"solve", "solve_llr", "run"} & vars(kind).keys():
-                return defined != {"run"}
-        return True
+    @property
+    def _style(self) -> Style:
+        kind: type = type(self)
+        return style_of(kind, Detector)
 
-    def _run_chunk(self, problem: Problem, soft: bool) -> Detection:
-        if not self._defines_solve():
-            found = self.run(problem, soft=soft)
-            return each_part(found._replace(work=None), partial(check_answer, problem=problem))._replace(
-                work=found.work
-            )
-        llr = None
-        if soft:  # on copies, since a user's code may work in place
-            assert problem.n0 is not None
-            llr = self._llr_chunk(Problem(problem.y.clone(), problem.h.clone(), problem.n0.clone())).llr
-        return Detection(check_answer(self.solve(problem.y, problem.h, problem.n0), problem), llr)
-
-    def _estimate_chunk(self, problem: Problem) -> Detection:
-        return self._run_chunk(problem, soft=False)
-
-    def _llr_chunk(self, problem: Problem) -> Detection:
-        if not self._defines_solve():
-            return Detection(None, self._run_chunk(problem, soft=True).llr)
-        assert problem.n0 is not None
-        return Detection(None, check_answer(self.solve_llr(problem.y, problem.h, problem.n0), problem))
+    def _solver(self, hard: bool, soft: bool) -> Solver:
+        return partial(run_chunk, self, self._style, hard=hard, soft=soft)
 
     def _decide(self, rule: Callable[[Tensor], Tensor], *arguments: Array) -> Array:
         with torch.no_grad():
-            if not self._overrides("estimate"):  # chunk by chunk, so that the memory stays bounded
-                return self._answer(lambda chunk: Detection(rule(self._estimate_chunk(chunk).estimate)), *arguments)[0]
+            if "estimate" not in self._style.replaced:  # chunk by chunk, so that the memory stays bounded
+                solver = self._solver(hard=True, soft=False)
+                return self._answer(lambda chunk: Detection(rule(solver(chunk).estimate)), *arguments).estimate
             estimate = self.estimate(*self._plain_arguments(*arguments))
             decided = rule(as_tensor("the estimate", estimate))
         return decided if isinstance(estimate, Tensor) else decided.numpy()
@@ -220,7 +215,7 @@ class Detector(torch.nn.Module):
     ) -> Detection:
         """From the caller's `y`, `h`, `n0`, `prior` and `covariance` to the caller's kind of array."""
         n0, prior, covariance = rest
-        self._check_request(n0, prior, covariance, soft, not self._defines_solve())
+        self._check_request(n0, prior, covariance, soft, not self._style.solves)
         tensors = isinstance(y, Tensor) or isinstance(h, Tensor)
         received, (channel, factors) = as_tensor("y", y), self.unpack_channel(h)
         if not isinstance(y, Tensor):

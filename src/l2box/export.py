@@ -20,7 +20,7 @@ from l2box.detector import Detector
 from l2box.evaluation.settings import plain
 from l2box.files.atomic import atomic_path, refuse_existing
 from l2box.general import blend, evidence, gate, plan, refine
-from l2box.general.pipeline import DEFAULTS, STAGES, Pipeline
+from l2box.general.model import DEFAULTS, STAGES, StagedDetector
 from l2box.search import linear, lists, pair, tree
 
 __all__ = ["write"]
@@ -80,7 +80,7 @@ def _content(detector: Detector) -> dict[str, Any]:
         weights = {name: value for name, value in weights.items() if not name.startswith(described)}
     elif not weights:
         raise ValueError(f"{detector.title} has no learned numbers to export: its options alone make it")
-    if isinstance(detector, Pipeline) and detector.search:
+    if isinstance(detector, StagedDetector) and detector.search:
         groups, options = groups | _stages(detector), DEFAULTS | options
     groups["weights"] = weights
     about = {
@@ -91,12 +91,12 @@ def _content(detector: Detector) -> dict[str, Any]:
         "options": plain(options),
     }
     arrays = {group: {name: _array(name, value) for name, value in parts.items()} for group, parts in groups.items()}
-    if isinstance(detector, Pipeline) and detector.search:
+    if isinstance(detector, StagedDetector) and detector.search:
         about["constants"] = _constants()
     return _renamed(about | {group: parts for group, parts in arrays.items() if parts})
 
 
-def _stages(detector: Pipeline) -> dict[str, dict[str, Any]]:
+def _stages(detector: StagedDetector) -> dict[str, dict[str, Any]]:
     """The numbers of the stages after the layers, as they are used."""
     shares, settings = detector.refiner.shares(), detector.searcher.settings()
     return {

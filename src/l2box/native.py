@@ -1,19 +1,20 @@
 """The one place that calls the compiled core in src/core, through its C header."""
 
 import ctypes
+import struct
 import weakref
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache, lru_cache
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from l2box.problem import Detection, Problem, Unsolved, Work
+from l2box.problem import Problem, Unsolved, Work
 from l2box.qam import Qam
 from l2box.tensors import complex_type
 
@@ -24,6 +25,7 @@ WORTH_A_THREAD, TOO_LONG_TO_WAIT = 1e7, 1e9
 SHARES_PER_THREAD = 8  # so that the threads finish together
 
 _N0, _VARIANCES, _COVARIANCE = range(3)
+_INPUTS = ("y", "h", "noise", "prior", "eigenvalues", "eigenvectors")
 _TYPES = {torch.float32: 0, torch.complex64: 0, torch.float64: 1, torch.complex128: 1, torch.int32: 5}
 
 
@@ -56,10 +58,15 @@ class _Batch(ctypes.Structure):
     )
 
 
+_BATCH_SIZE = ctypes.sizeof(_Batch)
+_OFFSETS = {name: getattr(_Batch, name).offset for name, *_ in _Batch._fields_}
+_ARRAY = struct.Struct("Pi4n")  # the data, type and strides of an input or output
+
+
 @cache
 def library() -> ctypes.CDLL | str:
     """The core, or else why there is none."""
-    found = [path for path in Path(__file__).parent.glob("libl2box.*")]
+    found = sorted(Path(__file__).parent.glob("libl2box.*"))
     if not found:
         return "the compiled core was not built"
     try:
@@ -74,53 +81,60 @@ def library() -> ctypes.CDLL | str:
 class Model:
     """A detector's numbers, loaded into the core from the bytes of its model file."""
 
-    def __init__(self, content: bytes) -> None:
-        self.core: Any = library()
-        self.pointer = ctypes.c_void_p()
+    def __init__(self, content: bytes, qam: Qam, counts_work: bool) -> None:
+        self.core = cast(ctypes.CDLL, library())
+        self.qam, self.counts_work, self.pointer = qam, counts_work, ctypes.c_void_p()
+        self.bits = bytes(order.bit_length() - 1 for order in qam.orders) if qam.orders else None
         _check(self.core.l2box_load(content, ctypes.c_size_t(len(content)), ctypes.byref(self.pointer)))
         weakref.finalize(self, self.core.l2box_free, self.pointer).atexit = False
 
-    def detect(self, problem: Problem, qam: Qam, soft: bool, counts_work: bool, most_work: float) -> Detection:
-        """Solve a chunk of any scale and strides. `most_work` bounds the multiplications for one vector."""
-        shape, dtype = (*problem.y.shape[:2], problem.h.shape[-1]), complex_type(problem.y, problem.h)
-        arrays = _inputs(problem, dtype)
-        estimate = arrays["estimate"] = torch.empty(shape, dtype=dtype, device="cpu")
-        if soft:
-            arrays["llr"] = estimate.new_empty((*shape, qam.bits_per_symbol), dtype=dtype.to_real())
-        if counts_work:
-            arrays["work"] = estimate.new_empty((*shape[:2], len(Work._fields)), dtype=torch.int32)
+    def detect(self, problem: Problem, wanted: tuple[str, ...], lead: tuple[int, ...], most: Work) -> dict[str, Any]:
+        """The `wanted` outputs by name, with the leading axes `lead`. The problem may have any scale and strides."""
+        arrays = _inputs(problem)
+        y = arrays["y"]
+        (channels, vectors, antennas), users = y.shape, problem.h.shape[-1]
+        found: dict[str, Any] = {}
+        for name in wanted:
+            if name == "llr":
+                found[name] = y.new_empty((*lead, users, self.qam.bits_per_symbol), dtype=y.dtype.to_real())
+            elif name != "work":
+                found[name] = y.new_empty((*lead, users))
+            elif self.counts_work:
+                found[name] = y.new_empty((*lead, len(Work._fields)), dtype=torch.int32)
+        arrays |= {name: part.view(channels, vectors, *part.shape[len(lead) :]) for name, part in found.items()}
         kind = _N0 if problem.covariance is None else _VARIANCES if problem.covariance.ndim == 1 else _COVARIANCE
-        cancel = ctypes.c_int32()
 
-        def solve(part: dict[str, Tensor]) -> None:
-            self._solve(part, qam, kind, cancel)
-
-        total = most_work * shape[0] * shape[1]
+        # Roughly the most multiplications, if each vector had a channel and factors of its own.
+        each = users * (antennas + 4 * users) + 2 * most.layers * self.qam.planes * (users + 16) + 4 * most.nodes
+        total = 4 * users * each * channels * vectors
         threads = min(torch.get_num_threads(), int(total / WORTH_A_THREAD))
         if threads > 1 or total > TOO_LONG_TO_WAIT:
-            _in_threads(solve, _shares(arrays, kind, threads), max(threads, 1), cancel)
+            _in_threads(partial(self._solve, kind), _shares(arrays, kind, threads), max(threads, 1))
         else:
-            solve(arrays)
-        return Detection(estimate, arrays.get("llr"), work=Work(*arrays["work"].unbind(-1)) if counts_work else None)
+            self._solve(kind, None, arrays)
+        return found | {"work": Work(*found["work"].unbind(-1))} if "work" in found else found
 
-    def _solve(self, arrays: dict[str, Tensor], qam: Qam, noise_kind: int, cancel: ctypes.c_int32) -> None:
+    def _solve(self, noise_kind: int, cancel: Any, arrays: dict[str, Tensor]) -> None:
         (channels, vectors, antennas), users = arrays["y"].shape, arrays["h"].shape[-1]
-        batch = _Batch(ctypes.sizeof(_Batch), channels, vectors, antennas, users, _bits(qam), 0, noise_kind)
-        for name, array in arrays.items():
-            field, strides = getattr(batch, name), array.stride()
-            field.data, field.type, field.strides[: len(strides)] = array.data_ptr(), _TYPES[array.dtype], strides
-        status, size = ctypes.create_string_buffer(channels * vectors), ctypes.c_size_t()
-        batch.status, batch.cancel = ctypes.addressof(status), ctypes.pointer(cancel)
+        batch = _Batch(_BATCH_SIZE, channels, vectors, antennas, users, self.bits, 0, noise_kind)
+        for name, array in arrays.items():  # in one step each, which is far quicker than field by field
+            strides = (*array.stride(), 0, 0)[:4]
+            _ARRAY.pack_into(batch, _OFFSETS[name], array.data_ptr(), _TYPES[array.dtype], *strides)
+        count, size = channels * vectors, ctypes.c_size_t()
         _check(self.core.l2box_workspace_size(self.pointer, ctypes.byref(batch), ctypes.byref(size)))
-        workspace = np.empty(size.value, np.uint8)
-        _check(self.core.l2box_detect(self.pointer, ctypes.byref(batch), ctypes.c_void_p(workspace.ctypes.data), size))
-        if status.raw.count(0) < len(status):
+        memory: Any = np.empty(count + size.value, np.uint8)  # the statuses, and then the workspace
+        start = ctypes.addressof(ctypes.c_char.from_buffer(memory))
+        batch.status, batch.cancel = start, cancel
+        _check(self.core.l2box_detect(self.pointer, ctypes.byref(batch), ctypes.c_void_p(start + count), size))
+        if np.count_nonzero(memory[:count]):
             raise Unsolved
 
 
-def _inputs(problem: Problem, dtype: torch.dtype) -> dict[str, Tensor]:
+def _inputs(problem: Problem) -> dict[str, Tensor]:
     """By their names in the batch. Each has the channels on its first axis."""
     y, h, noise, prior = problem[:4]
+    if y.dtype != h.dtype or not y.is_complex():
+        y, h = y.to(complex_type(y, h)), h.to(complex_type(y, h))
     if problem.covariance is not None:
         noise, each = problem.covariance, (len(h), *problem.covariance.shape[-2:])
         if noise.ndim == 1 and noise.is_complex():
@@ -128,15 +142,14 @@ def _inputs(problem: Problem, dtype: torch.dtype) -> dict[str, Tensor]:
                 raise Unsolved
             noise = noise.real
         noise = (noise.to(complex_type(noise)) if noise.ndim > 1 else noise.double()).expand(each)
-    arrays = {"y": y if y.dtype == dtype else y.to(dtype), "h": h if h.dtype == dtype else h.to(dtype)}
-    arrays |= {name: part for name, part in (("noise", noise), ("prior", prior)) if part is not None}
-    arrays |= zip(("eigenvalues", "eigenvectors"), problem.factors, strict=False)
-    return {name: part.cpu().resolve_conj().resolve_neg() for name, part in arrays.items()}
+    named = zip(_INPUTS, (y, h, noise, prior, *problem.factors), strict=False)
+    return {name: _in_memory(part) for name, part in named if part is not None}
 
 
-@lru_cache(maxsize=64)
-def _bits(qam: Qam) -> bytes | None:
-    return bytes(order.bit_length() - 1 for order in qam.orders) if qam.orders else None
+def _in_memory(array: Tensor) -> Tensor:
+    """torch conjugates and negates lazily."""
+    is_plain = array.is_cpu and not (array.is_conj() or array.is_neg())
+    return array if is_plain else array.cpu().resolve_conj().resolve_neg()
 
 
 def _shares(arrays: dict[str, Tensor], noise_kind: int, threads: int) -> deque[dict[str, Tensor]]:
@@ -155,12 +168,14 @@ def _shares(arrays: dict[str, Tensor], noise_kind: int, threads: int) -> deque[d
     )
 
 
-def _in_threads(solve: Any, shares: deque[dict[str, Tensor]], threads: int, cancel: ctypes.c_int32) -> None:
+def _in_threads(solve: Any, shares: deque[dict[str, Tensor]], threads: int) -> None:
     """The caller only waits, so it hears Ctrl-C. The threads end with the call, so a fork finds none missing."""
+
+    cancel = ctypes.c_int32()
 
     def work() -> None:
         while (share := _take(shares)) is not None:
-            solve(share)
+            solve(ctypes.pointer(cancel), share)
 
     with ThreadPoolExecutor(threads) as pool:
         try:

@@ -42,4 +42,4 @@ def with_enough_precision(solve: Callable[[Problem], Detection], problem: Proble
 
 
 def _single(part: Tensor) -> Tensor:
-    return part.cfloat() if part.is_complex() else part.float() if part.is_floating_point() else part
+    return part.to(torch.complex64) if part.is_complex() else part.float() if part.is_floating_point() else part

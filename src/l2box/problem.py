@@ -18,9 +18,7 @@ class Unsolved(ValueError):
     """A chunk holds a NaN, or numbers that overflow. Only the caller's own arrays can say which, and where."""
 
     def __init__(self) -> None:
-        super().__init__(
-            "the detector overflowed: check its options, and that y, h and the noise are in the same units"
-        )
+        super().__init__("the detector overflowed: check its options, and that y and h are in the same units")
 
 
 class Work(NamedTuple):

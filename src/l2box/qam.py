@@ -149,6 +149,10 @@ class Qam:
         """(..., users, 2) the place in `levels` of each axis of constellation points."""
         return (torch.view_as_real(symbols * self.scales(symbols)) / 2).floor().long() + self.side // 2
 
+    def differences(self, first: Tensor, second: Tensor) -> Tensor:
+        """(...) the users in which two arrays (..., users) of constellation points differ."""
+        return (self.level_index(first) != self.level_index(second)).any(-1).sum(-1)
+
     def modulate(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """(...) symbols for (..., bits_per_symbol) labels."""
         if self.mixed:
@@ -167,8 +171,15 @@ class Qam:
 
     def moments(self, llr: Tensor) -> tuple[Tensor, Tensor]:
         """(..., users) the mean and variance of each symbol, from the LLRs (..., users, bits_per_symbol)."""
-        mean, variance = self.axis_moments(self.log_prior(llr, llr))
-        return torch.view_as_complex(mean), variance.sum(-1)
+        if self.mixed:
+            mean, variance = self.axis_moments(self.log_prior(llr, llr))
+            return torch.view_as_complex(mean), variance.sum(-1)
+        # The bits are independent, so the recursion of `modulate` carries the first two moments. That is far quicker.
+        signs = pad((-llr / 2).tanh(), (0, int(self.order == BPSK))).unflatten(-1, (self.planes, 2))
+        mean, square = signs[..., -1, :], self.axes(llr)
+        for depth in range(1, self.planes):
+            mean, square = signs[..., -1 - depth, :] * (2**depth - mean), 4**depth - 2 * 2**depth * mean + square
+        return torch.view_as_complex(mean / self.scale), (square - mean.square()).clamp_min(0).sum(-1) / self.energy
 
     def axis_moments(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         """(..., users, 2) the mean and variance of `points` under the log-weights (..., users, 2, side)."""

@@ -16,7 +16,7 @@ from l2box.admm.solver import as_complex, as_symbols, iterate
 from l2box.backend import CoreDetector
 from l2box.detector import Array
 from l2box.model_file import Description
-from l2box.problem import Detection, Problem
+from l2box.problem import Detection, Problem, Work
 from l2box.qam import Orders
 from l2box.tensors import as_tensor, check_channel, complex_type, require_finite, rescaling, without_repeats
 
@@ -131,11 +131,8 @@ class AdmmDetector(CoreDetector):
             table=self.schedule(double).permute(3, 0, 2, 1),
         )
 
-    def most_multiplications(self, antennas: int, users: int, soft: bool) -> tuple[float, float]:
-        layers = self.depth(antennas, users) * self.branches
-        return 2 * users**2 * (antennas + 2 * users), 4 * users * (
-            antennas + layers * self.qam.planes * (2 * users + 16)
-        )
+    def most_work(self, antennas: int, users: int) -> Work:
+        return Work(self.depth(antennas, users) * self.branches, 0, 0)
 
     def prepare(self, h: Array) -> PreparedChannel:
         """Factorise `h` once for the layers, for vectors that arrive later. The result is accepted in place of `h`."""

@@ -2,8 +2,9 @@
 
 import inspect
 
+from l2box.admm.model import AdmmDetector
 from l2box.detector import Detector
-from l2box.general.pipeline import General, Pipeline, SearchedAnalytical
+from l2box.general.model import General, SearchedAnalytical
 from l2box.qam import ALL_ORDERS
 from l2box.rivals import RIVALS
 
@@ -15,6 +16,6 @@ RECEIVER_OPTIONS = ("detector", "rounds", "fading")  # any other is its detector
 
 def option_names(kind: type[Detector]) -> list[str]:
     """The keywords that a detector takes, beside `qam`."""
-    owners = [each for each in kind.__mro__ if issubclass(each, Detector)] if issubclass(kind, Pipeline) else [kind]
+    owners = [each for each in kind.__mro__ if issubclass(each, AdmmDetector)] or [kind]
     parameters = (each for owner in owners for each in inspect.signature(owner).parameters.values())
     return list(dict.fromkeys(each.name for each in parameters if each.kind is each.KEYWORD_ONLY))

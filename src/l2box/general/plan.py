@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from l2box.model_file import Effort
 from l2box.qam import Qam
+from l2box.search.pair import is_pair
 from l2box.search.tree import MAX_K, MAX_PATH_ENTRIES, is_exhaustive
 
 FEW_USERS = 16  # up to here the search needs no help from the layers
@@ -25,13 +26,15 @@ class Round(NamedTuple):
     copies: int = 0  # of y, that the layers run on before it
 
 
-def efforts(paths: int, restarts: int, price: float) -> dict[str, Effort]:
-    best = min(BEST_PATHS * paths, MAX_K), min(BEST_RESTARTS * restarts, MAX_RESTARTS), price / BEST_DISCOUNT
-    return {"fast": Effort(0), "normal": Effort(paths, restarts, price), "best": Effort(*best)}
+def effort(name: str, normal: Effort) -> Effort:
+    if name != "best":
+        return normal if name == "normal" else Effort(0)
+    paths, restarts = min(BEST_PATHS * normal.paths, MAX_K), min(BEST_RESTARTS * normal.restarts, MAX_RESTARTS)
+    return Effort(paths, restarts, normal.price / BEST_DISCOUNT)
 
 
 def rounds(effort: Effort, qam: Qam, users: int) -> list[Round]:
-    if not effort.paths:
+    if not effort.paths or is_pair(qam, users):
         return []
     if is_exhaustive(effort.paths, qam, users):
         return [Round(effort.paths, is_first=True)]

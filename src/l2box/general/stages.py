@@ -31,7 +31,7 @@ class Searcher(torch.nn.Module):
         self.logarithms = torch.nn.Parameter(torch.tensor([1, 1, 1, 1, COPIES**-0.5]).log())
 
     def settings(self) -> Tensor:
-        """The trust of the first search, of odd restarts and of even ones; its growth; the added noise over sqrt(n0)."""
+        """The trust of the first search, of odd restarts and of even ones; its growth; and the added noise's size."""
         return self.logarithms.exp()
 
     @torch.no_grad()
@@ -42,9 +42,8 @@ class Searcher(torch.nn.Module):
 
         `jitter` (C, M, settings) is added to the logarithms of the settings. Training explores with it.
         """
-        settings = (
-            (self.settings() * (1 if jitter is None else jitter.exp())).to(answer.doubt).expand(*chosen.shape, -1)
-        )
+        settings = self.settings().to(answer.doubt).expand(*chosen.shape, -1)
+        settings = settings if jitter is None else settings * jitter.exp()
         if search.is_narrow:  # every vector gets it
             return _search(scene, layers, answer, search, settings)
         antennas, users = scene.problem.h.shape[-2:]
@@ -79,14 +78,13 @@ def _search(scene: Scene, layers: Layers, answer: Answer, search: Round, setting
         gaussians = _guided(gaussians, centre, snr[..., None])
 
     leaves = tree_search(normal, gaussians, search.paths, search.is_narrow)
-    symbols, excess = (
-        (leaves.symbols[:, :, 0], 0) if search.is_narrow else _best(normal, symbols, leaves.symbols[:, :, :1])
-    )
+    top = leaves.symbols[:, :, :1]
+    symbols, excess = (top[:, :, 0], 0) if search.is_narrow else _best(normal, symbols, top)
     return Answer(
         symbols,
         leaves.doubt - excess,
         torch.full_like(leaves.doubt, search.paths),
-        None if answer.llr is None else list_llrs(stated, symbols, leaves.symbols, leaves.alive),
+        None if answer.llr is None else list_llrs(stated, symbols, leaves),
         Work(work.layers, work.nodes + leaves.nodes.int(), torch.full_like(work.restarts, search.restart)),
     )
 
@@ -100,9 +98,8 @@ def _guided(gaussians: Gaussians, centre: Tensor, snr: Tensor) -> Gaussians:
 def _best(normal: Normal, symbols: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
     """The best of `symbols` and the `candidates` (C, M, K, U), and by how much the best candidate is worse than it."""
     excess, index = normal.excess(candidates, symbols).min(-1, keepdim=True)
-    return candidates.take_along_dim(index[..., None], 2)[:, :, 0].where(excess < 0, symbols), excess[..., 0].clamp_min(
-        0
-    )
+    best = candidates.take_along_dim(index[..., None], 2)[:, :, 0]
+    return best.where(excess < 0, symbols), excess[..., 0].clamp_min(0)
 
 
 def _restart(problem: Problem, layers: Layers, restart: int, deviation: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,11 +1,11 @@
 """ADMIN: ADMM on the box relaxation (Shahabuddin, Hautala, Juntti and Studer, 2021)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
-from torch import Tensor
 
 from l2box import checks
+from l2box.problem import Detection, Problem
 from l2box.qam import Orders
 from l2box.rivals.base import Rival, clip, iteration_count, normal_equations, outer_level
 from l2box.rivals.ridge import ridge_solver
@@ -40,7 +40,9 @@ class Admin(Rival):
         self.beta = checks.positive("beta", beta, 1e9)
         self.gamma = checks.positive("gamma", gamma, MAX_GAMMA)
 
-    def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
+    def run(self, problem: Problem, *, soft: bool) -> Detection:
+        y, h, n0 = problem[:3]
+        assert n0 is not None
         equations = normal_equations(y, h, self.beta * n0)
         solver, penalty = ridge_solver(equations), equations.ridge[..., None]
         z = dual = torch.zeros_like(equations.target)
@@ -48,4 +50,4 @@ class Admin(Rival):
             s = solver.solve(equations.target + penalty * (z - dual))
             z = clip(s + dual, outer_level(self.qam))
             dual = dual + self.gamma * (s - z)
-        return s.to(y.dtype)
+        return Detection(s.to(y.dtype))

@@ -1,12 +1,10 @@
 """K-best: a breadth-first search of the tree that a QR decomposition gives."""
 
-from typing import Any
-
 import torch
-from torch import Tensor
 
 from l2box import checks
 from l2box.precision import needs_double
+from l2box.problem import Detection, Problem
 from l2box.qam import Orders
 from l2box.rivals.base import Rival, mean_energy
 from l2box.tensors import column_energy, widest
@@ -34,9 +32,10 @@ class KBest(Rival):
         self.k = checks.integer("k", k, 1, MAX_K)
 
     @torch.no_grad()
-    def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
-        if needs_double(y, h, mean_energy(h)) and y.dtype != widest(y).dtype:
-            return self.solve(widest(y), widest(h), n0).to(y.dtype)
+    def run(self, problem: Problem, *, soft: bool) -> Detection:
+        y, h = problem.y, problem.h
+        if needs_double(y, h, mean_energy(h)):
+            y, h = widest(y), widest(h)
         levels = self.qam.levels(y) / self.qam.scale
         points = torch.view_as_complex(torch.cartesian_prod(levels, levels))
         q, r = torch.linalg.qr(h)
@@ -56,7 +55,7 @@ class KBest(Rival):
             paths = paths.gather(2, (kept // len(points))[..., None].expand(-1, -1, -1, paths.shape[-1]))
             paths[..., :user].addcmul_(symbols[..., None], r[:, None, None, :user, user], value=-1)
             paths[..., user] = symbols
-        return paths[:, :, 0]
+        return Detection(paths[:, :, 0].to(problem.y.dtype))
 
     def check_size(self, antennas: int, users: int) -> None:
         if users > antennas:

@@ -30,7 +30,6 @@ class Mmse(CoreDetector):
     name = "mmse"
     needs_n0 = has_llr = takes_prior = takes_mixed_orders = True
     prefers_posterior = True  # in an iterative receiver, MMSE-PIC does better on the decoder's whole LLRs
-    counts_work = False
 
     def __init__(self, qam: Orders = 16, *, backend: str = "auto") -> None:
         super().__init__(qam, backend)
@@ -52,9 +51,6 @@ class Mmse(CoreDetector):
 
     def describe(self) -> Description:
         return Description("mmse", self.qam.bits_per_symbol)
-
-    def most_multiplications(self, antennas: int, users: int, soft: bool) -> tuple[float, float]:
-        return 2 * users**2 * (antennas + users), 4 * users * (antennas + users)
 
     def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
         return _memory_cost(antennas, users)

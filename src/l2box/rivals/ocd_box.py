@@ -1,11 +1,11 @@
 """OCD-BOX: coordinate descent on the box relaxation (Wu, Dick, Cavallaro and Studer, 2016)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
-from torch import Tensor
 
 from l2box import checks
+from l2box.problem import Detection, Problem
 from l2box.qam import Orders
 from l2box.rivals.base import Rival, clip, iteration_count, outer_level
 from l2box.rivals.ridge import divide
@@ -34,7 +34,8 @@ class OcdBox(Rival):
         self.iterations = iteration_count(iterations)
         self.step = checks.positive("step", step, 2)
 
-    def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
+    def run(self, problem: Problem, *, soft: bool) -> Detection:
+        y, h = problem.y, problem.h
         by_user = h.permute(2, 0, 1).contiguous()[:, :, None]  # (U, C, 1, B)
         filters = divide(self.step * by_user.conj(), column_energy(h).T[..., None, None])
         pairs, limit = list(zip(by_user, filters, strict=True)), outer_level(self.qam)
@@ -44,7 +45,7 @@ class OcdBox(Rival):
                 new = clip(z[user] + (residual * matched).sum(-1, keepdim=True), limit)
                 residual = residual.addcmul(column, z[user] - new)
                 z[user] = new
-        return torch.cat(z, -1)
+        return Detection(torch.cat(z, -1))
 
     def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
         return 3 * antennas * users, 4 * antennas + 2 * users

@@ -3,12 +3,12 @@
 Derived from the paper's objective, and not checked against its authors' code.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
-from torch import Tensor
 
 from l2box import checks
+from l2box.problem import Detection, Problem
 from l2box.qam import Orders
 from l2box.rivals.base import PENALTY_RANGE, Rival, iteration_count, mean_energy, normal_equations
 from l2box.rivals.ridge import ridge_solver
@@ -40,7 +40,8 @@ class ProjectedAdmm(Rival):
         self.iterations = iteration_count(iterations)
         self.rho = checks.positive("rho", DEFAULT_RHO[self.qam.order] if rho is None else rho)
 
-    def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
+    def run(self, problem: Problem, *, soft: bool) -> Detection:
+        y, h = problem.y, problem.h
         equations = normal_equations(y, h, self.rho * mean_energy(h))
         solver, penalty = ridge_solver(equations), equations.ridge[..., None]
         best = z = dual = torch.zeros_like(equations.target)
@@ -51,4 +52,4 @@ class ProjectedAdmm(Rival):
             dual = dual + s - z
             misfit = torch.linalg.vecdot(z, z @ equations.gram.mT - 2 * equations.target).real[..., None]
             best, least = z.where(misfit < least, best), least.minimum(misfit)
-        return best.to(y.dtype)
+        return Detection(best.to(y.dtype))

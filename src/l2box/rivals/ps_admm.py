@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
 
 from l2box import checks
+from l2box.problem import Detection, Problem
 from l2box.qam import Orders, Qam
 from l2box.rivals.base import PENALTY_RANGE, Rival, clip, iteration_count, mean_energy, normal_equations
 from l2box.rivals.ridge import ridge_solver
@@ -62,7 +62,8 @@ class PsAdmm(Rival):
         scaled = [float(f"{each * self.rho / usual_rho:.3g}") for each in usual_alpha]
         self.alpha = _alphas(scaled if alpha is None else alpha, self.rho, self.qam)
 
-    def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
+    def run(self, problem: Problem, *, soft: bool) -> Detection:
+        y, h = problem.y, problem.h
         equations = normal_equations(y, h, self.rho * mean_energy(h))
         solver, penalty = ridge_solver(equations), equations.ridge[..., None]
         target = equations.target * self.qam.scale
@@ -75,7 +76,7 @@ class PsAdmm(Rival):
                 total = others + 2**q * planes[q]
             x0 = solver.solve(target + penalty * (total - dual))
             dual = dual + x0 - total
-        return (x0 / self.qam.scale).to(y.dtype)
+        return Detection((x0 / self.qam.scale).to(y.dtype))
 
 
 def _alphas(alpha: Any, rho: float, qam: Qam) -> list[float]:

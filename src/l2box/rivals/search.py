@@ -45,7 +45,7 @@ class Search(CoreDetector):
             leaves = tree.tree_search(normal, gaussians, self.k)
             best, nodes, llr = leaves.symbols[:, :, 0], leaves.nodes.int(), None
             if soft:
-                listed = list_llrs(normal, best, leaves.symbols, leaves.alive)
+                listed = list_llrs(normal, best, leaves)
                 llr = with_fallback(listed, equalise(normal, gaussians).llr(normal), leaves.doubt)
             return Detection(best, llr, work=Work(0 * nodes, nodes, 0 * nodes))
 
@@ -55,8 +55,8 @@ class Search(CoreDetector):
     def describe(self) -> Description:
         return Description("search", self.qam.bits_per_symbol, efforts=[Effort(self.k)] * len(EFFORTS))
 
-    def most_multiplications(self, antennas: int, users: int, soft: bool) -> tuple[float, float]:
-        return 2 * users**2 * (antennas + 3 * users), 4 * users * (antennas + self.k * (2 * users + 4 * self.qam.side))
+    def most_work(self, antennas: int, users: int) -> Work:
+        return Work(0, 2 * users * self.k, 0)
 
     def check_size(self, antennas: int, users: int) -> None:
         tree.check_width(self.k, users)

@@ -1,12 +1,11 @@
 """The sphere decoder: exact maximum likelihood, for small systems."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from l2box import checks
+from l2box.problem import Detection, Problem
 from l2box.qam import Orders
 from l2box.rivals.base import Rival, normal_equations
 from l2box.rivals.ridge import CholeskySolver
@@ -33,7 +32,8 @@ class Sphere(Rival):
         self.max_nodes = checks.integer("max_nodes", max_nodes, 1, 10**12)
 
     @torch.no_grad()
-    def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
+    def run(self, problem: Problem, *, soft: bool) -> Detection:
+        y, h = problem.y, problem.h
         from l2box.rivals.sphere_search import nearest_point  # Numba is slow to import
 
         received, channel = widest(y.cpu()), widest(h.cpu())
@@ -53,7 +53,7 @@ class Sphere(Rival):
                         "nodes: raise max_nodes or the SNR, or use kbest"
                     )
         symbols = torch.view_as_complex(torch.from_numpy(found).unflatten(-1, (-1, 2)) / self.qam.scale)
-        return symbols.take_along_dim(order.argsort(), -1).to(y.dtype).to(y.device)
+        return Detection(symbols.take_along_dim(order.argsort(), -1).to(y.dtype).to(y.device))
 
     def check_size(self, antennas: int, users: int) -> None:
         if users > MAX_USERS:

@@ -1,12 +1,12 @@
 """TASER: a triangular approximation of semidefinite relaxation (Castaneda, Goldstein and Studer, 2016)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
-from torch import Tensor
 
 from l2box import checks
 from l2box.precision import needs_double
+from l2box.problem import Detection, Problem
 from l2box.qam import Orders
 from l2box.rivals.base import Rival, iteration_count, mean_energy
 from l2box.rivals.ridge import divide
@@ -44,7 +44,8 @@ class Taser(Rival):
         self.step = checks.positive("step", step, 2)
 
     @torch.no_grad()
-    def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
+    def run(self, problem: Problem, *, soft: bool) -> Detection:
+        y, h = problem.y, problem.h
         received, channel = (widest(y), widest(h)) if needs_double(y, h, mean_energy(h)) else (y, h)
         columns = torch.cat([channel, 1j * channel], -1)[:, None].expand(-1, y.shape[1], -1, -1)
         a = torch.cat([columns, -self.qam.scale * received[..., None]], -1)
@@ -58,7 +59,7 @@ class Taser(Rival):
         for _ in range(self.iterations):
             factor = (factor - factor @ t).tril_()
             factor *= divide(norms, factor.square().sum(-2, keepdim=True).sqrt())
-        return self.qam.slice(torch.complex(*factor[..., -1, :-1].sign().chunk(2, -1)).to(y.dtype))
+        return Detection(self.qam.slice(torch.complex(*factor[..., -1, :-1].sign().chunk(2, -1)).to(y.dtype)))
 
     def check_size(self, antennas: int, users: int) -> None:
         if users > MAX_USERS:

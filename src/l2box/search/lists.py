@@ -4,24 +4,28 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from l2box.search.normal import Normal
+from l2box.search.tree import Leaves
 
 LEAST_BELIEF = 1e-30  # near the end of single precision. It limits an LLR to about 69.
 LIMIT = -math.log(LEAST_BELIEF)
 
 
 @torch.no_grad()
-def list_llrs(normal: Normal, best: Tensor, leaves: Tensor, alive: Tensor) -> Tensor:
-    """(C, M, U, bits per symbol) extrinsic LLRs from the `best` (C, M, U) and the `leaves` (C, M, K, U).
+def list_llrs(normal: Normal, best: Tensor, leaves: Leaves | None = None) -> Tensor:
+    """(C, M, U, bits per symbol) extrinsic LLRs from the `best` (C, M, U), and the leaves of a search.
 
     A candidate weighs exp(-cost), and gives each axis the exact distribution of its level given the candidate's
     other axes. So every bit has both of its values, however short the list.
     """
     normal, own = normal.noisier(normal.misfit(best)), best[:, :, None]
-    costs = normal.excess(leaves, best).masked_fill(~alive | (leaves == own).all(-1), math.inf)
-    weights = torch.nn.functional.pad(-costs, (1, 0)).softmax(-1)
-    conditional = normal.moves(torch.cat([own, leaves], 2)).softmax(-1)
+    if leaves is None:
+        return belief_llrs(normal, normal.moves(own)[:, :, 0].softmax(-1))
+    is_other = leaves.alive & (normal.qam.differences(leaves.symbols, own) > 0)
+    weights = pad(-normal.excess(leaves.symbols, best).where(is_other, math.inf), (1, 0)).softmax(-1)
+    conditional = normal.moves(torch.cat([own, leaves.symbols], 2)).softmax(-1)
     return belief_llrs(normal, (weights[..., None, None, None] * conditional).sum(2))
 
 

@@ -128,11 +128,8 @@ def _descend(
         lost = costs > (costs[:, :1] + margin).clamp_max(EXCLUDED)
         lost[:, k:] = True
         dropped = dropped.minimum(costs.where(lost, EXCLUDED).amin(1))
-        costs, kept, nodes = (
-            costs.masked_fill(lost, math.inf)[:, :k],
-            kept[:, :k],
-            nodes + (~lost | narrow)[:, :k].sum(1),
-        )
+        costs, kept = costs.masked_fill(lost, math.inf)[:, :k], kept[:, :k]
+        nodes += costs.shape[1] if narrow else (~lost).sum(1)
         column = torch.view_as_real(columns[:, user] * 1j**axis).flatten(1)
         paths = paths[each, kept // side].addcmul_(error.flatten(1).gather(1, kept)[..., None], column[:, None])
     return Leaves(torch.view_as_complex(paths.unflatten(-1, (-1, 2))), costs.isfinite(), costs[:, 0] - dropped, nodes)

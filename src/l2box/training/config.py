@@ -10,7 +10,7 @@ from l2box.catalog import load, new_receiver
 from l2box.detector import Detector
 from l2box.files.shipped import config_names, config_path
 from l2box.files.yaml_text import read_yaml
-from l2box.general.pipeline import DEFAULTS, General
+from l2box.general.model import DEFAULTS, General
 from l2box.link.link import SLOT_SIZE, Link, channel_hash
 from l2box.qam import Qam
 from l2box.receiver import Receiver

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from l2box.detector import Detector
-from l2box.general.pipeline import General
+from l2box.general.model import General
 from l2box.problem import Detection
 from l2box.qam import Qam
 from l2box.receiver import Receiver

@@ -12,12 +12,13 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from l2box.general.evidence import Answer, Scene, weigh
+from l2box.general.model import General
 from l2box.general.pipeline import Pipeline
 from l2box.general.plan import FEW_USERS, Round
 from l2box.precision import with_enough_precision
 from l2box.problem import Detection, Problem, each_part
 from l2box.search.pair import is_pair
-from l2box.training.data import Example, changed
+from l2box.training.data import Example
 from l2box.training.losses import bit_loss
 
 ENTRIES = 2**19  # vectors x users^2 in one step: the stages are slow in torch, so of a large link they see a part
@@ -27,7 +28,7 @@ MENDED = 0.25  # a search has mended a vector if it leaves at most this share of
 LEAST_PIVOT = 0.1  # below this, a missed gain would weigh so much that the gradient is all rare spikes
 
 
-def stage_loss(detector: Pipeline, example: Example) -> Tensor:
+def stage_loss(detector: General, example: Example) -> Tensor:
     """The loss of the gate, the search's settings and the LLRs. It draws from torch's global generator."""
     channels, _, users = example.batch.symbols.shape
     if is_pair(detector.qam, users):
@@ -39,55 +40,50 @@ def stage_loss(detector: Pipeline, example: Example) -> Tensor:
     )
     assert y is not None and symbols is not None and bits is not None
     problem = Problem(y, example.batch.h[:, 0], n0, prior).normalised()
+    pipeline = detector.pipeline(problem, "fast" if torch.rand(()) < FAST_SHARE else "normal")
 
     def solve(part: Problem) -> Detection:
         with torch.no_grad():
-            scene = detector.scene(part, soft=True)
-            answer = detector.first_answer(scene, detector.start(scene), soft=True)
-        loss, reached = torch.zeros_like(answer.doubt[0, 0]), torch.ones_like(answer.paths, dtype=torch.bool)
-        for search in detector.rounds(users):
-            answer, reached, own = _lesson(detector, scene, answer, search, reached, symbols.to(part.y))
-            loss = loss + own
-        return Detection(loss + bit_loss(detector.qam, detector.read_out(scene, answer), bits))
+            scene = pipeline.scene(part, soft=True)
+            answer = pipeline.first_answer(scene, pipeline.start(scene), soft=True)
+        loss, reached = torch.zeros(()), torch.ones_like(answer.paths, dtype=torch.bool)
+        for search in pipeline.rounds(scene):
+            if not pipeline.is_gated(scene, search):
+                answer = pipeline.searcher(scene, pipeline.layers, answer, search, reached)
+            elif reached.any():
+                answer, reached, own = _lesson(pipeline, scene, answer, search, reached, symbols.to(part.y))
+                loss = loss + own
+        return Detection(loss + bit_loss(pipeline.qam, pipeline.read_out(scene, answer), bits))
 
     assert problem.n0 is not None
-    with changed(detector, effort="fast" if torch.rand(()) < FAST_SHARE else "normal"):
-        loss: Tensor = with_enough_precision(solve, problem, problem.n0).estimate
+    loss: Tensor = with_enough_precision(solve, problem, problem.n0).estimate
     return loss
 
 
 def _lesson(
-    detector: Pipeline, scene: Scene, before: Answer, search: Round, reached: Tensor, sent: Tensor
+    pipeline: Pipeline, scene: Scene, before: Answer, search: Round, reached: Tensor, sent: Tensor
 ) -> tuple[Answer, Tensor, Tensor]:
-    """The answer after one search, the vectors that the gate let through, and the loss."""
-    layers = detector.layers_for(scene.problem)
-    if not reached.any():
-        return before, reached, torch.zeros(())
-    if not detector.is_gated(scene, search):
-        return detector.searcher(scene, layers, before, search, reached), reached, torch.zeros(())
-
-    cost, predicted = detector.cost(scene, search), detector.gate.gain(weigh(scene, before), search)
-    passed = reached & (predicted > math.log(cost))
-    errors = _errors(before.symbols, sent, detector)
+    """The answer after a gate and its search, the vectors that the gate let through, and the loss."""
+    differences, logarithms = pipeline.qam.differences, pipeline.searcher.logarithms
+    cost, predicted = pipeline.cost(search), pipeline.gate.gain(weigh(scene, before), search)
+    passed, errors = reached & (predicted > math.log(cost)), differences(before.symbols, sent)
     mendable = reached & (errors > 0) & (scene.normal.excess(sent[:, :, None], before.symbols)[..., 0] < 0)
-    jitter = JITTER * torch.randn(*reached.shape, len(detector.searcher.logarithms)).to(predicted)
     tried = passed | (reached & (errors > 0) if search.is_first else mendable)
-    after = detector.searcher(scene, layers, before, search, tried, jitter)
+    jitter = JITTER * torch.randn(*reached.shape, len(logarithms)).to(predicted)
+    after = pipeline.searcher(scene, pipeline.layers, before, search, tried, jitter)
 
-    left = _errors(after.symbols, sent, detector)
+    left = differences(after.symbols, sent)
     mended = mendable & (left <= MENDED * errors)
-    gain = _errors(after.symbols, before.symbols, detector) > 0 if search.is_first else (errors - left) * mended
+    gain = differences(after.symbols, before.symbols) > 0 if search.is_first else (errors - left) * mended
     # Refusing loses the gain, and searching costs its price. The loss is least where `predicted` is ln E[gain].
     pivot = max(cost, LEAST_PIVOT)
     margin = predicted - math.log(pivot)
     loss = ((gain * softplus(-margin) + pivot * softplus(margin)) * reached).mean()
 
     if scene.normal.users > FEW_USERS and mendable.sum() > 1:
-        advantage = mended[mendable].to(jitter) - mended[mendable].to(jitter).mean()
-        logarithms = detector.searcher.logarithms
-        loss = loss - (
-            advantage @ jitter[mendable] * _used(search).to(jitter) * (logarithms - logarithms.detach())
-        ).sum() / len(reached)
+        reward = mended[mendable].to(jitter)
+        ascent = (reward - reward.mean()) @ jitter[mendable] * _settings_read(search).to(jitter) / len(reached)
+        loss = loss - (ascent * (logarithms - logarithms.detach())).sum()
 
     def kept(old: Tensor, new: Tensor) -> Tensor:
         return new.where(passed.view(*passed.shape, *[1] * (old.ndim - 2)), old)
@@ -95,13 +91,7 @@ def _lesson(
     return each_part(before, kept, after), passed, loss
 
 
-def _used(search: Round) -> Tensor:
+def _settings_read(search: Round) -> Tensor:
     """Which of the searcher's settings a search reads. The others' jitter would be noise in the gradient."""
-    is_restart = search.restart > 0
-    return torch.tensor(
-        [not is_restart, search.restart % 2 == 1, is_restart and search.restart % 2 == 0, True, is_restart]
-    )
-
-
-def _errors(symbols: Tensor, others: Tensor, detector: Pipeline) -> Tensor:
-    return (detector.qam.level_index(symbols) != detector.qam.level_index(others)).any(-1).sum(-1)
+    is_restart, is_odd = search.restart > 0, search.restart % 2 == 1
+    return torch.tensor([not is_restart, is_odd, is_restart and not is_odd, True, is_restart])

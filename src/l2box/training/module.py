@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from l2box.admm.model import Unfolded
 from l2box.catalog import kind_of
 from l2box.files.checkpoints import KEY, description
-from l2box.general.pipeline import STAGES
+from l2box.general.model import STAGES
 from l2box.link.seeds import generator_for
 from l2box.problem import Detection
 from l2box.training.config import Config

@@ -11,7 +11,7 @@ from l2box.admm.model import Unfolded
 from l2box.catalog import kind_of, load_weights, restore
 from l2box.detector import Detector
 from l2box.files.checkpoints import Checkpoint
-from l2box.general.pipeline import DEFAULTS, STAGES, General
+from l2box.general.model import DEFAULTS, STAGES, General
 from l2box.link.link import CHANNEL_SETTINGS
 from l2box.link.seeds import generator_for
 from l2box.qam import Qam
