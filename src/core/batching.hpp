@@ -114,7 +114,7 @@ class Batcher {
                      axes(symbols));
         };
         if (batch_.symbols.data != nullptr) {
-            qam.slice_exactly(pipeline_.estimate, answer.best.symbols);
+            qam.slice_exactly(pipeline_.estimate, batch_.symbols.type == L2BOX_FLOAT64, answer.best.symbols);
             write_symbols(batch_.symbols, answer.best.symbols);
         }
         if (batch_.estimate.data != nullptr) write_symbols(batch_.estimate, pipeline_.estimate);

@@ -66,10 +66,11 @@ struct Qam {
         for (int a = 0; a < 2 * users; ++a) axes(symbols)[a] = axis[a].slice(axes(estimate)[a]);
     }
 
-    // For the caller: a division rounds each point just as Python does.
-    void slice_exactly(const Complex* estimate, Complex* symbols) const {
+    // For the caller: each point is rounded just as Python does it, in the precision of the output.
+    void slice_exactly(const Complex* estimate, bool is_double, Complex* symbols) const {
         for (int a = 0; a < 2 * users; ++a) {
-            axes(symbols)[a] = (2 * axis[a].level(axes(estimate)[a]) + Real(1 - axis[a].count)) / axis[a].scale;
+            const Real scale = is_double ? axis[a].scale : static_cast<float>(axis[a].scale);
+            axes(symbols)[a] = (2 * axis[a].level(axes(estimate)[a]) + Real(1 - axis[a].count)) / scale;
         }
     }
 
@@ -96,11 +97,11 @@ L2BOX_INLINE Pack exponentiate(Pack (&logits)[Count], Pack& top) {
 // The log-weights of an axis's levels when it is seen in complex noise of variance 1 / precision.
 template <int Count>
 L2BOX_INLINE void log_likelihood(const Axis& axis, Pack seen, Pack precision, Pack (&logits)[Count]) {
-    const Pack pull = 2 * axis.unit * precision * seen, curvature = axis.unit * axis.unit * precision;
+    const Pack on_grid = seen * axis.scale, curvature = -axis.unit * axis.unit * precision;
     L2BOX_UNROLL
     for (int l = 0; l < Count; ++l) {
-        const auto odd = Real(2 * l + 1 - Count);
-        logits[l] = fma(pull, splat(odd), curvature * (-odd * odd));
+        const Pack away = Real(2 * l + 1 - Count) - on_grid;
+        logits[l] = curvature * away * away;
     }
 }
 

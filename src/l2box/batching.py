@@ -83,7 +83,7 @@ def solve_batch(solve: Callable[[Problem], Detection], given: Problem, bits: int
         return part.expand(*shape, *tail)[one_each].reshape(channels, *tail)
 
     def restored(part: Tensor) -> Tensor:
-        part = part.reshape(*(shape[axis] for axis in order), *part.shape[2:])
+        part = part.reshape((*(shape[axis] for axis in order), *part.shape[2:]))
         return (part if in_order else part.movedim(tuple(range(len(order))), tuple(order))).contiguous()
 
     problem = given._replace(
