@@ -95,21 +95,19 @@ class Evidence {
     // The log-odds of the likeliest change to one axis.
     static Pack best_move(const Normal& normal, const Candidate& best, Pack precision) {
         Pack most = splat(-1e30_r);
-        for (int a = 0; a < 2 * normal.users; ++a) {
+        normal.qam.for_axes([&](auto planes, int a) {
             const Axis& axis = normal.qam.axis[a];
-            with_planes(axis.planes, [&](auto planes) {
-                constexpr int kCount = 1 << planes;
-                Pack logits[kCount], own{}, other = splat(-1e30_r);
-                normal.moves(a, axes(best.symbols)[a], axes(best.slope)[a], precision, logits);
-                L2BOX_UNROLL
-                for (int l = 0; l < kCount; ++l) {
-                    const Mask is_own = abs(axis.point(l) - axes(best.symbols)[a]) < axis.unit;
-                    own = is_own ? logits[l] : own;
-                    other = is_own ? other : max(logits[l], other);
-                }
-                most = max(other - own, most);
-            });
-        }
+            constexpr int kCount = 1 << planes;
+            Pack logits[kCount], own{}, other = splat(-1e30_r);
+            normal.moves(a, axes(best.symbols)[a], axes(best.slope)[a], precision, logits);
+            L2BOX_UNROLL
+            for (int l = 0; l < kCount; ++l) {
+                const Mask is_own = abs(axis.point(l) - axes(best.symbols)[a]) < axis.unit;
+                own = is_own ? logits[l] : own;
+                other = is_own ? other : max(logits[l], other);
+            }
+            most = max(other - own, most);
+        });
         return most;
     }
 };

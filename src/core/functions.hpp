@@ -1,4 +1,4 @@
-// The exponential and the logarithm of packs, to about the precision of the type.
+// The exponential and the logarithm of packs, to five digits in single precision and to fifteen in double.
 #pragma once
 
 #include "packs.hpp"
@@ -11,17 +11,17 @@ constexpr Real kExpRange = kIsSingle ? 87 : 708;  // exp of minus this is still 
 
 // For x up to kExpRange. Below its negative, the result stays at its least.
 L2BOX_INLINE Pack exp(Pack x) {
-    constexpr int kDegree = kIsSingle ? 5 : 12;
+    constexpr int kDegree = kIsSingle ? 4 : 12;
     constexpr Real kRounder = Real(Int{3} << (kMantissaBits - 1));  // adding it leaves a whole number in the low bits
     x = max(x, -kExpRange);
     const Pack shifted = fma(x, splat(1 / kLn2), splat(kRounder));
-    const Pack rest = fma(shifted - kRounder, splat(-kLn2), x);
-    Real coefficients[kDegree + 1] = {1};
+    const Pack rest = fms(shifted - kRounder, splat(kLn2), x), square = rest * rest;
+    Real taylor[kDegree + 1] = {1};
     L2BOX_UNROLL
-    for (int k = 1; k <= kDegree; ++k) coefficients[k] = coefficients[k - 1] / Real(k);
-    Pack series = splat(coefficients[kDegree]);
+    for (int k = 1; k <= kDegree; ++k) taylor[k] = taylor[k - 1] / Real(k);
+    Pack series = splat(taylor[kDegree]);  // two terms at a time, which halves the chain that waits on itself
     L2BOX_UNROLL
-    for (int k = kDegree - 1; k >= 0; --k) series = fma(series, rest, splat(coefficients[k]));
+    for (int k = kDegree - 2; k >= 0; k -= 2) series = fma(series, square, taylor[k] + taylor[k + 1] * rest);
     return Pack(Words(series) + (Words(shifted) << kMantissaBits));
 }
 

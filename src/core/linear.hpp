@@ -9,9 +9,9 @@ namespace l2box::L2BOX_VARIANT {
 constexpr Real kLeastVariance = 1e-6_r;  // keeps n0 / v finite for a symbol that is certain
 constexpr Real kLeastSpread = 0.02_r;    // the same for a search, on the odd-integer grid
 
-// Adds the mean and the variance of an axis's levels under these log-weights.
+// Finds the mean of an axis's levels under these log-weights, and adds their variance to its user's.
 template <int Count>
-L2BOX_INLINE void add_moments(const Axis& axis, Pack (&logits)[Count], Pack& mean, Pack& variance) {
+L2BOX_INLINE void moments(const Axis& axis, Pack (&logits)[Count], Pack& mean, Pack& variance) {
     Pack top, first{}, second{};
     const Pack share = 1 / exponentiate(logits, top);
     L2BOX_UNROLL
@@ -22,7 +22,7 @@ L2BOX_INLINE void add_moments(const Axis& axis, Pack (&logits)[Count], Pack& mea
         const Pack away = Real(2 * l + 1 - Count) - first;
         second = fma(logits[l] * away, away, second);
     }
-    mean += first * axis.unit;
+    mean = first * axis.unit;
     variance += second * (share * (axis.unit * axis.unit));
 }
 
@@ -52,17 +52,15 @@ struct Linear {
     // Gaussians with the prior's moments.
     void follow_prior(const Normal& normal, bool for_search) {
         is_centred = !normal.has_prior;
+        std::fill_n(mean, users, Complex{});
+        std::fill_n(variance, users, splat(is_centred ? 1 : 0));
+        if (is_centred) return;
+        normal.qam.for_axes([&](auto planes, int a) {
+            Pack logits[1 << planes];
+            std::copy_n(normal.log_prior + a * normal.qam.side, 1 << planes, logits);
+            moments(normal.qam.axis[a], logits, axes(mean)[a], variance[a / 2]);
+        });
         for (int u = 0; u < users; ++u) {
-            mean[u] = Complex{};
-            variance[u] = splat(is_centred ? 1 : 0);
-            for (int a = 2 * u; !is_centred && a < 2 * u + 2; ++a) {
-                with_planes(normal.qam.axis[a].planes, [&](auto planes) {
-                    constexpr int kCount = 1 << planes;
-                    Pack logits[kCount];
-                    std::copy_n(normal.log_prior + a * normal.qam.side, kCount, logits);
-                    add_moments(normal.qam.axis[a], logits, axes(mean)[a], variance[u]);
-                });
-            }
             const Real unit = normal.qam.axis[2 * u].unit;
             variance[u] = max(variance[u], for_search ? kLeastSpread * unit * unit : kLeastVariance);
         }

@@ -20,20 +20,18 @@ struct Beliefs {
 
     // Extrinsic LLRs [users][bits]. The prior may be null.
     void llrs(const Pack* prior, Pack* llr) const {
-        for (int a = 0; a < 2 * qam.users; ++a) {
-            with_planes(qam.axis[a].planes, [&](auto planes) {
-                constexpr int kPlanes = planes;
-                L2BOX_UNROLL
-                for (int plane = 0; plane < kPlanes; ++plane) {
-                    Pack sum[2];
-                    by_bit<kPlanes>(
-                        weights + a * qam.side, plane, Pack{}, [](Pack x, Pack y) { return x + y; }, sum);
-                    const Pack floor = kLeastBelief * (sum[0] + sum[1]);
-                    const int bit = qam.first_bit(a) + 2 * plane;
-                    llr[bit] = log((sum[1] + floor) / (sum[0] + floor)) - (prior == nullptr ? Pack{} : prior[bit]);
-                }
-            });
-        }
+        qam.for_axes([&](auto planes, int a) {
+            constexpr int kPlanes = planes;
+            L2BOX_UNROLL
+            for (int plane = 0; plane < kPlanes; ++plane) {
+                Pack sum[2];
+                by_bit<kPlanes>(
+                    weights + a * qam.side, plane, Pack{}, [](Pack x, Pack y) { return x + y; }, sum);
+                const Pack floor = kLeastBelief * (sum[0] + sum[1]);
+                const int bit = qam.first_bit(a) + 2 * plane;
+                llr[bit] = log((sum[1] + floor) / (sum[0] + floor)) - (prior == nullptr ? Pack{} : prior[bit]);
+            }
+        });
     }
 };
 
@@ -71,17 +69,15 @@ struct Candidate {
 inline void add_candidate(const Normal& normal, const Candidate& candidate, Pack weight, Pack noise,
                           const Beliefs& beliefs) {
     const Pack precision = 1 / noise;
-    for (int a = 0; a < 2 * normal.users; ++a) {
-        with_planes(normal.qam.axis[a].planes, [&](auto planes) {
-            constexpr int kCount = 1 << planes;
-            Pack logits[kCount], top;
-            normal.moves(a, axes(candidate.symbols)[a], axes(candidate.slope)[a], precision, logits);
-            const Pack share = weight / exponentiate(logits, top);
-            Pack* own = beliefs.weights + a * normal.qam.side;
-            L2BOX_UNROLL
-            for (int l = 0; l < kCount; ++l) own[l] = fma(logits[l], share, own[l]);
-        });
-    }
+    normal.qam.for_axes([&](auto planes, int a) {
+        constexpr int kCount = 1 << planes;
+        Pack logits[kCount], top;
+        normal.moves(a, axes(candidate.symbols)[a], axes(candidate.slope)[a], precision, logits);
+        const Pack share = weight / exponentiate(logits, top);
+        Pack* own = beliefs.weights + a * normal.qam.side;
+        L2BOX_UNROLL
+        for (int l = 0; l < kCount; ++l) own[l] = fma(logits[l], share, own[l]);
+    });
 }
 
 // Adds a leaf in the lanes where it is `alive`, with its weight relative to the best candidate's.

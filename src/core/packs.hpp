@@ -2,6 +2,7 @@
 // packs, and this is the only file that knows an instruction set.
 #pragma once
 
+#include <cmath>
 #include <cstdint>
 #include <cstring>
 #include <limits>
@@ -10,16 +11,28 @@
 
 #if defined(__AVX512F__)
 #define L2BOX_NATIVE_BYTES 64
+#define L2BOX_WIDTH 512
 #elif defined(__AVX2__)
 #define L2BOX_NATIVE_BYTES 32
+#define L2BOX_WIDTH 256
 #else
 #define L2BOX_NATIVE_BYTES 16
+#define L2BOX_WIDTH
 #endif
 #ifndef L2BOX_BYTES  // the tests set it, to try a width that their processor lacks
 #define L2BOX_BYTES L2BOX_NATIVE_BYTES
 #endif
-#if L2BOX_BYTES == L2BOX_NATIVE_BYTES && defined(__AVX2__)
+
+// Compilers do not always find the x86 instruction for an operation, so it is named: L2BOX_X86(min, a, b).
+#if L2BOX_BYTES == L2BOX_NATIVE_BYTES && defined(__x86_64__)
 #include <immintrin.h>
+#define L2BOX_JOIN(width, name, type) _mm##width##_##name##_##type
+#define L2BOX_NAME(width, name, type) L2BOX_JOIN(width, name, type)
+#define L2BOX_X86(name, ...) L2BOX_NAME(L2BOX_WIDTH, name, L2BOX_PASTE(L2BOX_SUFFIX_, L2BOX_REAL))(__VA_ARGS__)
+#define L2BOX_PASTE(a, b) L2BOX_PASTED(a, b)
+#define L2BOX_PASTED(a, b) a##b
+#define L2BOX_SUFFIX_float ps
+#define L2BOX_SUFFIX_double pd
 #endif
 
 #define L2BOX_INLINE [[gnu::always_inline]] inline
@@ -45,8 +58,13 @@ L2BOX_INLINE Ints bits_of(Pack x) { return reinterpret_cast<Ints>(x); }
 L2BOX_INLINE Pack with_bits(Ints x) { return reinterpret_cast<Pack>(x); }
 
 // Where `a` is a NaN, these give `b`.
+#ifdef L2BOX_X86
+L2BOX_INLINE Pack min(Pack a, Pack b) { return L2BOX_X86(min, a, b); }
+L2BOX_INLINE Pack max(Pack a, Pack b) { return L2BOX_X86(max, a, b); }
+#else
 L2BOX_INLINE Pack min(Pack a, Pack b) { return a < b ? a : b; }
 L2BOX_INLINE Pack max(Pack a, Pack b) { return a > b ? a : b; }
+#endif
 L2BOX_INLINE Pack min(Pack a, Real b) { return min(a, splat(b)); }
 L2BOX_INLINE Pack max(Pack a, Real b) { return max(a, splat(b)); }
 L2BOX_INLINE Pack clip(Pack x, Real limit) { return min(max(x, -limit), limit); }
@@ -60,43 +78,30 @@ L2BOX_INLINE Pack to_real(Ints x) { return __builtin_convertvector(__builtin_con
 L2BOX_INLINE Ints to_ints(Pack x) { return __builtin_convertvector(__builtin_convertvector(x, Shorts), Ints); }
 L2BOX_INLINE Pack truncate(Pack x) { return __builtin_convertvector(__builtin_convertvector(x, Shorts), Pack); }
 
-// a b + c, rounded the same way wherever it stands, so that no result depends on how a loop was tiled.
-L2BOX_INLINE Pack fma(Pack a, Pack b, Pack c) {
-#if L2BOX_BYTES == 64 && defined(__AVX512F__)
-    if constexpr (kIsSingle) return Pack(_mm512_fmadd_ps(__m512(a), __m512(b), __m512(c)));
-    return Pack(_mm512_fmadd_pd(__m512d(a), __m512d(b), __m512d(c)));
-#elif L2BOX_BYTES == 32 && defined(__AVX2__)
-    if constexpr (kIsSingle) return Pack(_mm256_fmadd_ps(__m256(a), __m256(b), __m256(c)));
-    return Pack(_mm256_fmadd_pd(__m256d(a), __m256d(b), __m256d(c)));
+// c + a b and c - a b, rounded the same way wherever they stand, so that no result depends on how a loop was tiled.
+#if defined(L2BOX_X86) && defined(__FMA__)
+L2BOX_INLINE Pack fma(Pack a, Pack b, Pack c) { return L2BOX_X86(fmadd, a, b, c); }
+L2BOX_INLINE Pack fms(Pack a, Pack b, Pack c) { return L2BOX_X86(fnmadd, a, b, c); }
 #else
-    return a * b + c;
+L2BOX_INLINE Pack fma(Pack a, Pack b, Pack c) { return c + a * b; }
+L2BOX_INLINE Pack fms(Pack a, Pack b, Pack c) { return c - a * b; }
 #endif
-}
-
-// c - a b
-L2BOX_INLINE Pack fms(Pack a, Pack b, Pack c) {
-#if L2BOX_BYTES == 64 && defined(__AVX512F__)
-    if constexpr (kIsSingle) return Pack(_mm512_fnmadd_ps(__m512(a), __m512(b), __m512(c)));
-    return Pack(_mm512_fnmadd_pd(__m512d(a), __m512d(b), __m512d(c)));
-#elif L2BOX_BYTES == 32 && defined(__AVX2__)
-    if constexpr (kIsSingle) return Pack(_mm256_fnmadd_ps(__m256(a), __m256(b), __m256(c)));
-    return Pack(_mm256_fnmadd_pd(__m256d(a), __m256d(b), __m256d(c)));
-#else
-    return c - a * b;
-#endif
-}
 
 L2BOX_INLINE Pack sqrt(Pack x) {
-    for (int lane = 0; lane < kLanes; ++lane) x[lane] = kIsSingle ? __builtin_sqrtf(x[lane]) : __builtin_sqrt(x[lane]);
+#ifdef L2BOX_X86
+    return L2BOX_X86(sqrt, x);
+#else
+    for (int lane = 0; lane < kLanes; ++lane) x[lane] = std::sqrt(x[lane]);
     return x;
+#endif
 }
 
 // A bit for each lane where `mask` holds.
 L2BOX_INLINE unsigned lanes_of(Mask mask) {
-#if L2BOX_BYTES == 64 && defined(__AVX512F__)
+#if defined(L2BOX_X86) && L2BOX_BYTES == 64
     return kIsSingle ? _mm512_movepi32_mask(__m512i(mask)) : _mm512_movepi64_mask(__m512i(mask));
-#elif L2BOX_BYTES == 32 && defined(__AVX2__)
-    return kIsSingle ? _mm256_movemask_ps(__m256(mask)) : _mm256_movemask_pd(__m256d(mask));
+#elif defined(L2BOX_X86)
+    return L2BOX_X86(movemask, Pack(mask));
 #else
     unsigned lanes = 0;
     for (int lane = 0; lane < kLanes; ++lane) lanes |= mask[lane] & (1 << lane);

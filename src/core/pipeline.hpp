@@ -43,7 +43,7 @@ class Pipeline {
           beliefs_(arena, qam),
           blend_(arena, qam, plan.searches && plan.is_soft) {}
 
-    void start() const {
+    void start() {
         qam.set_orders(call_.batch.bits_per_symbol);
         if (!normal.has_prior) normal.weigh_levels();
         blend_.clear();
@@ -182,7 +182,11 @@ class Pipeline {
         } else {
             qam.slice(estimate, best.symbols);
         }
-        best.measure(normal);
+        if (plan.has_layers && !plan.is_few) {
+            best.take(layers_.decided, ~Mask{}, qam.users);
+        } else {
+            best.measure(normal);
+        }
         evidence_.take_vector(normal, plan.has_layers ? &layers_ : nullptr);
         is_weighed_ = false;
         if (!plan.keeps_list) return;

@@ -50,17 +50,28 @@ struct Qam {
           side(1 << planes),
           axis(arena.take<Axis>(2 * users)) {}
 
-    void set_orders(const uint8_t* bits_per_symbol) const {
+    void set_orders(const uint8_t* bits_per_symbol) {
         for (int a = 0; a < 2 * users; ++a) {
             const int own = bits_per_symbol == nullptr ? bits : bits_per_symbol[a / 2],
                       own_planes = (own + 1 - a % 2) / 2;
+            present_ |= 1U << own_planes;
             const double energy = own == 1 ? 1 : 2 * ((1 << own) - 1) / 3.0;
-            axis[a] = {own_planes, 1 << own_planes, static_cast<Real>(std::sqrt(energy)), static_cast<Real>(1 / std::sqrt(energy))};
+            axis[a] = {own_planes, 1 << own_planes, static_cast<Real>(std::sqrt(energy)),
+                       static_cast<Real>(1 / std::sqrt(energy))};
         }
     }
 
     // Where the LLR of an axis's first plane lies among [users][bits]. Each further plane's lies two places on.
     int first_bit(int a) const { return a / 2 * bits + a % 2; }
+
+    // Calls `use(planes, a)` for each axis, with its planes as a constant. Each order has a tight loop of its own.
+    template <class Use>
+    L2BOX_INLINE void for_axes(Use use) const {
+        for (int own = 0; own <= planes; ++own) {
+            if (!(present_ >> own & 1)) continue;
+            with_planes(own, [&](auto constant) { for_axes_of(constant, use); });
+        }
+    }
 
     void slice(const Complex* estimate, Complex* symbols) const {
         for (int a = 0; a < 2 * users; ++a) axes(symbols)[a] = axis[a].slice(axes(estimate)[a]);
@@ -79,6 +90,17 @@ struct Qam {
         Mask found{};
         for (int a = 0; a < 2 * users; ++a) found |= abs(axes(first)[a] - axes(second)[a]) > axis[a].unit;
         return found;
+    }
+
+  private:
+    unsigned present_ = 0;  // a bit for each number of planes that some axis has
+
+    template <class Planes, class Use>
+    [[gnu::noinline, gnu::flatten]] void for_axes_of(Planes constant, Use use) const {
+        const int count = 2 * users;
+        for (int a = 0; a < count; ++a) {
+            if (axis[a].planes == constant) use(constant, a);
+        }
     }
 };
 
@@ -138,23 +160,21 @@ L2BOX_INLINE void marginalise(const Pack* logits, Pack* llr, int first = 0, int 
 
 // Extrinsic LLRs [users][bits] of symbols seen in noise of variance 1 / precision. The prior may be null.
 inline void demap(const Qam& qam, const Complex* seen, const Pack* precision, const Pack* prior, Pack* llr) {
-    for (int a = 0; a < 2 * qam.users; ++a) {
-        with_planes(qam.axis[a].planes, [&](auto planes) {
-            constexpr int kPlanes = planes, kCount = 1 << kPlanes;
-            Pack logits[kCount], informed[kCount];
-            log_likelihood(qam.axis[a], axes(seen)[a], precision[a / 2], logits);
-            if (prior == nullptr || kPlanes < 2) return marginalise<kPlanes>(logits, llr + qam.first_bit(a));
-            for (int plane = 0; plane < kPlanes; ++plane) {  // each bit is given the prior of the others
-                std::copy_n(logits, kCount, informed);
-                for (int other = 0; other < kPlanes; ++other) {
-                    if (other == plane) continue;
-                    const Pack own = prior[qam.first_bit(a) + 2 * other], of_one = min(own, 0), of_zero = min(-own, 0);
-                    for (int l = 0; l < kCount; ++l) informed[l] += label(kPlanes, l, other) ? of_one : of_zero;
-                }
-                marginalise<kPlanes>(informed, llr + qam.first_bit(a), plane, plane + 1);
+    qam.for_axes([&](auto planes, int a) {
+        constexpr int kPlanes = planes, kCount = 1 << kPlanes;
+        Pack logits[kCount], informed[kCount];
+        log_likelihood(qam.axis[a], axes(seen)[a], precision[a / 2], logits);
+        if (prior == nullptr || kPlanes < 2) return marginalise<kPlanes>(logits, llr + qam.first_bit(a));
+        for (int plane = 0; plane < kPlanes; ++plane) {  // each bit is given the prior of the others
+            std::copy_n(logits, kCount, informed);
+            for (int other = 0; other < kPlanes; ++other) {
+                if (other == plane) continue;
+                const Pack own = prior[qam.first_bit(a) + 2 * other], of_one = min(own, 0), of_zero = min(-own, 0);
+                for (int l = 0; l < kCount; ++l) informed[l] += label(kPlanes, l, other) ? of_one : of_zero;
             }
-        });
-    }
+            marginalise<kPlanes>(informed, llr + qam.first_bit(a), plane, plane + 1);
+        }
+    });
 }
 
 }  // namespace l2box::L2BOX_VARIANT

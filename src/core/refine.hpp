@@ -14,20 +14,23 @@ inline void refine(const Normal& normal, const Linear& first, Pack noise, const 
     for (int round = 0; round < kRefinements; ++round) {
         const Linear& last = round == 0 ? first : refined;
         const Pack caution = round == 0 ? normal.noise / noise : splat(1);
-        for (int u = 0; u < normal.users; ++u) {
-            const Pack precision = last.precision[u] * caution;
-            Complex centre{};
-            Pack spread{};
-            for (int a = 2 * u; a < 2 * u + 2; ++a) {
-                with_planes(qam.axis[a].planes, [&](auto planes) {
-                    constexpr int kCount = 1 << planes;
-                    Pack logits[kCount];
-                    log_likelihood(qam.axis[a], axes(last.seen)[a], precision, logits);
-                    for (int l = 0; normal.has_prior && l < kCount; ++l)
-                        logits[l] += normal.log_prior[a * qam.side + l];
-                    add_moments(qam.axis[a], logits, axes(&centre)[a % 2], spread);
-                });
+        // The posteriors go where the last round's shifts and ridges were.
+        Complex* centres = refined.shift;
+        Pack* spreads = refined.ridge;
+        std::fill_n(spreads, normal.users, Pack{});
+        qam.for_axes([&](auto planes, int a) {
+            constexpr int kCount = 1 << planes;
+            Pack logits[kCount];
+            log_likelihood(qam.axis[a], axes(last.seen)[a], last.precision[a / 2] * caution, logits);
+            if (normal.has_prior) {
+                L2BOX_UNROLL
+                for (int l = 0; l < kCount; ++l) logits[l] += normal.log_prior[a * qam.side + l];
             }
+            moments(qam.axis[a], logits, axes(centres)[a], spreads[a / 2]);
+        });
+        for (int u = 0; u < normal.users; ++u) {
+            const Pack precision = last.precision[u] * caution, spread = spreads[u];
+            const Complex centre = centres[u];
             const Pack least = max(weights.least_share * precision, 1 / kMostVariance);
             const Pack variance = 1 / max(1 / max(spread, kLeastVariance) - precision, least);
             const Complex mean = centre + (centre - last.seen[u]) * (precision * variance);

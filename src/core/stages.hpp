@@ -57,14 +57,13 @@ class WideSearch {
         }
         tree_.search(normal, lane, noise, paths, plan_.is_exhaustive ? kExcluded : kMargin);
 
-        std::copy_n(answer.best.symbols, users_, trial_.symbols);
-        tree_.trace(tree_.best, lane, trial_.symbols);
+        tree_.trace(tree_.best + Ints{}, trial_.symbols);
         const Pack excess = offer(normal, lane, splat(noise), is_alone, answer);
         answer.doubt[lane] = tree_.doubt - (is_alone ? 0 : std::max<Real>(excess[lane], 0));
         answer.paths[lane] = Real(paths);
         answer.nodes[lane] += tree_.nodes;
         answer.restarts[lane] = Real(turn);
-        if (plan_.keeps_list) list_leaves(lane, answer, beliefs);
+        if (plan_.keeps_list) list_leaves(lane, !is_alone && excess[lane] > 0, answer, beliefs);
     }
 
   private:
@@ -128,21 +127,20 @@ class WideSearch {
         offer(normal, lane, splat(noise), false, answer);
     }
 
-    // Here the lanes hold the leaves, and after them the answer.
-    void list_leaves(int lane, const Answer& answer, const Beliefs& beliefs) {
+    // Here the lanes hold the leaves.
+    void list_leaves(int lane, bool lacks_answer, const Answer& answer, const Beliefs& beliefs) {
         spread(axes(answer.best.symbols), lane, 2 * users_, axes(best_.symbols));
         spread(axes(answer.best.slope), lane, 2 * users_, axes(best_.slope));
         best_.residual = splat(answer.best.residual[lane]);
         best_.surprise = splat(answer.best.surprise[lane]);
         beliefs_.clear();
-        for (int first = 0; first <= tree_.leaves && !call_.is_cancelled(); first += kLanes) {
-            std::copy_n(best_.symbols, users_, trial_.symbols);
-            Pack index{};
-            for (int i = 0; i < kLanes; ++i) {
-                index[i] = Real(first + i);
-                if (first + i < tree_.leaves) tree_.trace(first + i, i, trial_.symbols);
-            }
-            const Mask alive = qam_.differ(trial_.symbols, best_.symbols) | (index == Real(tree_.leaves));
+        if (lacks_answer)
+            add_candidate(alone_, best_, splat(1 / Real(kLanes)), alone_.noisier(best_.residual), beliefs_);
+        for (int first = 0; first < tree_.leaves && !call_.is_cancelled(); first += kLanes) {
+            Ints leaf{};
+            for (int i = 0; i < kLanes; ++i) leaf[i] = first + i;
+            const Mask alive = leaf < tree_.leaves;
+            tree_.trace(leaf & alive, trial_.symbols);
             add_leaf(alone_, trial_, alive, best_, beliefs_);
         }
         for (int i = 0; i < beliefs.count(); ++i) beliefs.weights[i][lane] = sum_of(beliefs_.weights[i]);

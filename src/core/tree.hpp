@@ -42,7 +42,7 @@ class Tree {
             rows_[level / kLanes][level % kLanes] = level % 2 ? -own.im : own.re;
         }
         seen_[0] = rows_[0][0];
-        costs_[0] = nodes = 0;
+        costs_[0] = nodes = usual_spread_ = 0;
         leaves = 1;
         Real dropped = kExcluded;  // over the cost of the best path
         for (int level = 0; level < levels_; ++level) {
@@ -58,20 +58,21 @@ class Tree {
         best = static_cast<int>(std::min_element(costs_, costs_ + leaves) - costs_);
     }
 
-    // Writes a leaf's symbols into one lane.
-    void trace(int leaf, int lane, Complex* symbols) const {
+    // The symbols of one leaf in each lane.
+    void trace(Ints leaf, Complex* symbols) const {
         for (int level = levels_ - 1; level >= 0; --level) {
-            const int a = axis_at(level);
-            const Choice choice = history_[ptrdiff_t{level} * room_ + leaf];
-            axes(symbols)[a][lane] = qam_.axis[a].point(int{choice.level});
-            leaf = choice.parent;
+            const Choice* choices = history_ + ptrdiff_t{level} * room_;
+            Ints both{};
+            L2BOX_UNROLL
+            for (int lane = 0; lane < kLanes; ++lane) both[lane] = choices[leaf[lane]];
+            axes(symbols)[axis_at(level)] = qam_.axis[axis_at(level)].point(to_real(both >> kParentBits));
+            leaf = both & kParent;
         }
     }
 
   private:
-    struct Choice {
-        uint16_t parent, level;
-    };
+    using Choice = int32_t;  // a path's level, and in the low bits its parent
+    static constexpr int kParentBits = 16, kParent = (1 << kParentBits) - 1;
 
     const Call& call_;
     const Qam& qam_;
@@ -82,6 +83,8 @@ class Tree {
     Real* costs_;              // over the best path's
     Real* children_;           // [level of the axis][path], in whole packs
     Choice* history_;          // [level of the tree][path]
+
+    Real usual_spread_ = 0;  // of the last level's paths: where the hunt for the next limit begins
 
     int axis_at(int level) const { return 2 * ordering.order[level / 2] + level % 2; }
 
@@ -109,53 +112,71 @@ class Tree {
         return least_of(least);
     }
 
-    // Notes the best `k` children within the margin as the new paths. Returns the least cost of the others.
-    Real keep_children(int level, int k, Real least, Real margin) {
-        const int width = whole_packs(leaves) * kLanes, count = qam_.axis[axis_at(level)].count;
+    // The cost up to which exactly k of the children lie, unless some tie, or fewer lie within the margin.
+    Real find_limit(int count, int k, Real least, Real margin) {
         const auto count_within = [&](Real limit) {
             Mask total{};
-            for (int i = 0; i < count * width; i += kLanes) total -= load(children_ + i) <= limit;
+            for (int i = 0; i < count; i += kLanes) total -= load(children_ + i) <= limit;
             return static_cast<int>(sum_of(to_real(Ints(total))));
         };
-        // Bisect until exactly k children are within the limit, or the rest tie.
-        Real limit = std::min(least + margin, kExcluded), low = least;
-        for (int within = count_within(limit); within > k;) {
-            const Real middle = low + (limit - low) / 2;
-            if (!(middle > low && middle < limit)) break;
-            const int found = count_within(middle);
-            if (found < k) low = middle;
-            if (found >= k) limit = middle, within = found;
+        Real low = least, high = std::min(least + margin, kExcluded), guess = least + usual_spread_;
+        for (int below = 0, within = count_within(high); within > k;) {
+            if (!(guess > low && guess < high)) guess = low + (high - low) / 2;
+            if (!(guess > low && guess < high)) break;
+            if (const int found = count_within(guess); found < k) {
+                low = guess;
+                below = found;
+            } else {
+                high = guess;
+                within = found;
+                usual_spread_ = high - least;
+            }
+            guess = low + (high - low) * std::clamp((Real(k - below) + 0.5_r) / Real(within - below + 1), 0.1_r, 0.9_r);
         }
+        return high;
+    }
 
+    // Notes the best `k` children within the margin as the new paths. Returns the least cost of the others.
+    Real keep_children(int level, int k, Real least, Real margin) {
+        const int width = whole_packs(leaves) * kLanes, levels = qam_.axis[axis_at(level)].count;
+        const Real limit = find_limit(levels * width, k, least, margin);
         Choice* choices = history_ + ptrdiff_t{level} * room_;
         int kept = 0;
         const auto take = [&](auto is_wanted) {
-            for (int i = 0; i < count * width; i += 32) {
-                uint32_t wanted = 0;
-                for (int j = 0; j < 32 && i + j < count * width; j += kLanes)
-                    wanted |= lanes_of(is_wanted(load(children_ + i + j))) << j;
-                for (; wanted != 0 && kept < k; wanted &= wanted - 1) {
-                    const int child = i + __builtin_ctz(wanted);
-                    choices[kept] = {static_cast<uint16_t>(child % width), static_cast<uint16_t>(child / width)};
-                    costs_[kept++] = children_[child] - least;
-                    children_[child] = kImpossible;
+            for (int l = 0; l < levels; ++l) {
+                Real* children = children_ + l * width;
+                for (int first = 0; first < width; first += 64) {
+                    uint64_t wanted = 0;
+                    const int count = std::min(width - first, 64);
+                    for (int i = 0; i < count; i += kLanes)
+                        wanted |= uint64_t{lanes_of(is_wanted(load(children + first + i)))} << i;
+                    for (; wanted != 0 && kept < k; wanted &= wanted - 1) {
+                        const int parent = first + __builtin_ctzll(wanted);
+                        choices[kept] = l << kParentBits | parent;
+                        costs_[kept++] = children[parent] - least;
+                    }
                 }
             }
         };
         take([&](Pack cost) { return cost < limit; });
         if (kept < k) take([&](Pack cost) { return cost == limit; });
-        if (kept == 0) choices[kept++] = {0, 0};  // only after an overflow, which the caller reports
+        if (kept == 0) choices[kept++] = 0;  // only after an overflow, which the caller reports
         leaves = kept;
 
         Pack other = splat(kImpossible);
-        for (int i = 0; i < count * width; i += kLanes) other = min(load(children_ + i), other);
-        return least_of(other);
+        Mask within{};
+        for (int i = 0; i < levels * width; i += kLanes) {
+            const Pack cost = load(children_ + i);
+            other = cost > limit ? min(cost, other) : other;
+            within -= cost <= limit;
+        }
+        return sum_of(to_real(Ints(within))) > Real(kept) ? limit : least_of(other);  // a tie was dropped, or none
     }
 
     // Each new path's row is its parent's, moved by l (s - t).
     void move_paths(int level) {
         if (level + 1 == levels_) return;
-        const int turn = level / 2, first = (level + 1) / kLanes;
+        const int turn = level / 2;
         column_[2 * turn + 1] = 0;  // the two axes of a user are uncorrelated
         for (int later = turn + 1; later < ordering.users; ++later) {
             const Entry own = entry(ordering.columns[turn], ordering.order[later]);
@@ -163,14 +184,22 @@ class Tree {
             column_[2 * later + 1] = level % 2 ? own.re : -own.im;
         }
         const Axis axis = qam_.axis[axis_at(level)];
+        Real points[kMaxSide];
+        for (int l = 0; l < axis.count; ++l) points[l] = axis.point(l);
+
+        // The rows shrink as the axes are decided, so that they stay in the cache.
         const Choice* choices = history_ + ptrdiff_t{level} * room_;
-        const int packs = packs_, paths = leaves;
-        for (int path = 0; path < paths; ++path) {
-            const Pack* from = rows_ + ptrdiff_t{choices[path].parent} * packs;
-            Pack* to = next_rows_ + ptrdiff_t{path} * packs;
-            const Pack error = splat(axis.point(int{choices[path].level}) - seen_[choices[path].parent]);
-            for (int i = first; i < packs; ++i) to[i] = fma(load(column_ + i * kLanes), error, from[i]);
-            next_seen_[path] = to[first][(level + 1) % kLanes];
+        const ptrdiff_t first = (level + 1) / kLanes, passed = first - level / kLanes, packs = packs_ - first;
+        const Real *column = column_ + first * kLanes, *seen = seen_, next = column_[level + 1];
+        const int lane = (level + 1) % kLanes, paths = leaves;
+        const Pack* rows = rows_ + passed;
+        Pack* to = next_rows_;
+        for (int path = 0; path < paths; ++path, to += packs) {
+            const int parent = choices[path] & kParent;
+            const Pack* from = rows + parent * (packs + passed);
+            const Real error = points[choices[path] >> kParentBits] - seen[parent];
+            next_seen_[path] = reinterpret_cast<const Real*>(from)[lane] + next * error;
+            for (ptrdiff_t i = 0; i < packs; ++i) to[i] = fma(load(column + i * kLanes), splat(error), from[i]);
         }
         std::swap(rows_, next_rows_);
         std::swap(seen_, next_seen_);
