@@ -1,9 +1,10 @@
-"""Count block errors on Sionna's 5G PUSCH, for one detector beside Sionna's LMMSE and EP.
+"""Count block errors on Sionna's 5G PUSCH, for one detector beside Sionna's K-best, LMMSE and EP.
 
     python docs/pusch.py general --out pusch.json
 
-The channel is 3GPP UMi with power control, constant over a slot, and is estimated by least squares from the pilots.
-Each user sends one transport block a slot. All three receivers decode the very same received slots.
+The channel is 3GPP UMi with power control, constant over a slot. The detectors get Sionna's least-squares estimate of
+it, and `receiver` makes its own, around the same detector. Each user sends one transport block a slot. All decode the
+very same received slots.
 """
 
 import argparse
@@ -16,7 +17,7 @@ import sionna.phy as phy
 import torch
 
 import l2box
-from l2box.sionna import SionnaDetector
+from l2box.sionna import SionnaDetector, SionnaReceiver
 
 HERTZ = 3.5e9
 RESOURCE_BLOCKS = 1
@@ -58,14 +59,19 @@ class Uplink:
         self.code_rate = float(configs[0].tb.target_coderate)
 
     def receivers(self, name, detector):
-        """PUSCH receivers that differ in their MIMO detector alone."""
+        """Our receiver, and Sionna's with each MIMO detector."""
         layout, bits = (self.grid, self.streams), self.case.qam.bit_length() - 1
         detectors = {
             name: phy.ofdm.OFDMDetector(SionnaDetector(detector), "bit", *layout),
+            "Sionna K-best": phy.ofdm.KBestDetector("bit", self.case.users, 64, *layout, "qam", bits),
             "Sionna LMMSE": phy.ofdm.LinearDetector("lmmse", "bit", "app", *layout, "qam", bits),
             "Sionna EP": phy.ofdm.EPDetector("bit", *layout, bits),
         }
-        return {label: phy.nr.PUSCHReceiver(self.transmitter, mimo_detector=each) for label, each in detectors.items()}
+        ours = SionnaReceiver(self.transmitter, receiver=l2box.load("receiver", detector=detector))
+        theirs = {
+            label: phy.nr.PUSCHReceiver(self.transmitter, mimo_detector=each) for label, each in detectors.items()
+        }
+        return {"receiver": ours} | theirs
 
     def draw(self, slots):
         """The information bits, the sent grids, and the received grids before noise. Each slot is a fresh drop."""
@@ -97,7 +103,8 @@ def measure(case, name, detector, blocks):
             y = awgn(signal, n0)
             point["blocks"] += slots * case.users
             for label, receiver in receivers.items():
-                point["block_errors"][label] += int((receiver(y, n0) != bits).any(-1).sum())
+                with torch.compiler.set_stance("force_eager"):  # or K-best would compile itself
+                    point["block_errors"][label] += int((receiver(y, n0) != bits).any(-1).sum())
     return points
 
 
@@ -125,18 +132,17 @@ def main(arguments=None):
     except ValueError as error:
         parser.error(str(error))
 
-    print_row("Link", "QAM", "Code rate", "SNR (dB)", "Blocks", args.detector, "Sionna LMMSE", "Sionna EP", "Ratio")
-    print_row(*["---"] * 9)
-    points, total, best_total = [], 0, 0
+    titles = ["Link", "QAM", "Code rate", "SNR (dB)", "Blocks", "receiver", args.detector]
+    titles += ["Sionna K-best", "Sionna LMMSE", "Sionna EP"]
+    print_row(*titles)
+    print_row(*["---"] * len(titles))
+    points = []
     for index, (case, detector) in enumerate(zip(CASES, detectors, strict=True)):
         phy.config.seed = len(CASES) * args.seed + index
         for point in measure(case, args.detector, detector, args.blocks):
-            ours, *peers = point["block_errors"].values()
             setting = f"{case.antennas}x{case.users}", case.qam, f"{point['code_rate']:.2f}", point["snr_db"]
-            print_row(*setting, point["blocks"], ours, *peers, f"{ours / min(peers):.2f}" if min(peers) else "")
+            print_row(*setting, point["blocks"], *point["block_errors"].values())
             points.append(point)
-            total, best_total = total + ours, best_total + min(peers)
-    print(f"\nIn all, {total} block errors against {best_total} for the better of LMMSE and EP at each point.")
 
     partial = out.with_name(f"{out.name}.partial")
     partial.write_text(json.dumps({"detector": args.detector, "seed": args.seed, "points": points}, indent=1) + "\n")

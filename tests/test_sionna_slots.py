@@ -130,12 +130,13 @@ def test_it_runs_inside_a_compiled_model():
 
 def test_the_pusch_script_gives_every_receiver_the_same_slots(phy, tmp_path, capsys):
     script = runpy.run_path(Path(__file__).parents[1] / "docs/pusch.py")
-    script["main"].__globals__["CASES"] = [script["CASES"][2]._replace(snrs=(10,))]
+    script["main"].__globals__["CASES"] = [script["CASES"][2]._replace(snrs=(15,))]
     arguments = ["mmse", "--blocks", "16", "--out", str(tmp_path / "counts.json")]
     with torch.random.fork_rng():
         script["main"](arguments)
     (point,) = json.loads((tmp_path / "counts.json").read_text())["points"]
     assert 0 < point["block_errors"]["mmse"] == point["block_errors"]["Sionna LMMSE"] < point["blocks"] == 16
+    assert {"receiver", "Sionna K-best"} < point["block_errors"].keys()
     with pytest.raises(SystemExit):
         script["main"](arguments)
     assert "--overwrite" in capsys.readouterr().err

@@ -18,7 +18,7 @@ def link_for(detectors: Iterable[Detector | Spec], /, **given: Any) -> Link:
     """
     detectors = list(detectors)
     trained = _first_link(detectors)
-    inherited = ["antennas", "users", *(() if "channel" in given else CHANNEL_SETTINGS)]
+    inherited = ["antennas", "users", "qam", *(() if "channel" in given else CHANNEL_SETTINGS)]
     inherited += () if "slot" in given else SLOT_SETTINGS
     defaults: dict[str, Any] = dict(SLOT_SIZE) if "slot" in given else {}
     defaults |= {name: trained[name] for name in inherited if name in trained}

@@ -12,6 +12,7 @@ from l2box.detector import Array
 from l2box.tensors import as_tensor, complex_type, require_finite, widest, without_repeats
 
 MAX_SYMBOLS = 56  # four slots; a longer grid would need windows in time too
+MAX_USERS = 128  # in a slot, since each has up to 32 terms in one regression
 DEPENDENT = 1e-6  # an eigenvalue of the pilots' correlation matrix that is zero but for rounding in single precision
 
 
@@ -37,6 +38,8 @@ def checked_grid(y: Array, pilots: Array, data: Array, n0: Array, fading: str) -
             f"y has {grid[0]} symbols, and a slot may have {MAX_SYMBOLS}: check that its axes are (..., symbols, "
             "subcarriers, antennas), cut it into slots, or use fading='block' if the channel is constant"
         )
+    if fading == "slot":
+        checks.integer("the number of users, on the last axis of pilots,", known.shape[-1], 1, MAX_USERS)
     require_finite("y", received)
     require_finite("pilots", known)
     dtype = complex_type(received)

@@ -18,9 +18,9 @@ def _table(value: float, *shape: int) -> Parameter:
 
 
 def _peak(waves: tuple[float, float, int]) -> Tensor:
-    """Falls to both sides of zero, by 20 dB in an eighth of the range: only a start for training."""
+    """Where training starts: it falls by 50 dB from zero to either end of the range."""
     turns = torch.linspace(*waves, dtype=torch.float32)
-    return -math.log(100) * 8 * turns.abs() / abs(waves[1] - waves[0])
+    return -math.log(1e5) * (turns / waves[0]).maximum(turns / waves[1])
 
 
 class Prior(torch.nn.Module):
@@ -28,14 +28,18 @@ class Prior(torch.nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.delay = Parameter(_peak(DELAYS))
-        # Pilots that lie close together in time are sent to slow users, so they have a spectrum of their own.
+        # Pilots that lie close together in time are sent to slow users, so they have a Doppler spectrum of their own.
         self.doppler = Parameter(_peak(DOPPLERS).repeat(2, 1))
-        self.noise = _table(0.1)  # as a share of the received power
+        self.delay = Parameter(_peak(DELAYS))
+        self.noise = _table(1)  # as a share of the weakest direction's received power
+
+    def spectra(self, spread_out: bool) -> list[Tensor]:
+        """The Doppler and the delay spectrum, for pilots that are or are not spread out in time."""
+        return [part.double().softmax(0) for part in (self.doppler[int(spread_out)], self.delay)]
 
 
 class Refinement(torch.nn.Module):
-    """How a fit changes each user's spectra. There is a row for each fit, and a column for time and for frequency."""
+    """How a fit changes each user's spectra: a row for each refinement, and columns for time and frequency."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -43,6 +47,7 @@ class Refinement(torch.nn.Module):
         self.shrinkage = _table(1, rows, 2)  # the measurements that the old spectrum counts as
         self.step = _table(1, rows, 2)  # the exponent of the update
         self.floor = _table(1e-3, rows, 2)  # how much of the prior is mixed in again, relative to the noise
+        self.inflation = _table(1, REFINEMENTS + 1)  # of the pilots' residual, for what the refinement has fitted too
 
 
 class Trust(torch.nn.Module):

@@ -25,6 +25,14 @@ class Noise(NamedTuple):
     def covariance(self) -> Tensor:
         return (self.vectors * self.values[..., None, :]) @ self.vectors.mH
 
+    def at_least(self, variance: Tensor) -> "Noise":
+        return self._replace(values=self.values.maximum(variance))
+
+    def weakest(self) -> Tensor:
+        """(...) the least variance, but for directions in which there is nothing, such as a dead antenna's."""
+        largest = self.values.amax(-1, keepdim=True)
+        return self.values.where(self.values > 2 * FLOOR * largest, largest).amin(-1)
+
     def whitening(self) -> Tensor:
         """(..., B, B) the matrix that whitens row vectors."""
         return self.vectors.conj() * self.values.rsqrt()[..., None, :]

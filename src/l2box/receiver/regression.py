@@ -27,7 +27,7 @@ class Basis:
         time: along the symbols of a window.
         frequency: along its subcarriers, which come in `blocks` equal parts.
         power: (slots, users) each user's, in the units of `noise`.
-        noise: (slots,) the variance of the noise.
+        noise: (slots,) the variance of the noise, in the least precision to work in.
     """
 
     def __init__(self, time: Modes, frequency: Modes, blocks: int, power: Tensor, noise: Tensor) -> None:
@@ -45,7 +45,7 @@ class Basis:
         kept = (strongest[:, :terms] * self.used).sum(1) / strongest.sum(1)
         self.left_out = (1 - kept).clamp_min(0) * power.sum(1)  # (slots,) a power
 
-        self.dtype = torch.complex128 if (strongest[:, 0] / noise).max() > SINGLE_UP_TO else torch.complex64
+        self.dtype = torch.complex128 if (strongest[:, 0] / noise).max() > SINGLE_UP_TO else noise.dtype.to_complex()
         self.modes = time, frequency
         self.time = (time.shapes * power.sqrt()[..., None, None]).to(self.dtype)
         self.frequency = frequency.shapes.to(self.dtype).unflatten(-1, (blocks, -1))
@@ -82,7 +82,7 @@ class Fit(NamedTuple):
 
     def determined(self) -> Tensor:
         """(..., terms, terms) how much of the prior's variance is gone. Its trace is the degrees of freedom used."""
-        return torch.eye(self.covariance.shape[-1], device=self.mean.device) - self.covariance.real
+        return _identity(self.covariance.real) - self.covariance.real
 
     def error(self) -> Tensor:
         """(..., blocks, symbols, subcarriers) the variance of the channel's error, summed over the users."""
@@ -91,8 +91,8 @@ class Fit(NamedTuple):
         variance = _dot(flat @ (self.covariance * self.basis.same_user[:, None]), flat).clamp_min(0)
         return (variance + self.basis.left_out.to(variance)[:, None, None]).unflatten(2, terms.shape[2:5])
 
-    def evidence(self, whitening: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """For time and for frequency, two (slots, users, waves) sums over the windows and antennas.
+    def evidence(self, whitening: Tensor) -> list[Tensor]:
+        """For time and for frequency, (2, slots, users, waves) sums over the windows and antennas.
 
         They are the power that was found in each wave, and the power that the spectrum led one to expect. Their
         ratio is MacKay's update of that wave's variance. `whitening` is (..., B, B), and multiplies row vectors.
@@ -104,25 +104,28 @@ class Fit(NamedTuple):
         for modes, own, other in zip(basis.modes, indices, reversed(indices), strict=True):
             waves = modes.waves[basis.slot, basis.user, own]
             alike = basis.same_user & (other[:, :, None] == other[:, None, :])
-            found, expected = (by_user @ (waves * ((moments * alike) @ waves))).clamp_min(0)
-            sums.append((found, expected))
+            sums.append((by_user @ (waves * ((moments * alike) @ waves))).clamp_min(0))
         return sums
 
 
-def regress(basis: Basis, terms: Tensor, y: Tensor, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Fit:
+def regress(basis: Basis, terms: Tensor, y: Tensor, x: Tensor, weight: Tensor, offset: Tensor | float) -> Fit:
     """Fit the windows' `y` (..., B) to the symbols `x` (..., users), each vector with the precision `weight`.
 
     Args:
         terms: the basis's values at these vectors.
-        bias: shaped as the channel: what is taken off each vector's weighted correlation of `y` with `x`.
+        offset: (slots, windows, terms, B) what is taken off the weighted correlation of `y` with each term.
     """
     design = (x.to(basis.dtype).take_along_dim(basis.user[:, None, None, None, None], -1) * terms).flatten(2, 4)
     target, adjoint = y.to(basis.dtype).flatten(2, 4), (design * weight.flatten(2)[..., None]).mH
-    correlation = adjoint @ target - (0 if bias is None else basis.project(bias))
-    factor = torch.linalg.cholesky(adjoint @ design + torch.eye(design.shape[-1], device=y.device))
+    correlation = adjoint @ target - offset
+    factor = torch.linalg.cholesky(adjoint @ design + _identity(design))
     covariance = torch.cholesky_inverse(factor)
     mean = covariance @ correlation
     return Fit(basis, mean, covariance, (target - design @ mean).view(y.shape).to(y.dtype))
+
+
+def _identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:

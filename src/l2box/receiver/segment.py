@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from l2box.receiver.model import Receiver
 
 SLIVER = 1e-3
+FAINT = 0.1  # a term this far below the noise does not improve the estimate, but many antennas together can reveal it
 
 
 class Segment:
@@ -28,8 +29,9 @@ class Segment:
         n0: (slots,) the variance of white noise, or None to estimate the noise.
     """
 
+    fit: Fit  # the latest
     h: Tensor  # over the windows, (..., U, B)
-    error: Tensor  # over the windows: the power of its error, as a multiple of the noise
+    error_power: Tensor  # over the windows: of its error, in the units of `n0`
 
     def __init__(self, receiver: "Receiver", y: Tensor, pilots: Tensor, data: Tensor, n0: Tensor | None) -> None:
         (slots, symbols, subcarriers, antennas), users = y.shape, pilots.shape[-1]
@@ -39,27 +41,36 @@ class Segment:
         self.is_pilot = (self.pilots != 0).any(-1)
         self.pilot_symbols = (pilots != 0).any((0, 2, 3)).nonzero()[:, 0]
         used = self.is_pilot | self.is_data
-        self.received = _outer(self.y, used).sum(2) / used.sum((2, 3, 4)).clamp_min(1)[..., None, None]
+        scatter, count = _outer(self.y, used).sum(2), used.sum((2, 3, 4)).clamp_min(1).to(y.real)
+        self.received = scatter / count[..., None, None]
 
-        prior = receiver.prior
         spread_out = len(self.pilot_symbols) > 0 and 3 * (self.pilot_symbols[-1] - self.pilot_symbols[0]) > symbols
-        self.prior = [part.to(y.device).double().softmax(0) for part in (prior.doppler[int(spread_out)], prior.delay)]
+        self.prior = [part.to(y.device) for part in receiver.prior.spectra(bool(spread_out))]
         self.spectra = [part.expand(slots, users, -1) for part in self.prior]
         self.power = self.prior[0].new_full((slots, users), 1 / users)  # shares of a window's received power
-        power = self.received.diagonal(dim1=-2, dim2=-1).real.mean(-1)
-        variance = power * prior.noise.exp().to(power) if n0 is None else n0[:, None].expand_as(power)
+        if n0 is None:  # the noise is no stronger than the weakest direction of all that is received
+            variance = noise_of(scatter, count).weakest() * receiver.prior.noise.exp().to(count)
+        else:
+            variance = n0[:, None].expand(slots, self.y.shape[1])
         self._set_noise(Noise.white(variance, antennas, y.dtype))
 
+    @property
+    def error(self) -> Tensor:
+        """The noise that the error of `h` adds, as a multiple of the noise."""
+        return self.error_power / self.n0
+
     def estimate_from_pilots(self) -> None:
-        y, x, is_pilot = (part[:, :, :, self.pilot_symbols] for part in (self.y, self.pilots, self.is_pilot))
+        """Fit the pilots several times. Each fit teaches the next one the users' spectra and the noise."""
+        is_pilot = self.is_pilot[:, :, :, self.pilot_symbols].to(self.n0)
         for step in range(REFINEMENTS + 1):
-            basis, n0 = self._basis(), self.n0
-            fit = regress(basis, basis.terms(self.pilot_symbols), y, x, is_pilot / n0)
-            if step < REFINEMENTS:
-                self._refine_spectra(fit, step)
-            self._refine_noise(fit, is_pilot.to(n0), by_block=step == REFINEMENTS)
-        self.h = basis.channel(fit.mean).to(y.dtype)
-        self.error = self.receiver.caution.own[0].exp().to(n0) * fit.error().to(n0) / n0
+            is_last = step == REFINEMENTS
+            if step:
+                self._refine_spectra(step - 1)
+            self._regress(self.pilots, is_pilot, self.pilot_symbols, least=1 if is_last else FAINT)
+            if is_last:
+                self._take_channel(self.receiver.caution.own[0].exp())
+            inflation = self.receiver.refinement.inflation[step].exp().to(self.n0)
+            self._refine_noise(is_pilot, inflation=inflation, by_block=is_last)
 
     def estimate_from_data(self, llr: Tensor, row: int) -> None:
         """One step of expectation maximisation, from the (slots, data vectors, U, bits) posterior LLRs."""
@@ -68,22 +79,19 @@ class Segment:
         doubt = (variance * self.power.detach().to(variance)[:, None, None, None, None]).sum(-1) / self.n0.detach()
         weight = self.is_pilot + self.is_data * trust["data"] / (1 + trust["doubt"] * doubt)
 
-        # The decisions lean towards the noise, so the residual lacks H C, where C is their posterior covariance.
-        h = self.h.detach()
-        covariance = self._symbol_covariance(trust["variance"] * variance) * weight[..., None, None]
+        # Soft decisions absorb some of the noise. Where C is their posterior covariance, that adds H C to the
+        # correlation of y with them, and takes H C H^H out of the residual's covariance.
+        h, old_error = self.h.detach(), self.error_power
+        covariance = self._symbol_covariance(trust["variance"] * variance, weight)
         absorbed = covariance.sum_to_size(*h.shape[:-1], h.shape[-2]) @ h
+        noise_share = 1 / (1 + self.error.detach())  # the rest of what they absorbed is the error of h
+        absorbed_power = absorbed.flatten(3, 5).mT @ (h * noise_share[..., None, None]).flatten(3, 5).conj()
 
-        basis, n0 = self._basis(), self.n0
-        bias = absorbed * (trust["bias"] / n0)[..., None, None]
-        fit = regress(basis, basis.terms(), self.y, self.pilots + mean, weight / n0, bias)
-        self._refine_spectra(fit, REFINEMENTS + row)
-        absorbed_power = absorbed.flatten(3, 5).mT @ h.flatten(3, 5).conj()
-        self._refine_noise(fit, weight, trust["absorbed"] * absorbed_power, by_block=True)
-        own, kept = (
-            part.exp().to(n0) for part in (self.receiver.caution.own[row + 1], self.receiver.caution.kept[row])
-        )
-        self.h = basis.channel(fit.mean).to(h.dtype)
-        self.error = own * fit.error().to(n0) / n0 + kept * self.error
+        self._refine_spectra(REFINEMENTS + row)
+        self._regress(self.pilots + mean, weight, bias=(absorbed, trust["bias"]))
+        self._take_channel(self.receiver.caution.own[row + 1].exp())
+        self.error_power = self.error_power + self.receiver.caution.kept[row].exp().to(old_error) * old_error
+        self._refine_noise(weight, absorbed=trust["absorbed"] * absorbed_power, by_block=True)
 
     @torch.no_grad()
     def detect(self, prior: Tensor | None = None) -> Tensor:
@@ -94,53 +102,78 @@ class Segment:
         given: dict[str, Any] = {} if prior is None else {"prior": prior}
         return self.receiver.detector.detection(y, h.mT, n0, soft=True, **given).llr
 
-    def _basis(self) -> Basis:
-        symbols, width = len(self.data), self.windows.width
+    def _regress(
+        self,
+        x: Tensor,
+        weight: Tensor,
+        symbols: Tensor | slice = slice(None),
+        *,
+        least: float = 1,
+        bias: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        """Fit `symbols` of y to x, with the terms that are `least` times as strong as the noise, or more.
+
+        `bias` is an array to take off the weighted correlation of y with x, and a factor for it.
+        """
+        lengths, n0 = (len(self.data), self.windows.width), self.n0.flatten(1)
         if self.receiver.fading == "block":
-            axes = spectra.constant(self.spectra[0], symbols), spectra.constant(self.spectra[1], width)
+            time, frequency = map(spectra.constant, self.spectra, lengths)
         else:
-            axes = spectra.modes(self.spectra[0], DOPPLERS, symbols), spectra.modes(self.spectra[1], DELAYS, width)
-        return Basis(*axes, self.windows.blocks, self.power, self.n0.flatten(1).amin(1))
+            time, frequency = map(spectra.modes, self.spectra, (DOPPLERS, DELAYS), lengths)
+        basis = Basis(time, frequency, self.windows.blocks, self.power, least * n0.amin(1))
+        offset = 0 if bias is None else basis.project(bias[0]) * (bias[1] / n0)[..., None, None]
+        y, x = self.y[:, :, :, symbols], x[:, :, :, symbols]
+        self.fit = regress(basis, basis.terms(symbols), y, x, weight / self.n0, offset)
+        # The evidence is read in the units of this fit, though the noise may have been refined by then.
+        self.fit_whitening = self.noise.whitening() * n0.sqrt()[..., None, None]
 
-    def _set_noise(self, noise: Noise) -> None:
+    def _take_channel(self, caution: Tensor) -> None:
+        self.h = self.fit.basis.channel(self.fit.mean).to(self.y.dtype)
+        self.error_power = caution.to(self.n0) * self.fit.error().to(self.n0)
+
+    def _set_noise(self, noise: Noise, by_block: Noise | None = None) -> None:
         """`n0` is the noise as a share of what each window receives, once both are whitened."""
-        self.noise, self.block_noise = noise, Noise(*(part[:, :, None] for part in noise))
-        whitening = noise.whitening()
+        least = NEGLIGIBLE * self.received.diagonal(dim1=-2, dim2=-1).real.mean(-1, keepdim=True)
+        self.noise = noise.at_least(least)
+        self.block_noise = (by_block or Noise(*(part[:, :, None] for part in noise))).at_least(least[:, :, None])
+        whitening = self.noise.whitening()
         level = (whitening * (self.received @ whitening.conj())).real.sum(-2).mean(-1)
-        self.n0 = 1 / level.clamp(1, 1 / NEGLIGIBLE)[:, :, None, None, None]
+        self.n0 = 1 / level.clamp_min(1)[:, :, None, None, None]
 
-    def _refine_spectra(self, fit: Fit, row: int) -> None:
-        """Scale each wave by the power found in it, over the power expected."""
-        numbers, n0 = self.receiver.refinement, self.n0.flatten(1)
-        shrinkage, step, floor = (table[row].exp().to(self.power) for table in numbers.parameters())
-        evidence = fit.evidence(self.noise.whitening() * (n0 / self.windows.overlap).sqrt()[..., None, None])
-        unseen = (n0.mean(1, keepdim=True) / self.power).clamp_max(1)[..., None]
-        for axis, (found, expected) in enumerate(evidence):
-            old, expected = self.spectra[axis], expected / self.windows.overlap
+    def _refine_spectra(self, row: int) -> None:
+        """Scale each wave by the power that the latest fit found in it, over the power that it expected."""
+        numbers = self.receiver.refinement
+        tables = numbers.shrinkage, numbers.step, numbers.floor
+        shrinkage, step, floor = (table[row].exp().to(self.power) for table in tables)
+        unseen = (self.n0.flatten(1).mean(1, keepdim=True) / self.power).clamp_max(1)[..., None]
+        for axis, sums in enumerate(self.fit.evidence(self.fit_whitening)):
+            old, (found, expected) = self.spectra[axis], sums / self.windows.overlap
             new = old * ((found + shrinkage[axis] * old) / (expected + shrinkage[axis] * old)) ** step[axis]
-            new = _shares(new) + (floor[axis] * unseen + NEGLIGIBLE) * self.prior[axis]
-            self.spectra[axis] = _shares(new)
+            self.spectra[axis] = _shares(_shares(new) + (floor[axis] * unseen + NEGLIGIBLE) * self.prior[axis])
         # One more measurement that confirms the old power keeps a silent user's above zero.
         self.power = self.power * (found.sum(-1) + 1) / (expected.sum(-1) + 1)
 
-    def _refine_noise(self, fit: Fit, weight: Tensor, absorbed: Tensor | float = 0.0, *, by_block: bool) -> None:
-        """From the residuals. Only the detector needs the noise of each block, so that is found only on request."""
+    def _refine_noise(
+        self, weight: Tensor, *, absorbed: Tensor | float = 0, inflation: Tensor | float = 1, by_block: bool
+    ) -> None:
+        """From the latest fit's residuals. Only the detector needs the noise of each block."""
         if not self.estimates_noise:
             return
-        fitted, samples = fit.determined().diagonal(dim1=-2, dim2=-1).sum(-1).to(weight), weight.sum((3, 4))
+        fitted, samples = self.fit.determined().diagonal(dim1=-2, dim2=-1).sum(-1).to(weight), weight.sum((3, 4))
         samples = samples * (1 - fitted / samples.sum(2).clamp_min(1)).clamp_min(0)[..., None]
+        scatter = inflation * _outer(self.fit.residual, weight) + absorbed
         # Where nothing was sent or left over, a sliver of a sample keeps the old estimate.
-        scatter = _outer(fit.residual, weight) + absorbed + SLIVER * self.noise.covariance()[:, :, None]
-        self._set_noise(noise_of(scatter.sum(2), (samples + SLIVER).sum(2)))
-        if by_block and self.windows.blocks > 1:
-            self.block_noise = noise_of(scatter, samples + SLIVER)
+        scatter, samples = scatter + SLIVER * self.noise.covariance()[:, :, None], samples + SLIVER
+        each = noise_of(scatter, samples) if by_block and self.windows.blocks > 1 else None
+        self._set_noise(noise_of(scatter.sum(2), samples.sum(2)), each)
 
-    def _symbol_covariance(self, variance: Tensor) -> Tensor:
-        """(..., U, U) the transposed posterior covariance of symbols that have a Gaussian prior of this variance."""
-        precision = (self.white_h @ self.white_h.mH) / (1 + self.error.detach())[..., None, None]
-        deviation = (variance + NEGLIGIBLE).sqrt()
-        both = deviation[..., :, None] * deviation[..., None, :]
-        return both * torch.linalg.inv(both * precision + torch.eye(variance.shape[-1], device=variance.device))
+    def _symbol_covariance(self, variance: Tensor, weight: Tensor) -> Tensor:
+        """(..., U, U) the posterior covariance, transposed and weighted, of symbols with Gaussian priors."""
+        noise = 1 + self.error.detach()[..., None]
+        gram = self.white_h @ self.white_h.mH
+        rounding = 4 * gram.shape[-1] * torch.finfo(noise.dtype).eps * gram.diagonal(dim1=-2, dim2=-1).real
+        precision = gram + torch.diag_embed(noise / (variance + NEGLIGIBLE) + rounding)
+        return torch.cholesky_inverse(torch.linalg.cholesky(precision)) * (noise * weight[..., None])[..., None]
 
     def _over_windows(self, values: Tensor) -> Tensor:
         """From (slots, data vectors, ...), with zeros where there is no data."""

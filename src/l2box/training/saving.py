@@ -10,6 +10,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from l2box.files.checkpoints import BEST, LAST, write_content
 from l2box.files.interrupts import postponed
+from l2box.receiver import Receiver
 from l2box.training.module import DetectorModule
 from l2box.training.scores import Scores
 
@@ -31,7 +32,8 @@ class BestAndLast(Checkpoint):
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, DetectorModule)
         if trainer.global_step == 0:
-            slack = SEARCH_SLACK if module.detector.options.get("search") else 1
+            searches = module.detector.options.get("search") or isinstance(module.detector, Receiver)
+            slack = SEARCH_SLACK if searches else 1
             self.start_ber = slack * module.scores.counts.ber
         # The best goes first: a run killed between the two repeats the stretch, and finds the same best.
         with postponed():
