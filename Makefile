@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.package
 TOOLS := .venv/.installed
+# Installing builds the core, so a change to any of these installs again.
+INPUTS := pyproject.toml constraints.txt $(wildcard $(addprefix src/core/,*.h *.hpp *.cpp *.py CMakeLists.txt))
 
 .PHONY: demo test lint install
 
@@ -27,11 +29,11 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 # The package alone, which is all that the demo needs.
-$(READY): pyproject.toml constraints.txt | $(BIN)/pip
+$(READY): $(INPUTS) | $(BIN)/pip
 	$(BIN)/pip install -q -c constraints.txt -e .
 	touch $@
 
 # With Sionna, and the tools for testing and linting.
-$(TOOLS): pyproject.toml constraints.txt | $(BIN)/pip
+$(TOOLS): $(INPUTS) | $(BIN)/pip
 	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
 	touch $(READY) $@

@@ -43,11 +43,12 @@ Engines choose_engines() noexcept {
     [[maybe_unused]] const auto is_cap = [&](const char* name) {
         return cap != nullptr && std::strcmp(cap, name) == 0;
     };
-#if defined(L2BOX_HAS_AVX2) || defined(L2BOX_HAS_AVX512)
+#ifdef __x86_64__
     unsigned a = 0, b = 0, features = 0, d = 0, extended = 0, c = 0, saved = 0;
     __get_cpuid(1, &a, &b, &features, &d);
     __get_cpuid_count(7, 0, &a, &extended, &c, &d);
     if (features & bit_OSXSAVE) __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));  // the registers that the OS keeps
+    if (!(features & bit_SSE4_2)) return {"none", nullptr, nullptr};
 #endif
 #ifdef L2BOX_HAS_AVX512
     constexpr unsigned kAvx512 = bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL;
@@ -128,6 +129,7 @@ const char* check_arrays(const l2box_model& model, const l2box_batch& batch) {
 template <class Use>
 const char* with_call(const l2box_model* model, const l2box_batch* batch, Use use) {
     if (model == nullptr || batch == nullptr) return "the model or the batch is NULL";
+    if (kEngines.in_single == nullptr) return "this processor is too old: libl2box needs SSE4.2";
     if (batch->size > sizeof(l2box_batch)) return "the batch comes from a newer l2box.h: upgrade libl2box";
     if (batch->size < offsetof(l2box_batch, cancel)) return "set the batch's size to sizeof(l2box_batch)";
     Call call{*model, {}, {}, false};
