@@ -1,6 +1,8 @@
 import os
+import shutil
 import subprocess
 import sys
+import tarfile
 import zipfile
 from pathlib import Path
 
@@ -15,6 +17,8 @@ from l2box.files.checkpoints import read_checkpoint
 from l2box.files.shipped import checkpoint_names
 from l2box.training.config import merge, read_config
 
+ROOT = Path(__file__).parents[1]
+
 
 def python(*arguments, **keywords):
     done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=300, **keywords)
@@ -27,31 +31,76 @@ def test_help_does_not_import_torch():
     assert "train" in done.stdout and " torch" not in done.stderr
 
 
-def test_the_wheel_works_without_the_checkout_and_detects_without_lightning_or_matplotlib(tmp_path):
-    python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, Path(__file__).parents[1])
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        wheel.extractall(tmp_path / "site")
+@pytest.fixture
+def checkout(tmp_path):
+    """A copy of what is packaged, with a stale core in it and no .gitignore to hide that."""
+    copy = tmp_path / "checkout"
+    for name in ("src", "configs", "checkpoints"):
+        shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, copy)
+    (copy / "src/l2box/libl2box.stale").touch()
+    return copy
+
+
+def hook(name, checkout, *arguments, **environment):
+    """Call the build backend as pip does."""
+    script = f"import sys, hatchling.build; print(hatchling.build.{name}(*sys.argv[1:]))"
+    return python("-c", script, *arguments, cwd=checkout, env=os.environ | environment)
+
+
+def unpack(wheel, tmp_path):
+    """Returns how to run Python with that copy, outside the checkout."""
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path / "site")
+    return {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
+
+
+def test_a_wheel_from_the_sdist_has_a_fresh_core_and_detects_without_lightning_or_matplotlib(checkout, tmp_path):
+    if not all(map(shutil.which, ("c++", "cmake", "make"))):
+        pytest.skip("the build tools are not installed, and would have to be downloaded")
+    assert hook("get_requires_for_build_wheel", checkout).stdout.strip() == "[]"
+    quick = os.environ | {"CMAKE_ARGS": "-DL2BOX_SETS= -DCMAKE_BUILD_TYPE=Debug"}
+    python("-m", "build", "--no-isolation", "--outdir", tmp_path, checkout, env=quick)
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
+        assert not [name for name in sdist.getnames() if "libl2box" in name]
+    (wheel,) = tmp_path.glob("*-py3-none-*.whl")
+    outside = unpack(wheel, tmp_path)
+    (library,) = tmp_path.glob("site/l2box/libl2box.*")
+    assert not wheel.name.endswith("any.whl") and b"libstdc++" not in library.read_bytes()
     script = """
 import sys, torch, l2box
 from l2box.files.shipped import config_path
 state = torch.get_rng_state()
 batch = l2box.Link(64, 32).draw(4, 30)
-assert torch.equal(l2box.load("64x32-16qam").bits(batch.y, batch.h), batch.bits)
+assert torch.equal(l2box.load("64x32-16qam", backend="kernel").bits(batch.y, batch.h), batch.bits)
 assert torch.equal(state, torch.get_rng_state())
 assert not {"lightning", "matplotlib"} & set(sys.modules)
 print(config_path("64x32-16qam"))
 """
-    outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
     done = python("-c", script, **outside)
     assert Path(done.stdout.strip()) == tmp_path.resolve() / "site/l2box/shipped/configs/64x32-16qam.yaml"
 
+
+def test_without_any_tools_the_build_asks_for_them_and_then_gives_a_wheel_that_runs_in_torch(checkout, tmp_path):
+    bare = {"PATH": str(tmp_path), "CXX": ""}
+    asked = hook("get_requires_for_build_wheel", checkout, **bare).stdout
+    assert all(tool in asked for tool in ("ziglang", "cmake", "ninja"))
+    assert hook("get_requires_for_build_wheel", checkout, **bare, L2BOX_CORE="off").stdout.strip() == "[]"
+
+    assert (
+        "core was not built, so detection will use torch: it needs"
+        in hook("build_wheel", checkout, "..", **bare).stderr
+    )
+    outside = unpack(next(tmp_path.glob("*-py3-none-any.whl")), tmp_path)
+    assert not list(tmp_path.glob("site/l2box/libl2box.*"))
     python("-m", "l2box", "train", "demo", "--steps", "2", "--no-compare", "--out", "run", **outside)
     assert (tmp_path / "run/best.ckpt").is_file()
     l2box.signals.draw_file(tmp_path / "in.npz", l2box.Link(16, 4), snr=30, vectors=20)
-    outside["env"]["NUMBA_DISABLE_JIT"] = "1"  # or else this copy of the kernel would be compiled afresh
-    python("-m", "l2box", "detect", "in.npz", "--out", "out.npz", **outside)
+    done = python("-m", "l2box", "detect", "in.npz", "--out", "out.npz", **outside)
     with np.load(tmp_path / "in.npz") as sent, np.load(tmp_path / "out.npz") as found:
         assert "general" in str(found["detector"]) and np.array_equal(found["bits"], sent["bits"])
+    assert done.stderr.count("the compiled core was not built") == 1
 
 
 @pytest.mark.parametrize("name", checkpoint_names())

@@ -30,7 +30,8 @@ endif()
 function(l2box_settings target)
   set_target_properties(${target} PROPERTIES CXX_STANDARD 17 CXX_VISIBILITY_PRESET hidden POSITION_INDEPENDENT_CODE ON)
   target_compile_definitions(${target} PRIVATE L2BOX_BUILDING)
-  target_compile_options(${target} PRIVATE -O2 -Wall -Wextra -fno-exceptions -fno-rtti -fno-math-errno -ffp-contract=fast)
+  target_compile_options(${target} PRIVATE $<$<NOT:$<CONFIG:Debug>>:-O2> -Wall -Wextra -fno-exceptions -fno-rtti
+                                           -fno-math-errno -ffp-contract=fast)
 endfunction()
 
 # Compiles the pipeline for one instruction set, in both precisions, into `library`.

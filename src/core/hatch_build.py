@@ -66,10 +66,14 @@ class CoreHook(BuildHookInterface):
 def _build(folder: Path) -> Path:
     if _is_off():
         raise RuntimeError("L2BOX_CORE is off")
-    compiler, generator = _installed_compiler() or _zig(), _generator()
+    installed, generator = _installed_compiler(), _generator()
+    compiler = installed or _zig()
     if not (compiler and _has_cmake() and generator):
         raise RuntimeError("it needs GCC 9, Clang 10 or the ziglang package, CMake 3.21, and Ninja or Make")
     settings = {"CMAKE_CXX_COMPILER": ";".join(compiler), "CMAKE_BUILD_TYPE": "Release", "L2BOX_PROGRAMS": "OFF"}
+    if not installed:  # or else Zig spends a minute on a C++ library of which nothing is used
+        settings |= {f"CMAKE_{kind}_LINKER_FLAGS": "-nostdlib++" for kind in ("EXE", "SHARED")}
+        settings["CMAKE_CXX_COMPILER_ID_TEST_FLAGS_FIRST"] = "-c"
     options = [f"-D{name}={value}" for name, value in settings.items()]
     options += shlex.split(os.environ.get("CMAKE_ARGS", ""))
     caches = dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(folder / "zig"))
@@ -99,11 +103,11 @@ def _installed_compiler() -> list[str] | None:
 
 
 def _zig() -> list[str] | None:
-    """Unless told otherwise, Zig compiles for this very processor, and adds debugging data and its C++ library."""
+    """Unless told otherwise, Zig compiles for this very processor, and adds checks and debugging data."""
     if (package := find_spec("ziglang")) is None or package.origin is None:
         return None
     zig = shutil.which("zig", path=Path(package.origin).parent)
-    return [zig, "c++", "-mcpu=baseline", "-O2", "-s", "-nostdlib++"] if zig else None
+    return [zig, "c++", "-mcpu=baseline", "-O2", "-s"] if zig else None
 
 
 def _has_cmake() -> bool:
