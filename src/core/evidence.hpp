@@ -79,7 +79,7 @@ class Evidence {
             squash(doubt, 8),
             squash(lead, 4 * root),
             squash(distance, 3),
-            squash(best_move(normal, best, 1 / noise), 8),
+            squash(best_move(normal, best, noise).odds, 8),
             squash(capacity_ - best.surprise, users),
         };
         Pack* next =
@@ -91,25 +91,6 @@ class Evidence {
   private:
     Pack coherence_{}, capacity_{}, start_residual_{}, offset_{}, strength_{};
     bool has_layers_ = false;
-
-    // The log-odds of the likeliest change to one axis.
-    static Pack best_move(const Normal& normal, const Candidate& best, Pack precision) {
-        Pack most = splat(-1e30_r);
-        normal.qam.for_axes([&](auto planes, int a) {
-            const Axis& axis = normal.qam.axis[a];
-            constexpr int kCount = 1 << planes;
-            Pack logits[kCount], own{}, other = splat(-1e30_r);
-            normal.moves(a, axes(best.symbols)[a], axes(best.slope)[a], precision, logits);
-            L2BOX_UNROLL
-            for (int l = 0; l < kCount; ++l) {
-                const Mask is_own = abs(axis.point(l) - axes(best.symbols)[a]) < axis.unit;
-                own = is_own ? logits[l] : own;
-                other = is_own ? other : max(logits[l], other);
-            }
-            most = max(other - own, most);
-        });
-        return most;
-    }
 };
 
 }  // namespace l2box::L2BOX_VARIANT

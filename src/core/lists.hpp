@@ -65,6 +65,34 @@ struct Candidate {
     }
 };
 
+struct Move {
+    Pack odds;  // their logarithm
+    Pack axis, point;
+};
+
+// The likeliest change to one axis of a candidate.
+inline Move best_move(const Normal& normal, const Candidate& candidate, Pack noise) {
+    const Pack precision = 1 / noise;
+    Move best{splat(-1e30_r), Pack{}, Pack{}};
+    normal.qam.for_axes([&](auto planes, int a) {
+        constexpr int kCount = 1 << planes;
+        const Axis& axis = normal.qam.axis[a];
+        const Pack symbol = axes(candidate.symbols)[a];
+        Pack logits[kCount], own{}, other = splat(-1e30_r), point{};
+        normal.moves(a, symbol, axes(candidate.slope)[a], precision, logits);
+        L2BOX_UNROLL
+        for (int l = 0; l < kCount; ++l) {
+            const Mask is_own = abs(axis.point(l) - symbol) < axis.unit, is_better = ~is_own & (logits[l] > other);
+            own = is_own ? logits[l] : own;
+            other = is_better ? logits[l] : other;
+            point = is_better ? splat(axis.point(l)) : point;
+        }
+        const Mask is_best = other - own > best.odds;
+        best = {max(other - own, best.odds), is_best ? splat(Real(a)) : best.axis, is_best ? point : best.point};
+    });
+    return best;
+}
+
 // Adds a candidate of this weight: it gives each axis the exact distribution of its level given the other axes.
 inline void add_candidate(const Normal& normal, const Candidate& candidate, Pack weight, Pack noise,
                           const Beliefs& beliefs) {
@@ -89,9 +117,10 @@ inline void add_leaf(const Normal& normal, Candidate& leaf, Mask alive, const Ca
 }
 
 // The list's LLRs for the probability that it holds, and the linear estimate's for what it dropped.
-inline void with_fallback(const Pack* listed, const Pack* linear, Pack doubt, int count, Pack* llr) {
+inline void with_fallback(const Pack* listed, const Pack* linear, Pack doubt, const Qam& qam, Pack* llr) {
+    doubt += std::log(Real(qam.users));  // each user's turn may drop as much as the likeliest node
     const Pack dropped = only(doubt > -kExpRange, sigmoid(doubt)), held = sigmoid(-doubt);
-    for (int bit = 0; bit < count; ++bit) {
+    for (int bit = 0; bit < qam.users * qam.bits; ++bit) {
         const Pack first = exp(clip(listed[bit], kListLimit)), second = exp(clip(linear[bit], kListLimit));
         const Pack first_zero = 1 / (1 + first), second_zero = 1 / (1 + second);
         const Pack one = held * (first * first_zero) + dropped * (second * second_zero);

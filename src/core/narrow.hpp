@@ -60,7 +60,7 @@ L2BOX_INLINE Pack pick(const Pack* rows, Pack key) {
 class Narrow {
   public:
     Matrix leaves;  // [path][user], the best first
-    Mask alive[kNarrowPaths]{};
+    Pack costs[kNarrowPaths]{};  // over the best's
     Pack doubt{}, nodes{};
 
     Narrow(Arena& arena, const Qam& qam, bool needed)
@@ -226,7 +226,7 @@ class Narrow {
         }
 
         doubt = keys[0] - dropped;
-        for (int k = 0; k < kNarrowPaths; ++k) alive[k] = keys[k] < kExcluded;
+        for (int k = 0; k < kNarrowPaths; ++k) costs[k] = keys[k] - keys[0];
         for (int u = 0; u < users_; ++u) {
             const Ints word_of = to_ints(to_real(turn_of_[u]) / Real(kPerWord));
             const Ints shift = (turn_of_[u] - word_of * kPerWord) * (2 * Planes);

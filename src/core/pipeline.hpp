@@ -184,6 +184,11 @@ class Pipeline {
         }
         if (plan.has_layers && !plan.is_few) {
             best.take(layers_.decided, ~Mask{}, qam.users);
+            const Move move = best_move(normal, best, normal.noise);  // most of the layers' errors are one step away
+            for (int a = 0; a < 2 * qam.users; ++a) {
+                axes(best.symbols)[a] = (move.odds > 0) & (move.axis == Real(a)) ? move.point : axes(best.symbols)[a];
+            }
+            if (any(move.odds > 0)) best.measure(normal);
         } else {
             best.measure(normal);
         }
@@ -192,9 +197,10 @@ class Pipeline {
         if (!plan.keeps_list) return;
         beliefs_.clear();
         add_candidate(normal, best, splat(1), normal.noisier(best.residual), beliefs_);
-        for (int k = 1; plan.is_narrow && k < kNarrowPaths; ++k) {
+        const Pack limit = kMargin * normal.noisier(best.residual) / normal.noise;
+        for (int k = 1; plan.is_narrow && k < kNarrowPaths && any(narrow_.costs[k] <= limit); ++k) {
             std::copy_n(narrow_.leaves[k], qam.users, leaf_.symbols);
-            add_leaf(normal, leaf_, narrow_.alive[k], best, beliefs_);
+            add_leaf(normal, leaf_, narrow_.costs[k] <= limit, best, beliefs_);
         }
     }
 
@@ -226,8 +232,7 @@ class Pipeline {
         beliefs_.llrs(normal.prior_or_null(), blend_.sources[kList]);
         demap(qam, linear_.seen, linear_.precision, normal.prior_or_null(), blend_.sources[kLinear]);
         if (!is_blended())
-            return with_fallback(blend_.sources[kList], blend_.sources[kLinear], evidence().doubt, qam.users * qam.bits,
-                                 llr);
+            return with_fallback(blend_.sources[kList], blend_.sources[kLinear], evidence().doubt, qam, llr);
 
         if (!decides_by_refining()) {
             refine(normal, linear_, normal.noisier(answer.paths > 0 ? answer.best.residual : linear_.residual),

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from l2box.problem import Detection, Problem, Work
-from l2box.qam import IMPOSSIBLE
 from l2box.search.linear import Linear
 from l2box.search.normal import Normal
 
@@ -70,7 +69,7 @@ def weigh(scene: Scene, answer: Answer) -> Evidence:
         squash(answer.work.restarts, 2),
         float(scene.layers is not None),
     ]
-    odds = [(doubt, 8), (lead, 4 * root), (distance, 3), (_best_move(raised, symbols), 8), (spare, users)]
+    odds = [(doubt, 8), (lead, 4 * root), (distance, 3), (raised.best_move(symbols)[0], 8), (spare, users)]
     features = [4 * share - 1.5 for share in shares] + [3 * squash(value, scale) for value, scale in odds]
     return Evidence(doubt, distance, torch.stack([each + torch.zeros_like(misfit) for each in features], -1))
 
@@ -94,7 +93,3 @@ def _coherence(normal: Normal) -> Tensor:
     return correlations.sum((1, 2))[:, None] * 2 * normal.antennas / normal.users**2
 
 
-def _best_move(normal: Normal, symbols: Tensor) -> Tensor:
-    """The log-odds of the likeliest change to one axis."""
-    logits, own = normal.moves(symbols[:, :, None])[:, :, 0], normal.qam.level_index(symbols)[..., None]
-    return (logits.scatter(-1, own, IMPOSSIBLE) - logits.gather(-1, own)).amax((-3, -2, -1))

@@ -68,7 +68,7 @@ class Pipeline(NamedTuple):
         return scene.linear.seen if scene.layers is None else scene.layers.estimate
 
     def first_answer(self, scene: Scene, start: Tensor, soft: bool) -> Answer:
-        """The start's decisions, or for one or two users the exact answer."""
+        """The start's decisions, after one step that pays; or for one or two users the exact answer."""
         normal, zero = scene.normal, torch.zeros_like(scene.normal.noise)
         work = Work(zero.int(), zero.int(), zero.int()) if scene.layers is None else scene.layers.work
         if self._is_pair(scene):
@@ -76,6 +76,9 @@ class Pipeline(NamedTuple):
             points = self.qam.for_users(normal.users)[0]
             return Answer(symbols, zero, zero + 1, llr, work._replace(nodes=work.nodes + points))
         symbols = self.qam.slice(start.detach())
+        if normal.users > plan.FEW_USERS:  # most of the layers' errors are one step away, and need no search
+            odds, moved = normal.best_move(symbols)
+            symbols = moved.where(odds[..., None] > 0, symbols)
         return Answer(symbols, zero, zero, list_llrs(normal, symbols) if soft or self._is_bitwise else None, work)
 
     def rounds(self, scene: Scene) -> list[plan.Round]:

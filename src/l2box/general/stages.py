@@ -13,7 +13,7 @@ from l2box.problem import Problem, Work, each_part
 from l2box.search.linear import Gaussians
 from l2box.search.lists import list_llrs
 from l2box.search.normal import Normal
-from l2box.search.tree import tree_search
+from l2box.search.tree import MARGIN, tree_search
 
 PICKED_ENTRIES = 2**22  # of the matrices that are copied for the vectors in doubt, at one time
 
@@ -80,6 +80,9 @@ def _search(scene: Scene, layers: Layers, answer: Answer, search: Round, setting
     leaves = tree_search(normal, gaussians, search.paths, search.is_narrow)
     top = leaves.symbols[:, :, :1]
     symbols, excess = (top[:, :, 0], 0) if search.is_narrow else _best(normal, symbols, top)
+    if search.is_narrow:  # it has had no margin. Leaves beyond it would only cost time.
+        limit = MARGIN * stated.noisier(stated.misfit(symbols)).noise / stated.noise
+        leaves = leaves._replace(costs=leaves.costs.where(leaves.costs <= limit[..., None], math.inf))
     return Answer(
         symbols,
         leaves.doubt - excess,

@@ -23,7 +23,7 @@ def list_llrs(normal: Normal, best: Tensor, leaves: Leaves | None = None) -> Ten
     normal, own = normal.noisier(normal.misfit(best)), best[:, :, None]
     if leaves is None:
         return belief_llrs(normal, normal.moves(own)[:, :, 0].softmax(-1))
-    is_other = leaves.alive & (normal.qam.differences(leaves.symbols, own) > 0)
+    is_other = leaves.costs.isfinite() & (normal.qam.differences(leaves.symbols, own) > 0)
     weights = pad(-normal.excess(leaves.symbols, best).where(is_other, math.inf), (1, 0)).softmax(-1)
     conditional = normal.moves(torch.cat([own, leaves.symbols], 2)).softmax(-1)
     return belief_llrs(normal, (weights[..., None, None, None] * conditional).sum(2))
@@ -39,8 +39,9 @@ def belief_llrs(normal: Normal, beliefs: Tensor) -> Tensor:
 def with_fallback(listed: Tensor, linear: Tensor, doubt: Tensor) -> Tensor:
     """The list's LLRs for the probability that it holds, and the linear estimate's for what it dropped.
 
-    `doubt` (C, M) is the log-odds of what was dropped.
+    `doubt` (C, M) is the log-odds of the likeliest node that was dropped. Each user's turn may drop as much.
     """
+    doubt = doubt + math.log(listed.shape[-2])
     dropped, held = (each.sigmoid()[..., None, None] for each in (doubt, -doubt))
     listed, linear = listed.clamp(-LIMIT, LIMIT), linear.clamp(-LIMIT, LIMIT)
     one, zero = (held * (sign * listed).sigmoid() + dropped * (sign * linear).sigmoid() for sign in (1, -1))

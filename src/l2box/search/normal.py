@@ -7,7 +7,7 @@ from torch import Tensor
 
 from l2box.precision import least_noise
 from l2box.problem import Problem
-from l2box.qam import Qam
+from l2box.qam import IMPOSSIBLE, Qam
 
 
 class Normal(NamedTuple):
@@ -72,3 +72,11 @@ class Normal(NamedTuple):
         move = self.qam.points(symbols) - torch.view_as_real(symbols)[..., None]
         saving = move * (2 * slope - curvature * move)
         return saving / self.noise[..., None, None, None, None] + self.log_prior[:, :, None]
+
+    def best_move(self, symbols: Tensor) -> tuple[Tensor, Tensor]:
+        """The log-odds (C, M) of the likeliest change to one axis of `symbols`, and the symbols after it."""
+        logits, own = self.moves(symbols[:, :, None])[:, :, 0], self.qam.level_index(symbols)[..., None]
+        odds, place = (logits.scatter(-1, own, IMPOSSIBLE) - logits.gather(-1, own)).flatten(2).max(-1, keepdim=True)
+        point = self.qam.points(symbols).expand(self.users, 2, -1).flatten()[place]
+        moved = torch.view_as_real(symbols).flatten(2).scatter(2, place // self.qam.side, point)
+        return odds[..., 0], torch.view_as_complex(moved.unflatten(2, (-1, 2)))

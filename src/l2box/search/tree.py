@@ -36,7 +36,7 @@ class Leaves(NamedTuple):
     """The leading axes are (C, M)."""
 
     symbols: Tensor  # (..., K, U) the best first
-    alive: Tensor  # (..., K) false in the places that hold no leaf
+    costs: Tensor  # (..., K) over the best's, and infinite in the places that hold no leaf
     doubt: Tensor  # ln of the likeliest dropped node's probability, over the best leaf's
     nodes: Tensor  # the paths kept, summed over the levels
 
@@ -132,4 +132,5 @@ def _descend(
         nodes += costs.shape[1] if narrow else (~lost).sum(1)
         column = torch.view_as_real(columns[:, user] * 1j**axis).flatten(1)
         paths = paths[each, kept // side].addcmul_(error.flatten(1).gather(1, kept)[..., None], column[:, None])
-    return Leaves(torch.view_as_complex(paths.unflatten(-1, (-1, 2))), costs.isfinite(), costs[:, 0] - dropped, nodes)
+    symbols = torch.view_as_complex(paths.unflatten(-1, (-1, 2)))
+    return Leaves(symbols, costs - costs[:, :1], costs[:, 0] - dropped, nodes)
