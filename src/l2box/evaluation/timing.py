@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from l2box import checks
+from l2box.backend import CoreDetector
 from l2box.detector import Detector
 from l2box.evaluation.counts import Counts, tally, wrong_bits
 from l2box.evaluation.functions import as_detectors, prepared_channel
@@ -32,7 +33,7 @@ class Timing:
     """One detector on one link."""
 
     detector: str
-    fused: bool  # whether it ran in the kernel, and not in torch
+    fused: bool  # whether it ran in the core, and not in torch
     soft: bool  # whether its LLRs were timed, and not its decisions
     vectors: int  # in each call
     working_bytes: int  # the peak during a call, beyond its inputs and its result
@@ -112,8 +113,8 @@ def benchmark(
             part = _start_of(batch, count)
             call = bind(name, part)
             if vectors:
-                call()  # a first call may compile
-            fused, flops = _runs_fused(named.get(name), part, count), _flops(named.get(name), link)
+                call()  # a first call loads the detector into the core
+            fused, flops = _runs_in_core(named.get(name), link), _flops(named.get(name), link)
             timings.append(Timing(name, fused, name in soft, count, working_bytes(call), flops))
         for index in range(max(MAX_CALLS, SMALL_CALLS_VECTORS // size)):
             waiting = [timing for timing in timings if index < MIN_CALLS or sum(timing.calls) < seconds]
@@ -142,7 +143,7 @@ def _affordable(bind: Callable[[Batch], Callable[[], Tensor]], batch: Batch, siz
     while True:
         count -= count % each if count > each else 0
         call = bind(_start_of(batch, count))
-        slow = all(2 * _timed(call)[1] > seconds for _ in range(2))  # twice, since a first call may compile
+        slow = all(2 * _timed(call)[1] > seconds for _ in range(2))  # twice, since a first call is slower
         if slow or count == size:
             return count
         count = min(size, 2 * count)
@@ -162,11 +163,8 @@ def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return answer, time.perf_counter() - began
 
 
-def _runs_fused(detector: Detector | None, batch: Batch, vectors: int) -> bool:
-    if detector is None or not detector.fused or detector.options.get("backend") == "torch":
-        return False
-    shape = len(batch.h), vectors // len(batch.h), *batch.h.shape[-2:]
-    return bool(detector.runs_fused(*shape)) if hasattr(detector, "runs_fused") else True  # type: ignore[operator]
+def _runs_in_core(detector: Detector | None, link: Link) -> bool:
+    return isinstance(detector, CoreDetector) and detector.runs_in_core(link.antennas, link.users)
 
 
 def _flops(detector: Detector | None, link: Link) -> int | None:
@@ -175,7 +173,7 @@ def _flops(detector: Detector | None, link: Link) -> int | None:
     None where that is not the work: for another algorithm, with a channel to factorise for each vector, or with
     options that make the work vary.
     """
-    if detector is None or not detector.fused or link.vectors_per_channel == 1:
+    if not isinstance(detector, CoreDetector) or link.vectors_per_channel == 1:
         return None
     options = detector.options
     if "branches" not in options or any(options.get(name) for name in ("tolerance", "search", "restarts")):
