@@ -97,10 +97,12 @@ def train():
     model = "--layers 3 --learn all --rho-box 0.3,1 --rho-sphere 0.1 --equilibrate --branches 2 --guard"
     steps = "--steps 4 --seed 2 --channels-per-step 3 --loss-floor 0.01 --llr-weight 0.5 --staircase"
     checks = "--validate-every 2 --validation-channels 6 --trainer.devices 1 --trainer.accelerator cpu"
+    checks += " --validation-seed 2"  # a release validated on the draws of its own seed
     command(f"train mine.yaml {link} {model} {steps} {checks} --no-compare --out a")
     yield from trained("flags", "a/last.ckpt")
     yield "config", yaml.safe_load(Path("a/config.yaml").read_text())["lr"]
-    command("train --init a/last.ckpt --layers 4 --steps 2 --lr 0.02 --freeze carry,look_ahead --no-compare --out b")
+    steps = "--steps 2 --lr 0.02 --validation-seed 3"
+    command(f"train --init a/last.ckpt --layers 4 {steps} --freeze carry,look_ahead --no-compare --out b")
     yield from trained("init", "b/last.ckpt")
 
 

@@ -40,6 +40,22 @@ def test_each_resume_gets_the_whole_time_limit(stopped, capsys, monkeypatch):
     assert "Stopped at step 3 of 4" in capsys.readouterr().out
 
 
+def test_a_run_of_an_earlier_release_resumes_with_its_own_validation_draws(tmp_path, monkeypatch):
+    whole = l2box.train(TINY, out=tmp_path / "whole", seed=5, validation_seed=5).with_name("last.ckpt")
+    expire_at(2, monkeypatch)
+    last = l2box.train(TINY, out=tmp_path / "old", seed=5, validation_seed=5, trainer={"max_time": "00:01:00:00"})
+    last, config = last.with_name("last.ckpt"), last.with_name("config.yaml")
+    content = torch.load(last, weights_only=True)
+    del content["l2box"]["config"]["validation_seed"]
+    torch.save(content, last)
+    config.write_text(config.read_text().replace("validation_seed: 5\n", ""))
+    expire_at(None, monkeypatch)
+    l2box.train(out=last.parent, resume=True)
+    assert read_checkpoint(last).validation == read_checkpoint(whole).validation
+    assert Run(None, last.parent, True, {}).config.validation_seed == 5
+    assert Run(None, tmp_path / "new", False, {"init": last}).config.validation_seed == 0
+
+
 def test_a_changed_channel_file_is_noticed(stopped, capsys):
     command = ["ber", "run/last.ckpt", "--snr", "10", "--max-vectors", "10"]
     assert main(command) == 0 and "warning" not in capsys.readouterr().err

@@ -132,6 +132,18 @@ def test_batches_differ_by_step_rank_and_stream():
     assert len({example.batch.h.flatten()[0].item() for example in examples}) == 5
 
 
+@pytest.mark.parametrize("link", [{}, {"users": "2..5", "priors": 0.5, "channel": ["rayleigh", "kronecker:rx=0..0.9"]}])
+def test_seeds_share_their_validation_draws_and_no_training_draw(link):
+    def drawn(**seeds):
+        config = Config(**SMALL | link | seeds)
+        data = Examples(config, config.untrained())
+        return [torch.cat([each.batch.y.flatten() for each in part]) for part in (data.validation, [data.training(0)])]
+
+    first, second, apart = drawn(seed=1), drawn(seed=2), drawn(seed=1, validation_seed=1)
+    assert torch.equal(first[0], second[0]) and not torch.equal(first[1], second[1])
+    assert torch.equal(first[1], apart[1]) and not torch.equal(first[0], apart[0])
+
+
 def test_a_diverging_run_keeps_its_last_good_checkpoint(tmp_path):
     with pytest.raises(ValueError, match=r"training diverged.*smaller lr"):
         l2box.train(SMALL, out=tmp_path, lr=1e4)

@@ -86,7 +86,7 @@ class Board(Callback):
     def _begin(self, trainer: Trainer) -> None:
         config, examples = self.job.config, self.job.examples
         baselines = {"untrained": self.job.untrained} | {name: load(name, config.qam) for name in RIVALS}
-        with seeded(config.seed):
+        with seeded(config.validation_seed):
             self.baselines = {
                 name: score(detector, examples.validation, examples.snr_range) for name, detector in baselines.items()
             }

@@ -47,5 +47,6 @@ def _best_constants(config: Config, snr: tuple[float, float]) -> tuple[str, Tune
     link, options = config.link(), ("equilibrate", "guard", "search", "restarts")
     fixed = {"iterations": config.layers} | {name: value for name in options if (value := getattr(config, name))}
     start = load("l2box", config.qam, rho_box=config.rho_box, rho_sphere=config.rho_sphere, **fixed)
-    tuned = tune(start, link, snr, seed=config.seed, vectors=config.validation_channels * link.vectors_per_channel)
+    vectors = config.validation_channels * link.vectors_per_channel
+    tuned = tune(start, link, snr, seed=config.validation_seed, vectors=vectors)
     return format_spec("l2box", fixed | tuned.options), tuned

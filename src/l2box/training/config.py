@@ -47,6 +47,7 @@ class Config(Settings):
         self.init = None if self.init is None else str(os.fspath(self.init))
         self.validate_every = checks.integer("validate_every", self.validate_every)
         self.validation_channels = checks.integer("validation_channels", self.validation_channels)
+        self.validation_seed = checks.integer("validation_seed", self.validation_seed, 0, checks.MAX_SEED)
         self.trainer = _trainer_options(self.trainer)
         for kind in self.kinds:
             self._check_memory(kind)

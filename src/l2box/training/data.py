@@ -61,7 +61,8 @@ class Examples:
     """Draws for one detector, which meets priors and mixed orders only if it takes them.
 
     A training example depends on (seed, step, rank) alone, so a resumed run sees what an unbroken one does,
-    and no two ranks share one. Every rank validates on the same fixed draws.
+    and no two ranks share one. All other draws depend on `validation_seed` in place of `seed`, so that runs
+    can be ranked, and every rank validates on the same ones.
     """
 
     def __init__(self, config: Config, detector: Detector | Receiver) -> None:
@@ -100,13 +101,14 @@ class Examples:
 
     def draw(self, kind: Kind, channels: int, stream: Stream, index: int, key: int | str) -> Example:
         """Example number `index` of the sub-stream `key`."""
+        seed = self.config.seed if stream == "train" else self.config.validation_seed
         # The choices have a generator of their own, so that none of them changes the link's draws.
-        choices = generator_for(self.config.seed, stream, index, key, "choices")
+        choices = generator_for(seed, stream, index, key, "choices")
         unstated, mixed, informed = torch.rand(3, generator=choices).tolist()
         link = kind.links.pick(lambda: float(torch.rand((), generator=choices)))
         if link.layout is not None:
             link = _with_one_random_order(link, choices) if mixed < kind.mixed_orders else link
-            generator = generator_for(self.config.seed, stream, index, key)
+            generator = generator_for(seed, stream, index, key)
             slots = link.draw_slots(channels, kind.snr or 0.0, generator, stream=stream)
             return self._of_slots(kind, link, slots, informed < kind.priors, stream == "train", choices)
         if self.with_mixed_orders and mixed < kind.mixed_orders:
@@ -114,7 +116,7 @@ class Examples:
         qam, each = Qam(link.qam), link.vectors_per_channel
         used = qam.used(link.users)
 
-        generator = generator_for(self.config.seed, stream, index, key)
+        generator = generator_for(seed, stream, index, key)
         batch = link.draw(channels * each, kind.snr or 0.0, generator, stream=stream)
         batch = Batch(*(part[:, None] for part in batch)) if each == 1 else batch
         if kind.snr is None:

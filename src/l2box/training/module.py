@@ -86,7 +86,8 @@ class DetectorModule(LightningModule):
         self.scores = Scores(self.job.examples.snr_range)
 
     def validation_step(self, example: Example, index: int) -> None:
-        found, loss = self._evaluate(example, generator_for(self.config.seed, "validation", index, "detector"))
+        own = generator_for(self.config.validation_seed, "validation", index, "detector")
+        found, loss = self._evaluate(example, own)
         scalars = self.detector.schedule(loss) if isinstance(self.detector, Unfolded) else loss
         if not loss.isfinite() or not scalars.isfinite().all():
             raise Diverged(f"the estimates after step {self.global_step} are not finite")

@@ -129,9 +129,14 @@ class Run:
 
 
 def _as_started(saved: Checkpoint) -> dict[str, Any]:
-    """A run's settings. Those of format version 1 never told the detector of an estimation error."""
+    """A run's settings.
+
+    Those of format version 1 never told the detector of an estimation error. Those without a `validation_seed`
+    validated on the draws of their own seed.
+    """
     untold = saved.format_version == 1 and saved.config.get("estimation_error") is not None
-    return saved.config | ({"unstated_error": 1.0} if untold else {})
+    own_draws = {"validation_seed": saved.config["seed"]} if "seed" in saved.config else {}
+    return own_draws | saved.config | ({"unstated_error": 1.0} if untold else {})
 
 
 def _take_code(settings: dict[str, Any], layers: list[dict[str, Any]]) -> tuple[Detector | None, Loss | None]:

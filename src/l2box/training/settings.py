@@ -69,13 +69,14 @@ class Settings:
     detector: str = _setting(TRAINING, "unfolded", "unfolded, oampnet, receiver, or your own my_module:Class", type=str)
     loss: str = "default"  # or "custom", for a function from Python
     steps: int = _setting(TRAINING, 1000, "optimiser steps")
-    seed: int = _setting(TRAINING, 0, "of every draw")
+    seed: int = _setting(TRAINING, 0, "of the training draws")
     lr: Any = _setting(TRAINING, None, "the peak learning rate (0.05 for the penalties alone, and otherwise 0.02)")
     loss_floor: float = _setting(TRAINING, 3e-3, "a cross-entropy below this counts as solved")
     middle_weight: float = _setting(TRAINING, 0.0, "the weight of the loss at the middle layer")
     init: Any = _setting(TRAINING, None, "a checkpoint to start from; without CONFIG, its settings too", type=str)
     validate_every: int = _setting(TRAINING, 100, "steps between validations, each of which is saved")
     validation_channels: int = _setting(TRAINING, 128, "the size of the validation set")
+    validation_seed: int = _setting(TRAINING, 0, "of the validation set and the last table, which runs thus share")
     trainer: dict[str, Any] = field(default_factory=dict)
 
 

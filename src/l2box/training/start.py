@@ -45,7 +45,8 @@ def inherited(saved: Checkpoint, settings: dict[str, Any]) -> dict[str, Any]:
         own["detector"] = saved.config.get("detector") or format_spec(saved.kind, options)
     elif saved.kind != "custom":
         own["detector"] = format_spec(saved.kind, options)
-    dropped = ["trainer", "freeze", "init", "loss", *(CHANNEL_SETTINGS if "channel" in settings else ())]
+    dropped = ["trainer", "freeze", "init", "loss", "validation_seed"]
+    dropped += CHANNEL_SETTINGS if "channel" in settings else ()
     if saved.kind != "receiver":
         require_same_order(Qam(own["qam"]), Qam(settings.get("qam", own["qam"])))
     elif "qam" in settings:  # a receiver serves any order, and is now meant for this one
