@@ -120,7 +120,7 @@ def test_training_lowers_the_loss_draws_curves_and_resumes_exactly():
     run = {"detector": "receiver:detector=mmse", "steps": 12, "validate_every": 6, "lr": 0.04, **link, **SMALL}
     best = read_checkpoint(l2box.train(out="whole", **run))
     assert (best.kind, best.step > 0) == ("receiver", True)
-    assert all(list(Path("whole", name).glob("events.*")) for name in (".", "untrained", "mmse"))
+    assert list(Path("whole").glob("events.*"))
     with pytest.raises(KeyboardInterrupt):
         l2box.train(out="broken", callbacks=[Interrupt()], **run)
     l2box.train(out="broken", resume=True, progress=False)

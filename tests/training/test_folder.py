@@ -107,3 +107,21 @@ def test_init_passes_on_only_what_still_fits(tmp_path):
     assert (config.branches > 1, config.power_control, config.seed) == (True, False, 1)
     with pytest.raises(ValueError, match="init was trained for 16-QAM"):
         l2box.train(out=tmp_path, init="64x32-16qam", qam=64)
+
+
+@pytest.mark.parametrize(
+    ("config", "settings", "asked"),
+    [
+        (None, {"init": "general-16qam"}, "give --antennas and --users: recorded"),
+        ("general-16qam", {}, "give --antennas and --users: recorded"),
+        (None, {"init": "general-16qam", "antennas": 8}, "give --users for this channel.*30x8x6"),
+        (None, {"init": "64x32-16qam"}, "give --antennas and --users for this channel.*30x8x6"),
+    ],
+)
+def test_a_channel_file_that_meets_other_sizes_asks_for_its_own(tmp_path, config, settings, asked):
+    np.save(tmp_path / "h.npy", l2box.Link(8, 6).draw(30, 10).h.numpy())
+    settings = settings | {"channel": str(tmp_path / "h.npy")}
+    with pytest.raises(ValueError, match=asked):
+        Run(config, tmp_path / "run", False, dict(settings))
+    link = Run(config, tmp_path / "run", False, settings | {"antennas": 8, "users": 6}).config.link()
+    assert (link.antennas, link.users) == (8, 6)

@@ -55,8 +55,9 @@ def test_a_mixture_is_recorded_and_each_kind_has_its_curves(run):
     assert l2box.load(run / "last.ckpt").trained_on == {"qam": 16, "mixture": ["plain", "correlated"]}
     assert merge(read_config(run / "config.yaml")) == merge(read_checkpoint(run / "last.ckpt").config) == merge(MIXTURE)
     tags = {f"validation_by_link/{kind}/{rate}" for kind in ("plain", "correlated") for rate in ("ber", "information")}
-    for name in (".", "untrained", "mmse", "ep"):
-        assert tags <= set(EventAccumulator(str(run / name)).Reload().Tags()["scalars"])
+    written = set(EventAccumulator(str(run)).Reload().Tags()["scalars"])
+    for prefix in ("validation", "validation_of_untrained", "validation_of_mmse", "validation_of_ep"):
+        assert {tag.replace("validation", prefix) for tag in tags} <= written
 
 
 def test_init_with_a_channel_drops_the_mixture(run, tmp_path):

@@ -87,7 +87,7 @@ def test_a_users_detector_trains_resumes_loads_and_runs_in_ber(mine, capsys):
     assert main(["train", "--resume", "--out", "broken"]) == 1 and "--detector" in capsys.readouterr().err
     l2box.train(out="broken", resume=True, detector=mine.Mine())  # with other random weights
     assert weights("broken/last.ckpt") == weights("whole/last.ckpt") and weights("whole/last.ckpt")["calls"] == 6
-    untrained = EventAccumulator("broken/untrained").Reload().Scalars("validation/ber")
+    untrained = EventAccumulator("broken").Reload().Scalars("validation_of_untrained/ber")
     assert [each.step for each in untrained] == [0, 3, 6] and len({each.value for each in untrained}) == 1
 
     for name in ("best.ckpt", "config.yaml"):

@@ -1,5 +1,7 @@
 import itertools
 import os
+import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -150,6 +152,27 @@ def test_a_diverging_run_keeps_its_last_good_checkpoint(tmp_path):
     assert l2box.load(tmp_path / "last.ckpt").layers == l2box.load(tmp_path / "best.ckpt").layers == 3
 
 
+def test_a_first_gradient_that_overflows_blames_the_depth(tmp_path):
+    with pytest.raises(ValueError, match=r"step 1 is not finite.*fewer than 280 layers") as caught:
+        l2box.train(out=tmp_path, layers=280, learn="all", validation_channels=1, channels_per_step=2)
+    assert "lr" not in str(caught.value).rpartition(". ")[2]
+
+
+def test_the_table_after_init_has_the_starting_checkpoint_and_ep(run, tmp_path, capsys):
+    def table(*arguments):
+        assert main(["train", *arguments]) == 0
+        rows = [re.split(r"  +", line) for line in capsys.readouterr().out.splitlines()]
+        return {row[0]: row[-1] for row in rows if len(row) == 4 and row[0]}
+
+    start = shutil.copy(run / "best.ckpt", tmp_path / "start.ckpt")
+    before = table("--resume", "--out", str(run))
+    after = table("--init", str(start), "--layers", "4", "--steps", "2", "--out", str(tmp_path / "more"))
+    assert list(after) == ["trained", "starting checkpoint", "untrained", "best constants", "mmse", "ep"]
+    assert (after["starting checkpoint"], after["ep"]) == (before["trained"], before["ep"])
+    start.unlink()
+    assert "starting checkpoint" not in table("--resume", "--out", str(tmp_path / "more"))
+
+
 def test_the_best_checkpoint_is_never_worse_than_the_start(tmp_path, capsys):
     settings = SMALL | {"learn": "all", "layers": 12, "steps": 2, "lr": 0.7}
     assert main(["train", *flags(settings), "--no-compare", "--out", str(tmp_path)]) == 0
@@ -238,8 +261,9 @@ def test_checkpoints_are_ordinary_lightning_files(run):
 def test_tensorboard_gets_curves_figures_and_a_real_metric(run):
     events = EventAccumulator(str(run)).Reload()
     assert {"train/loss", "validation/ser", "rho_sphere_q2/layer_03"} <= set(events.Tags()["scalars"])
-    assert sorted(events.Tags()["scalars"] + events.Tags()["images"])[:2] == [
+    assert sorted(events.Tags()["scalars"] + events.Tags()["images"])[:5] == [
         "curves/ber",
+        *(f"curves/ber_over_{name}" for name in ("ep", "mmse", "untrained")),
         "curves/information_per_bit",
     ]
     assert set(events.Tags()["images"]) == {"figures/schedule", "figures/ber_by_layer", "figures/ber_by_snr"}
@@ -249,11 +273,17 @@ def test_tensorboard_gets_curves_figures_and_a_real_metric(run):
     best = read_checkpoint(run / "best.ckpt").validation["ber"]
     assert events.Scalars("validation/best_ber")[-1].value == pytest.approx(best)
     trained = events.Scalars("validation/ber")
-    untrained, mmse, ep = (EventAccumulator(str(run / name)).Reload() for name in ("untrained", "mmse", "ep"))
-    assert trained[0].value == untrained.Scalars("curves/ber")[0].value
-    assert [event.step for event in mmse.Scalars("validation/ber")] == [0, 5, 10, 12]
-    assert ep.Scalars("validation/ber")[0].value < mmse.Scalars("validation/ber")[0].value
-    assert 1 > ep.Scalars("validation/information")[0].value > mmse.Scalars("validation/information")[0].value
+    untrained, mmse, ep = (events.Scalars(f"validation_of_{name}/ber") for name in ("untrained", "mmse", "ep"))
+    assert trained[0].value == untrained[0].value
+    assert [event.step for event in mmse] == [0, 5, 10, 12]
+    assert ep[0].value < mmse[0].value
+    assert events.Scalars("curves/ber_over_ep")[-1].value == pytest.approx(trained[-1].value / ep[-1].value)
+    mmse, ep = (events.Scalars(f"validation_of_{name}/information") for name in ("mmse", "ep"))
+    assert 1 > ep[0].value > mmse[0].value
+
+
+def test_a_run_is_one_entry_in_tensorboard(run):
+    assert {path.parent for path in run.rglob("events.*")} == {run}
 
 
 def test_the_schedules_figure_shows_every_learned_scalar(run):

@@ -13,7 +13,7 @@ from torch import Tensor
 from l2box import checks
 from l2box.link.draws import Slots
 from l2box.link.link import Batch, Link
-from l2box.link.names import MODELS
+from l2box.link.names import MODELS, has_own_size
 from l2box.link.slots import PRB
 from l2box.syntax import parse_value
 
@@ -24,6 +24,7 @@ LEAST_CAPACITY = 0.25  # bits a user, however low the margin
 LEAST_THERMAL_SHARE = 0.1  # of the noise, however large the estimation error
 MAX_SNR_DB = 80.0  # a singular channel may carry its bits at no SNR
 NEWTON_STEPS = 12
+ALMOST_ONE = 1 - 2**-24  # the largest uniform number in single precision
 
 Uniform = Callable[[], float]  # each call gives a number from 0 up to, but not including, 1
 _OPTION_RANGE = re.compile(r"(?<==)[-+.\de]+\.\.[-+.\de]+(?=:|$)")  # as in kronecker:rx=0..0.9
@@ -78,8 +79,10 @@ class LinkFamily:
         self.fixed = {name: value for name, value in settings.items() if name not in (*RANGED, "channel", "slot")}
         if "users" not in self.ranges or not {"antennas", "antennas_per_user"} & self.ranges.keys():
             raise ValueError("a link needs users, and antennas or antennas_per_user")
+        if any(map(has_own_size, self.channels)):
+            self._require_one_array()
         # Building both extremes refuses a bad setting now, and not at some later step.
-        self.largest = [Link(**self.fixed, **self._settings(channel, lambda: 1 - 2**-24)) for channel in self.channels]
+        self.largest = [Link(**self.fixed, **self._settings(channel, lambda: ALMOST_ONE)) for channel in self.channels]
         self.smallest = [self._link(index, lambda: 0.0) for index in range(len(self.channels))]
 
     @property
@@ -91,6 +94,19 @@ class LinkFamily:
     def pick(self, uniform: Uniform) -> Link:
         """One link of the family."""
         return self._link(int(uniform() * len(self.channels)), uniform) if self.varies else self.largest[0]
+
+    def _require_one_array(self) -> None:
+        name = "antennas_per_user" if "antennas_per_user" in self.ranges else "antennas"
+        if self._size(lambda: 0.0)[0] != self._size(lambda: ALMOST_ONE)[0]:
+            ranges = f"{name} {format_range(*self.ranges[name])} and users {format_range(*self.ranges['users'])}"
+            raise ValueError(
+                "give --antennas and --users: recorded channels have their own number of antennas, but a flag, "
+                f"the config or the starting checkpoint lets it vary, with {ranges}"
+            )
+
+    def _size(self, uniform: Uniform, pooled: bool = False) -> tuple[int, int]:
+        users = _whole(*self.ranges["users"], uniform)
+        return self._antennas(users, pooled, uniform), users
 
     def _link(self, index: int, uniform: Uniform) -> Link:
         # Varying the largest link spares reading a file again.
@@ -105,8 +121,7 @@ class LinkFamily:
             if pooled:
                 raise ValueError(f"the options in {channel} cannot be ranges: list a few such channels instead")
             channel = _without_ranges(channel, uniform)
-        users = _whole(*self.ranges["users"], uniform)
-        antennas = self._antennas(users, pooled, uniform)
+        antennas, users = self._size(uniform, pooled)
         drawn: dict[str, Any] = {
             name: _real(*self.ranges[name], uniform)
             for name in ("power_spread", "estimation_error")

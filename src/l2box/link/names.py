@@ -62,6 +62,13 @@ def channel_name(channel: Any) -> str:
     return f"<function {getattr(code, '__module__', '')}.{code.__qualname__}>"
 
 
+def has_own_size(channel: Any) -> bool:
+    """Whether it is a file or an array, whose number of antennas no setting can change."""
+    if isinstance(channel, str | os.PathLike):
+        return os.path.exists(name := parse_source(os.fspath(channel))[0]) and name.lower() not in MODELS
+    return _is_array(channel) or _is_pair(channel)
+
+
 def _is_array(value: Any) -> bool:
     return hasattr(value, "__array__")
 

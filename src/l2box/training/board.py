@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from l2box.admm.model import Unfolded
@@ -21,10 +20,9 @@ from l2box.training.figures import layer_figure, parameter_figure, schedule_figu
 from l2box.training.job import Job, seeded
 from l2box.training.module import DetectorModule
 from l2box.training.saving import BestAndLast
-from l2box.training.scores import Scores, score
+from l2box.training.scores import RIVALS, Scores, score
 
 METRIC = "validation/best_ber"
-RIVALS = ("mmse", "ep")
 FIGURE_SECONDS = 20  # the least time between figures, which cost more than many steps of a small run
 # TensorBoard sorts its groups by name, so the curves that matter most stand once more in a group that comes first.
 FIRST_SCREEN = {"validation/ber": "curves/ber", "validation/information": "curves/information_per_bit"}
@@ -43,16 +41,15 @@ class _Logger(TensorBoardLogger):
 
 
 class Board(Callback):
-    """Each baseline is a run of its own with the same tags, so that TensorBoard draws it in the same chart."""
+    """A run is one entry in TensorBoard, with one colour. So its baselines are further tags, and not further runs."""
 
     def __init__(self, folder: Path, job: Job, first_step: int, saver: BestAndLast) -> None:
-        self.folder, self.job, self.saver = folder, job, saver
+        self.job, self.saver = job, saver
         # After a resume, TensorBoard drops what the killed run logged past its last checkpoint. Its Python loader
         # takes the first such mark for the start of the run, so a fresh run needs one too.
         self.purge = first_step + 1 if first_step else 0
         self.logger = _Logger(folder, name="", version="", default_hp_metric=False, purge_step=self.purge)
         self.baselines: dict[str, Scores] = {}
-        self.writers: dict[str, SummaryWriter] = {}
         self.drawn_at = time.monotonic()
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
@@ -61,15 +58,14 @@ class Board(Callback):
             return
         step = trainer.global_step
         best = {METRIC: module.scores.counts.ber if self.saver.improves(module.scores) else self.saver.best_ber}
-        if not self.writers:
+        if not self.baselines:
             self._begin(trainer)
         for logger in trainer.loggers:
             logger.log_metrics(module.metrics() | best, step)
         self._write_scalars(module, step)
         if step == trainer.max_steps or trainer.should_stop or time.monotonic() > self.drawn_at + FIGURE_SECONDS:
             self._write_figures(module.detector, {"trained": module.scores} | self.baselines, step)
-        for writer in self.writers.values():
-            writer.flush()
+        self.logger.experiment.flush()
 
     def state_dict(self) -> dict[str, Any]:
         # A caller's detector may come with other weights when the run is resumed.
@@ -79,9 +75,9 @@ class Board(Callback):
         self.job.untrained.load_state_dict(state_dict["untrained"])
 
     def close(self) -> None:
-        for writer in self.writers.values():
+        if self.baselines:  # or else this process has opened no file
             with suppress(OSError):  # each validation flushes, so a full disk has been reported by now
-                writer.close()
+                self.logger.experiment.close()
 
     def _begin(self, trainer: Trainer) -> None:
         config, examples = self.job.config, self.job.examples
@@ -90,8 +86,6 @@ class Board(Callback):
             self.baselines = {
                 name: score(detector, examples.validation, examples.snr_range) for name, detector in baselines.items()
             }
-        self.writers = {name: SummaryWriter(str(self.folder / name), purge_step=self.purge) for name in baselines}
-        self.writers["trained"] = self.logger.experiment
         settings = config.plain()
         if config.detector == CUSTOM:
             settings["detector"] = format_spec(self.job.detector.title, self.job.detector.options)
@@ -102,15 +96,18 @@ class Board(Callback):
             self.logger.experiment.add_custom_scalars({"penalties by layer": charts})
 
     def _write_scalars(self, module: DetectorModule, step: int) -> None:
-        for run, scores in ({"trained": module.scores} | self.baselines).items():
-            for tag, value in scores.metrics().items():
-                if tag in FIRST_SCREEN:
-                    self.writers[run].add_scalar(FIRST_SCREEN[tag], value, step)
-                if run in self.baselines:  # the loggers have had the trained detector's
-                    self.writers[run].add_scalar(tag, value, step)
+        scalars = {FIRST_SCREEN[tag]: value for tag, value in module.scores.metrics().items() if tag in FIRST_SCREEN}
+        for name, baseline in self.baselines.items():
+            scalars |= {
+                f"validation_of_{name}{tag.removeprefix('validation')}": value
+                for tag, value in baseline.metrics().items()
+            }
+            if baseline.counts.bit_errors:  # below 1, the trained detector is the better one
+                scalars[f"curves/ber_over_{name}"] = module.scores.counts.ber / baseline.counts.ber
         for group, values in _penalties(module.detector).items():
-            for layer, value in enumerate(values, 1):
-                self.writers["trained"].add_scalar(f"{group}/layer_{layer:02}", value, step)
+            scalars |= {f"{group}/layer_{layer:02}": value for layer, value in enumerate(values, 1)}
+        for tag, value in scalars.items():
+            self.logger.experiment.add_scalar(tag, value, step)
 
     def _write_figures(self, detector: Detector, scores: dict[str, Scores], step: int) -> None:
         schedule = schedule_figure(detector) if isinstance(detector, Unfolded) else parameter_figure(detector)
@@ -118,7 +115,7 @@ class Board(Callback):
         if scores["trained"].by_layer:
             figures["ber_by_layer"] = layer_figure(scores)
         for name, figure in figures.items():
-            self.writers["trained"].add_figure(f"figures/{name}", figure, step, close=False)
+            self.logger.experiment.add_figure(f"figures/{name}", figure, step, close=False)
         self.drawn_at = time.monotonic()
 
 

@@ -1,17 +1,21 @@
 """A finished run beside its baselines, on draws that neither training nor tuning has seen."""
 
+import warnings
 from copy import deepcopy
 from typing import NamedTuple
 
 import torch
 
-from l2box.catalog import load
+from l2box.catalog import load, restore
+from l2box.detector import Detector
 from l2box.evaluation.counts import Counts, count_errors
 from l2box.evaluation.tuning import Tuned, tune
-from l2box.files.checkpoints import Checkpoint
+from l2box.files.checkpoints import Checkpoint, read_checkpoint
 from l2box.syntax import format_spec
 from l2box.training.config import Config
 from l2box.training.job import Job
+from l2box.training.scores import RIVALS
+from l2box.training.start import start_from
 
 BATCHES = 32  # each as large as an eighth of the validation set, and shared among the kinds of link
 
@@ -22,15 +26,15 @@ class Comparison(NamedTuple):
 
 
 def compare_run(job: Job, saved: Checkpoint) -> Comparison:
-    """Count the errors of the job's checkpoint `saved`, the untrained detector, the best constants and MMSE."""
+    """Count the errors of the job's checkpoint `saved`, where it started from, the best constants and the rivals."""
     config, constants = job.config, None
-    detectors = {"trained": deepcopy(job.untrained), "untrained": job.untrained}
+    detectors = {"trained": deepcopy(job.untrained), **_starting_checkpoint(job), "untrained": job.untrained}
     detectors["trained"].load_state_dict(saved.weights)
     if config.detector == "unfolded" and not config.varies:
         constants, tuned = _best_constants(config, job.examples.snr_range)
         detectors["best constants"] = tuned.detector
     slots = config.kinds[0].links.slot is not None
-    detectors["mmse, told the channel" if slots else "mmse"] = load("mmse", config.qam)
+    detectors |= {f"{name}, told the channel" if slots else name: load(name, config.qam) for name in RIVALS}
     channels = max(1, config.validation_channels // (BATCHES if slots else 8))  # a slot holds hundreds of vectors
     counts = dict.fromkeys(detectors, Counts())
     with torch.no_grad():
@@ -40,6 +44,22 @@ def compare_run(job: Job, saved: Checkpoint) -> Comparison:
             for name, detector in detectors.items():
                 counts[name] += count_errors(example.detect(detector, soft=False).estimate, example.batch, example.qam)
     return Comparison(counts, constants)
+
+
+def _starting_checkpoint(job: Job) -> dict[str, Detector]:
+    """The row for `init`, as that file holds it: the run may have other layers or options."""
+    if job.config.init is None:
+        return {}
+    try:
+        saved, detector = read_checkpoint(job.config.init), deepcopy(job.untrained)
+        if saved.kind == "unfolded":
+            detector = restore(saved)
+        else:
+            start_from(saved, detector)
+    except ValueError as error:  # a resumed run no longer needs the file
+        warnings.warn(f"the table has no row for the starting checkpoint: {error}", stacklevel=1)
+        return {}
+    return {"starting checkpoint": detector}
 
 
 def _best_constants(config: Config, snr: tuple[float, float]) -> tuple[str, Tuned]:

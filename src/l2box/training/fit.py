@@ -74,7 +74,7 @@ def fit(
             kept = (
                 f"{folder / BEST} and {LAST} hold the last good state" if (folder / LAST).exists() else "none is saved"
             )
-            raise Diverged(f"training diverged: {error}; {kept}. Try a smaller lr") from None
+            raise Diverged(f"training diverged: {error}; {kept}. {_advice(config, trainer)}") from None
         except OSError as error:
             if error.errno not in _NO_ROOM:
                 raise
@@ -85,6 +85,14 @@ def fit(
         finally:
             board.close()
     return trainer.global_step
+
+
+def _advice(config: Config, trainer: Trainer) -> str:
+    """What to change after a divergence. Until the first step is taken, the learning rate cannot be to blame."""
+    remedies = ["a smaller lr"] if trainer.global_step else []
+    if config.detector == "unfolded":
+        remedies.append(f"fewer than {config.layers} layers, since the gradient can grow with each")
+    return f"Try {', or '.join(remedies)}" if remedies else "No step was taken, so check the detector and the loss"
 
 
 def _listed(name: str, given: Any, kind: type) -> list[Any]:

@@ -1,8 +1,9 @@
 """A training run and its folder."""
 
 import os
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -80,7 +81,8 @@ class Run:
         else:
             before = []
         detector, loss = _take_code(settings, [*before, *given])
-        self.config = merge(*before, *given)
+        with _asking_for_sizes(settings if self.init else None):
+            self.config = merge(*before, *given)
         if self.resumes:
             self._check_unchanged(_as_started(saved) if saved else on_disk, saved)
         elif present and self.config.is_first_process():
@@ -126,6 +128,19 @@ class Run:
         """Write the config, once and for all. Of two new runs in one folder, the second fails here."""
         if self.config.is_first_process() and not (self.resumes and (self.folder / CONFIG).exists()):
             write_yaml(self.folder / CONFIG, self.config.plain())
+
+
+@contextmanager
+def _asking_for_sizes(settings: Mapping[str, Any] | None) -> Iterator[None]:
+    """Where a new channel does not fit the sizes that a run took from `init`, say whose they are."""
+    try:
+        yield
+    except ValueError as error:
+        unstated = [f"--{name}" for name in ("antennas", "users") if settings and name not in settings]
+        if unstated and re.search(r"\d antennas and", str(error)):
+            origin = "the starting checkpoint filled in what was left out"
+            raise ValueError(f"give {' and '.join(unstated)} for this channel: {origin}, and {error}") from error
+        raise
 
 
 def _as_started(saved: Checkpoint) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from l2box.qam import Qam
 from l2box.receiver import Receiver
 from l2box.training.data import Example, snr_of
 
+RIVALS = ("mmse", "ep")  # that every run is compared with
 SNR_BINS = 6
 _RATES = ("ber", "ser", "information")
 
