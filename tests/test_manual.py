@@ -77,6 +77,7 @@ def test_the_members_in_the_reference_exist():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_the_tables_are_those_of_the_committed_counts(page):
+def test_the_tables_are_those_of_the_committed_counts(page, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs/measure")
     text = page.read_text(encoding="utf-8")
-    assert runpy.run_path(str(ROOT / "docs/results/tables.py"))["filled"](text) == text
+    assert runpy.run_path(str(ROOT / "docs/measure/__main__.py"))["filled"](text) == text

@@ -1,8 +1,5 @@
 """`SionnaDetector` on whole slots: priors, symbol logits, repeated channels and torch.compile."""
 
-import json
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -126,17 +123,3 @@ def test_it_runs_inside_a_compiled_model():
 
     inputs = grid([0] * 4)
     torch.testing.assert_close(torch.compile(model, backend="eager")(*inputs), model(*inputs))
-
-
-def test_the_pusch_script_gives_every_receiver_the_same_slots(phy, tmp_path, capsys):
-    script = runpy.run_path(Path(__file__).parents[1] / "docs/pusch.py")
-    script["main"].__globals__["CASES"] = [script["CASES"][2]._replace(snrs=(15,))]
-    arguments = ["mmse", "--blocks", "16", "--out", str(tmp_path / "counts.json")]
-    with torch.random.fork_rng():
-        script["main"](arguments)
-    (point,) = json.loads((tmp_path / "counts.json").read_text())["points"]
-    assert 0 < point["block_errors"]["mmse"] == point["block_errors"]["Sionna LMMSE"] < point["blocks"] == 16
-    assert {"receiver", "Sionna K-best"} < point["block_errors"].keys()
-    with pytest.raises(SystemExit):
-        script["main"](arguments)
-    assert "--overwrite" in capsys.readouterr().err

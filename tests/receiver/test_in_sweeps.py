@@ -1,6 +1,5 @@
 """Slots in `ber`, `draw` and `train`."""
 
-import runpy
 from dataclasses import replace
 from pathlib import Path
 
@@ -149,18 +148,3 @@ def test_version_3_of_checkpoints_and_results_opens():
     assert [(point.channels, point.vectors, point.blocks) for point in stored] == [(5, 240, 10)] * 2
     again = l2box.ber({"mmse": l2box.load("mmse")}, BLOCK, 6, code="ldpc:k=96:n=192", max_vectors=240)
     assert counts(again) == counts(stored.curve("mmse")) and again.settings["link"] == stored.settings["link"]
-
-
-def test_the_measuring_script_has_a_sound_least_squares_rival_and_keeps_its_counts(tmp_path, capsys, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "docs/measure")
-    script = runpy.run_path(ROOT / "docs/measure/receiver.py")
-    for users, slot in [(1, "nr:prbs=1"), (16, "nr:prbs=3:dmrs=1"), (13, "nr:prbs=2:type=2")]:
-        link = l2box.Link(32, users, 64, slot=f"{slot}:spread=0")
-        sent = link.draw_slots(1, 30)
-        assert torch.equal((script["least_squares_llr"](sent, link) > 0)[:, sent.data], sent.bits[:, sent.data] == 1)
-
-    def count(snr):
-        return {"errors": round(1e6 / (1 + 9 * 10 ** (snr - 3.2))), "blocks": 10**6}
-
-    assert script["Counts"](tmp_path / "a.json", {}, False).crossing("row", count, 5) == pytest.approx(3.2, abs=1e-3)
-    assert script["Counts"](tmp_path / "a.json", {}, False).crossing("row", None, 5) == pytest.approx(3.2, abs=1e-3)
