@@ -148,7 +148,7 @@ def test_errors_are_counted_against_sent_symbols(detect):
         ({"n0": np.ones(6)}, "one value per vector (5) or per antenna (7), got 6"),
         ({"covariance": np.ones((7, 6))}, "must be 7x7, or its diagonal"),
         ({"covariance": np.ones((7, 7))}, "not positive definite"),
-        ({"qam": [4, 16]}, "one of those for each user"),
+        ({"qam": [4, 16]}, "qam lists 2 orders, but there are 3 users"),
         ({"format_version": 3, "l2box_version": "9"}, "later release"),
         ({"h": H[:4]}, "h is 4x7x3 and y is 5x7, which do not fit"),
         (
@@ -164,6 +164,31 @@ def test_errors_are_counted_against_sent_symbols(detect):
 def test_refusals_name_the_cause(detect, changes, message):
     arrays = {"h": H, "y": Y, "n0": 0.01} | changes
     assert message in detect({name: value for name, value in arrays.items() if value is not None})
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+@pytest.mark.parametrize("first", [True, False])
+def test_a_boolean_states_the_axis_order(tmp_path, detect, kind, first):
+    h = gaussian(4, 4, 4)
+    y, sent = transmit(h, (4,), 1e-8)
+    h, y, sent = (each if first else np.moveaxis(each, 0, -1) for each in (h, y, sent))
+    np.testing.assert_allclose(detect(write(tmp_path, kind, h=h, y=y, n0=1e-8, batch_first=first))["symbols"], sent)
+
+
+@pytest.mark.parametrize("form", ["%.5f %.5f", "%.5f%+.5fi"])
+def test_lists_of_numbers_are_said_to_lack_their_shape(tmp_path, detect, form):
+    for name, values in (("y", Y), ("h", H)):
+        np.savetxt(tmp_path / f"{name}.txt", values.reshape(-1, 1), [form])
+    assert "the shape is missing" in detect(tmp_path / "y.txt", "--h-file", tmp_path / "h.txt", "--n0", 0.01)
+
+
+@pytest.mark.parametrize("suffix", ["png", "svg"])
+def test_the_plot_is_written_and_never_replaced_unasked(tmp_path, detect, suffix):
+    arrays, plot = {"h": H, "y": Y, "n0": 0.01}, tmp_path / f"symbols.{suffix}"
+    assert detect(arrays, "--plot", plot)["fits"]
+    assert suffix.encode() in plot.read_bytes()[:300].lower()
+    assert "already exists" in detect(arrays, "--plot", plot)
+    assert "must end in .png" in detect(arrays, "--plot", tmp_path / "symbols.txt")
 
 
 def test_nothing_is_overwritten_unasked_and_the_input_never(tmp_path, capsys):

@@ -1,8 +1,10 @@
 import itertools
+import logging
 
 import numpy as np
 import pytest
 
+from l2box.files import text
 from l2box.files.arrays import ArrayFile
 
 MATRIX = np.array([[0.5 - 1.25j, -3e-5 + 0j, 12.0 + 2e10j], [-0.125 + 1j, 0 - 0.5j, 7 + 7j]])
@@ -44,11 +46,10 @@ def test_separators_decimal_marks_and_imaginary_units(read):
         "sep=,\r\n{}\r\n\r\n,,\r\n{}\r\n\x1a",
         "% from MATLAB\r{},\r{},",
         ",0,1,2\n0,{}\n1,{}\n",
-        "0,1,2\n{}\n{}\n",
         ",,a,b,c\n,,{}\n,,{}\n",
     ],
 )
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"])
 def test_headers_blank_lines_and_encodings(read, template, encoding):
     np.testing.assert_array_equal(read(template.format(*lines()), encoding), MATRIX)
 
@@ -61,6 +62,37 @@ def test_columns_named_as_parts_are_joined(read):
 
 def test_one_column_of_decimal_commas(read):
     np.testing.assert_array_equal(read("0,5\n-0,25\n1,03"), [[0.5], [-0.25], [1.03]])
+
+
+@pytest.mark.parametrize(
+    ("text", "part", "kept"),
+    [
+        ("0,1\n0.5,0.25\n0.3,0.7\n", "line 1", [[0.5, 0.25], [0.3, 0.7]]),
+        ("\n1;2\n0.5;0.25\n", "line 2", [[0.5, 0.25]]),
+        ("0,0.5\n1,0.25\n2,0.3\n", "the first column", [[0.5], [0.25], [0.3]]),
+        ("n,a\n1,0.5\n2,0.25\n3,0.3\n", "the first column", [[0.5], [0.25], [0.3]]),
+    ],
+)
+def test_numbers_that_could_be_data_are_never_dropped_silently(read, text, part, kept):
+    with pytest.warns(UserWarning, match=f"{part} of .* is left out"):
+        np.testing.assert_array_equal(read(text), kept)
+
+
+@pytest.mark.parametrize(("text", "note"), [(",0,1\n0,3,4\n1,5,6", "left out as labels"), ("3,4,\n5,6,", "is empty")])
+def test_what_is_plainly_not_data_gets_a_note(read, caplog, text, note):
+    with caplog.at_level(logging.INFO, "l2box"):
+        np.testing.assert_array_equal(read(text), [[3, 4], [5, 6]])
+    assert note in caplog.text
+
+
+def test_a_header_in_a_code_page_does_no_harm(read):
+    np.testing.assert_array_equal(read("Größe,µV\n1.5,2", "cp1252"), [[1.5, 2]])
+
+
+def test_oversize_text_is_refused_unread(read, monkeypatch):
+    monkeypatch.setattr(text, "MAX_BYTES", 5)
+    with pytest.raises(ValueError, match="too large"):
+        read("1,2\n3,x")
 
 
 def test_values_that_only_start_like_labels_are_kept(read):
@@ -79,7 +111,11 @@ def test_values_that_only_start_like_labels_are_kept(read):
         ("1,2\n3,4\nTotal,6\n", "'Total' on line 3"),
         ("1,250;312\n-2,000;17\n", "decimals or thousands"),
         ("1.5;2\n1,5;2\n", "decimal points .* and commas"),
-        ("1,2\n3,NaN\n", r"NaN or infinity at index \(1, 1\)"),
+        ("1,2\n3,NaN\n", "'NaN' on line 2, column 2"),
+        ("a_re,a_im\ninf,2\n3,4\n", "'inf' on line 2, column 1"),
+        ("1.5,2\n3,-Infinity\n", "'-Infinity' on line 2, column 2"),
+        ("1.5,2\n3,1e999\n", "'1e999' on line 2, column 2"),
+        ("a_re,a_im,b_re,b_im\n1.5,2,3,\n4,5,6,\n", "no numbers in its column 'b_im'"),
         ("1.250;312\n-2.000;17\n", "decimals or thousands"),
         ("a,b\n#DIV/0!,2\n3,4\n", "'#DIV/0!' on line 2"),
         ("a,b\nabout 1,2\n3,4\n", "'about 1' on line 2"),

@@ -9,7 +9,6 @@ import torch
 from array_files import WRITERS, cells, gaussian, matio, real_form, write
 
 from l2box import Link
-from l2box.files import matlab5, variables
 from l2box.link.seeds import STREAMS
 
 
@@ -246,9 +245,7 @@ def test_unfit_arrays_are_refused(channel, message):
 
 @pytest.mark.parametrize("kind", ["plain.npz", "plain.h5", "v5.mat"])
 @pytest.mark.parametrize("layout", ["pages", "parts"])
-def test_a_large_file_is_held_once(tmp_path, monkeypatch, kind, layout):
-    for module, name in ((variables, "BLOCK_ENTRIES"), (matlab5, "LARGE")):
-        monkeypatch.setattr(module, name, 2**12)
+def test_a_large_file_is_held_only_as_stored_and_as_drawn_from(tmp_path, kind, layout):
     h = gaussian(8000, 8, 4).astype(np.complex64)
     path = write(tmp_path, kind, h=h.transpose(1, 2, 0) if layout == "pages" else parts(h, 1))
     tracemalloc.start()
@@ -257,12 +254,11 @@ def test_a_large_file_is_held_once(tmp_path, monkeypatch, kind, layout):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 1.5 * h.nbytes
+    assert peak < 2.2 * h.nbytes
     assert same_draws(path, h)
 
 
-def test_a_few_draws_of_very_many_users_are_held_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(variables, "BLOCK_ENTRIES", 2**12)
+def test_a_few_draws_of_very_many_users_are_held_no_more_often(tmp_path):
     h = gaussian(6, 8, 20_000).astype(np.complex64)
     h[1], h[2], h[3] = h[0], h[0], 0
     h[2, -1, -1] = 1  # no repeat, by its last entry alone
@@ -273,8 +269,22 @@ def test_a_few_draws_of_very_many_users_are_held_once(tmp_path, monkeypatch):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 1.5 * h.nbytes
+    assert peak < 2.2 * h.nbytes
     assert link.describe()["channel_file"]["draws"]["test"] == 4
+
+
+def test_blocked_users_are_warned_of(saved):
+    h = H.copy()
+    h[:4, :, 1], h[7] = 0, 0  # a draw that is all zero is left out
+    for channel in (saved(h=h), h):
+        with pytest.warns(UserWarning, match="4 of the 76 users' columns .* are zero"):
+            Link(8, 4, channel=channel)
+
+
+def test_beside_uneven_cells_a_list_of_numbers_is_not_taken_for_the_channel(tmp_path):
+    packets = cells([{"order": [[3.0, 1, 2]], "gains": gaussian(1 + number % 2, 3, 8)} for number in range(30)])
+    with pytest.raises(ValueError, match=r"order \(30x1x3\), packets/gains \(30 cells .* 1x3x8 and 2x3x8\)"):
+        Link(3, 1, channel=write(tmp_path, "v5.mat", packets=packets))
 
 
 def test_a_magnitude_and_a_phase_are_named_in_the_refusal(saved):

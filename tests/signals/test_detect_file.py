@@ -7,7 +7,7 @@ import pytest
 from array_files import WRITERS, cells, gaussian, real_form, transmit, write
 
 import l2box
-from l2box.files.signals import read_signals
+from l2box.files.signals import open_signals, read_signals
 from l2box.signals import detect_file, draw_file
 
 H = gaussian(40, 9, 3)
@@ -21,6 +21,10 @@ def detect(tmp_path):
         return detect_file(source, tmp_path / "out.npz", detector=detector, overwrite=True, **options)
 
     return run
+
+
+def read(path):
+    return read_signals(*open_signals(path, None, None))
 
 
 def advice(refusal):
@@ -50,7 +54,7 @@ ORDERS = list(itertools.product(itertools.permutations(range(2)), itertools.perm
 def test_every_format_complex_layout_and_axis_order_gives_the_same_decisions(tmp_path, kind):
     mmse = l2box.load("mmse")
     for layout, (y_order, h_order) in itertools.product(LAYOUTS, ORDERS):
-        signals = read_signals(write(tmp_path, kind, **stored(layout, Y[:7], H[:7], y_order, h_order)))
+        signals = read(write(tmp_path, kind, **stored(layout, Y[:7], H[:7], y_order, h_order)))
         symbols = signals.layout.restore(mmse(signals.y, signals.h, 1e-3))
         np.testing.assert_allclose(symbols, SENT[:7].transpose(y_order))
 
@@ -157,7 +161,7 @@ def test_no_way_is_offered_past_a_channel_that_does_not_explain_y(detect):
 
 @pytest.mark.parametrize("with_sent", [False, True])
 @pytest.mark.parametrize("grid", ["unit", "integer"])
-@pytest.mark.parametrize("orders", [[4, 4, 4], [64, 64, 64], [4, 16, 16], [256, 4, 64]])
+@pytest.mark.parametrize("orders", [[4, 4, 4], [64, 64, 64], [4, 16, 16], [256, 4, 64], [1024, 1024, 1024]])
 def test_other_constellations_are_named_and_the_advice_works(detect, orders, grid, with_sent):
     batch = l2box.Link(9, 3, orders).draw(60, 50)
     sent = batch.symbols.numpy() * (np.sqrt(2 * (np.array(orders) - 1) / 3) if grid == "integer" else 1)
@@ -181,8 +185,10 @@ def test_one_qpsk_vector_on_the_integer_grid(detect):
 def test_bpsk_and_psk_are_never_detected_silently(detect):
     bpsk, psk = np.sign(SENT.real) + 0j, np.exp(0.25j * np.pi * np.arange(120).reshape(40, 3))
     for extra in ({}, {"sent": bpsk.real}):
-        with pytest.raises(ValueError, match="BPSK"):
-            detect({"h": H, "y": Y + (H @ (bpsk - SENT)[..., None])[..., 0], "n0": 1e-3} | extra)
+        arrays = {"h": H, "y": Y + (H @ (bpsk - SENT)[..., None])[..., 0], "n0": 1e-3} | extra
+        with pytest.raises(ValueError, match="BPSK") as refusal:
+            detect(arrays)
+        np.testing.assert_array_equal(detect(arrays, **advice(refusal.value)).bits[..., 0], bpsk.real < 0)
     with pytest.warns(UserWarning, match="PSK"):
         detect({"h": H, "y": Y + (H @ (psk - SENT)[..., None])[..., 0], "n0": 1e-3, "sent": psk})
 
@@ -205,7 +211,7 @@ def test_very_noisy_pages_are_not_taken_for_another_order(tmp_path, detect):
     assert detect({"h": h.transpose(2, 3, 1, 0), "y": y.T, "n0": 12.0}).symbols.shape == (4, 8, 3)
     h = gaussian(2, 4, 2)
     path = write(tmp_path, "plain.npz", h=h, y=transmit(h, (2,), 50.0)[0], n0=50.0)
-    assert read_signals(path).layout.option == "nbu,nb"
+    assert read(path).layout.option == "nbu,nb"
 
 
 def coloured(h, strong):
@@ -228,8 +234,17 @@ def test_coloured_noise_is_whitened_or_named(detect, h):
 
 def test_colour_within_the_channels_range_is_named_too(detect):
     y, *_ = coloured(H[0], H[0, :, :2] / 3)
-    with pytest.warns(UserWarning, match="coloured"):
+    with pytest.warns(UserWarning, match="times n0"), pytest.warns(UserWarning, match="users 0, 1 of 3.*interference"):
         detect({"h": H[0], "y": y, "n0": 0.2})
+
+
+def test_a_covariance_is_advised_where_it_mends_the_fit(detect):
+    y, sent, covariance = coloured(H[0], H[0] @ np.outer([0.2, 0.11j, -0.07 + 0.05j], [1, 0]))
+    arrays = {"h": H[0], "y": y, "sent": sent, "n0": covariance[0, 0].real}
+    with pytest.warns(UserWarning, match="times n0"), pytest.warns(UserWarning, match="not fit.*--covariance estimate"):
+        assert detect(arrays, detector="sphere").symbol_errors > 0
+    mended = detect(arrays, detector="sphere", covariance="estimate")
+    assert (mended.symbol_errors, mended.fits) == (0, True)
 
 
 def test_a_covariance_for_each_vector_in_both_orders_and_in_the_real_form(detect):

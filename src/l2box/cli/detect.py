@@ -1,6 +1,7 @@
 """Detect the received vectors in a file.
 
 Reads y, h and any n0 or covariance. Writes symbols, bits and, given the noise, llr, in the input's axis order and grid.
+Says whether the decisions explain y as well as the noise allows.
 """
 
 import argparse
@@ -10,7 +11,7 @@ from l2box.syntax import parse_qam
 
 OPTIONS = (
     *("detector", "overwrite", "qam", "grid", "batch_axis", "axes"),
-    *("y_name", "h_name", "h_file", "n0", "n0_per", "covariance"),
+    *("y_name", "h_name", "h_file", "n0", "n0_per", "covariance", "plot"),
 )
 
 
@@ -18,7 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="a .npz, .npy, .pt, .h5, MATLAB or text file")
     parser.add_argument("--detector", default="general", help=f"{SPEC_HELP} (default: general)")
     parser.add_argument("--out", required=True, metavar="FILE", help="a .npz or .mat file")
-    parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+    parser.add_argument("--overwrite", action="store_true", help="replace the outputs if they exist")
+    parser.add_argument("--plot", metavar="FILE", help="draw each user's equalised symbols, as .png, .pdf or .svg")
     parser.add_argument(
         "--qam",
         type=parse_qam,

@@ -12,9 +12,9 @@ import numpy as np
 
 from l2box import checks
 from l2box.files.atomic import atomic_path, refuse_existing, require_writable
-from l2box.files.formats import reader_for
+from l2box.files.formats import read_variables
 from l2box.files.parts import join_pairs
-from l2box.files.variables import FormatError, Variables, blocks, fill_any, in_memory, shape_text
+from l2box.files.variables import FormatError, in_memory
 
 OUTPUT_SUFFIXES = (".npz", ".mat")
 POLAR_WORDS = ("mag|abs|amp", "phase|ang|arg")
@@ -32,13 +32,13 @@ class ArrayFile:
     def __init__(self, source: str | os.PathLike[str] | Mapping[str, np.ndarray]) -> None:
         self.path: Path | None = None
         if isinstance(source, Mapping):
-            found: Variables = {name: in_memory(array) for name, array in source.items()}
+            found = {name: in_memory(array) for name, array in source.items()}
         else:
             self.path = path = checks.path("the input", source)
             if not os.path.isfile(path):
                 raise ValueError(f"{path} " + ("is not a file" if os.path.exists(path) else "does not exist"))
             with self._reading():
-                found = reader_for(path)(path)
+                found = read_variables(path)
         self.variables, self.pairs = join_pairs(found)
 
     def find(
@@ -59,32 +59,35 @@ class ArrayFile:
             raise ValueError(f"{what} in {self.path} could be {self.listing(found)}: pick one with {flag}")
         return found[0] if found else self.find(what, rarer, None, flag) if rarer else None
 
+    def require(self, what: str, usual: Sequence[str], given: str | None, flag: str, rarer: Sequence[str] = ()) -> str:
+        """As `find`, for an array of numbers that must be there."""
+        if (name := self.find(what, usual, given, flag, rarer)) is not None:
+            self.require_numbers(name)
+            return name
+        is_polar = all(any(re.search(words, name, re.IGNORECASE) for name in self.variables) for words in POLAR_WORDS)
+        polar = ", unless it is kept as a magnitude and a phase: save those as one complex array" if is_polar else ""
+        raise ValueError(f"cannot find {what} in {self.path}, which holds {self.listing()}: pick it with {flag}{polar}")
+
+    def beside(self, neighbour: str, usual: Sequence[str]) -> list[str]:
+        """The variables with `usual` names, in the group of `neighbour` and then outside the groups."""
+        groups = dict.fromkeys((neighbour[: neighbour.rfind("/") + 1].lower(), ""))
+        return [name for group in groups for each in usual for name in self.variables if name.lower() == group + each]
+
     def named(self, given: str) -> str | None:
         """The variable that a user means: the whole by one part's name, and `run/h` by MATLAB's `run.h` too."""
         wholes = {part: whole for whole, pair in self.pairs.items() for part in pair}
         names = (wholes.get(name, name) for name in (given, given.replace(".", "/")))
         return next((name for name in names if name in self.variables), None)
 
-    def missing(self, what: str, flag: str) -> ValueError:
-        advice = f"pick it with {flag}"
-        if all(any(re.search(words, name, re.IGNORECASE) for name in self.variables) for words in POLAR_WORDS):
-            advice += ", unless it is kept as a magnitude and a phase: save those as one complex array"
-        return ValueError(f"cannot find {what} in {self.path}, which holds {self.listing()}: {advice}")
-
     def listing(self, names: Sequence[str] | None = None) -> str:
         names = list(self.variables) if names is None else names
-        shown = [(name, self.variables[name]) for name in names[:MAX_LISTED]]
-        items = [f"{name or 'one array'} ({each.other or shape_text(each.shape)})" for name, each in shown]
-        if len(names) > MAX_LISTED:
-            items.append(f"{len(names) - MAX_LISTED} more")
-        return ", ".join(items) or "no arrays"
+        items = [f"{name or 'one array'} ({self.variables[name]})" for name in names[:MAX_LISTED]]
+        more = f", {len(names) - MAX_LISTED} more" if len(names) > MAX_LISTED else ""
+        return ", ".join(items) + more or "no arrays"
 
     def title(self, name: str) -> str:
         name = " + j ".join(self.pairs.get(name, [name]))
         return f"{name} in {self.path}" if name and self.path else name or str(self.path)
-
-    def is_real(self, name: str) -> bool:
-        return self.variables[name].dtype.kind != "c"
 
     def require_numbers(self, name: str) -> None:
         """Refuse a variable of another type, or past the size limit, without reading it."""
@@ -96,32 +99,32 @@ class ArrayFile:
     def read(self, name: str) -> np.ndarray:
         """Finite numbers: in single precision if they were single or half, and otherwise in double."""
         self.require_numbers(name)
-        variable = self.variables[name]
-        single, double = (np.float32, np.float64) if self.is_real(name) else (np.complex64, np.complex128)
-        with self._reading():
-            array = np.empty(variable.shape, single if variable.dtype.char in "efF" else double)
-        self.read_into(name, array)
-        return array
-
-    def read_into(self, name: str, out: np.ndarray) -> None:
-        """As `read`, into a view of the caller's own array, so that a large variable is held only once."""
-        with self._reading():
-            fill_any(self.variables[name], out)
-        if not all(np.isfinite(out[index]).all() for index in blocks(out.shape)):
-            index = tuple(map(int, np.unravel_index(np.isfinite(out).argmin(), out.shape)))
+        array = self.load(name)
+        single, double = "FD" if array.dtype.kind == "c" else "fd"
+        array = array.astype(single if array.dtype.char in "efF" else double, copy=False)
+        if not (finite := np.isfinite(array)).all():
+            index = tuple(map(int, np.unravel_index(finite.argmin(), array.shape)))
             where = f" at index {index}, counting from 0" if index else ""
             raise ValueError(f"{self.title(name)} holds a NaN or infinity{where}")
+        return array
+
+    def load(self, name: str) -> np.ndarray:
+        """The values as they are stored, which may be Booleans or text."""
+        checks.entries(self.title(name), self.variables[name].shape)
+        with self._reading():
+            return np.asarray(self.variables[name].load())
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module="(?!l2box)")  # the libraries' own are of no use to a user
                 yield
         except FormatError as error:
             raise ValueError(f"{self.path} {error}") from error
         except PermissionError as error:
             raise ValueError(f"cannot read {self.path}: {error.strerror}") from error
-        except (ImportError, MemoryError, FloatingPointError):
+        except (ImportError, MemoryError, Warning):
             raise
         except Exception as error:  # on a damaged file the libraries raise nearly every type
             cause = str(error).partition("\n")[0][:200] or type(error).__name__

@@ -1,4 +1,4 @@
-"""Read a set of channels, holding it in memory only once."""
+"""Read a set of channels."""
 
 import hashlib
 import logging
@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from l2box.files.arrays import ArrayFile
-from l2box.files.axes import axis_order, length_of, sample_of
-from l2box.files.channel_axes import Axes, ChannelShape
+from l2box.files.axes import arranged, length_of, sample_of
+from l2box.files.channel_axes import ChannelShape
 from l2box.files.parts import doubts_about, from_real_form, real_form_of
-from l2box.files.variables import Shape, blocks, shape_text
+from l2box.files.variables import UNEVEN
 
 NAMES = ("h", "")
 RARER_NAMES = ("channel", "channels", "h_freq", "hest", "h_est", "h_hat", "hc")
 TRUE_NAME = "true_h"
+NAME_FLAG = ":name=VARIABLE after the channel's path"
 PARALLEL = 0.98  # the correlation above which neighbouring columns are hardly different users
 SAMPLE_COLUMNS = 512  # of each matrix, since a few draws of very many users may be most of a file
 
@@ -31,43 +32,40 @@ class ChannelSet(NamedTuple):
     sha256: str
 
 
-class _Reading(NamedTuple):
-    axes: Axes
-    real_form: str | None
-
-
 def read_channels(file: ArrayFile, antennas: int, users: int, name: str | None = None, axes: Any = None) -> ChannelSet:
     """The channels in `name`, or in the variable that is plainly meant. With a `true_h` beside it, they are a pair."""
     found = _variable(file, name)
     names = [found] if name is not None else _with_truth(file, found)
     for each in names:
         file.require_numbers(each)
-    title, shape = file.title(found), file.variables[found].shape
-    reading = _settle(file, found, ChannelShape(title, shape, file.is_real(found), antennas, users), axes)
-    try:
-        with np.errstate(over="raise", under="raise"):
-            arrays, sample = _scaled([_read(file, each, reading, np.complex64) for each in names])
-    except FloatingPointError:
-        arrays = []
-    if not arrays:  # the values fit single precision only once they are scaled
-        with np.errstate(all="ignore"):
-            arrays, sample = _scaled([_read(file, each, reading, np.complex128) for each in names])
+    fit = ChannelShape(file.title(found), file.variables[found], antennas, users)
+    letters, real_form = _settle(file, found, fit, axes)
+    written = fit.written(letters) if axes is None else str(axes).lower()
+    arrays = [_as_draws(file.read(each), letters, written, real_form) for each in names]
+    with np.errstate(all="ignore"):
+        pair = file.path and not fit.array.is_complex and 2 in fit.array.shape and "c" not in letters
+        sample = sample_of(arrays[0][..., :SAMPLE_COLUMNS], arrays[0].ndim - 1).astype(complex)
+        remedy = ": if an axis of length 2 holds it, mark that axis c" if pair else ""
+        doubts = doubts_about(file.title(names[0]), sample, remedy) or _parallel_users(file, names[0], written, sample)
+        arrays = _scaled(arrays)
 
     distinct, digest = _distinct(arrays[0]), hashlib.sha256()
     for array in arrays:
-        for index in blocks(distinct.shape, array[:1].size or 1):
-            digest.update(array[distinct[index]].data)
+        digest.update(array[distinct].data)
     estimates = arrays[1] if len(arrays) > 1 else None
-    channels = ChannelSet(arrays[0], estimates, distinct, title, found, reading.axes.written, digest.hexdigest())
+    channels = ChannelSet(arrays[0], estimates, distinct, fit.title, found, written, digest.hexdigest())
     if file.path is not None:
-        logging.getLogger("l2box").info(_account(channels, shape, reading))
-    with np.errstate(all="ignore"):
-        doubts = _doubts(file, names[0], reading, sample)
+        logging.getLogger("l2box").info(_account(channels, str(fit.array), real_form))
     count, _, *among = channels.draws.shape
     if axes is None and among and among[0] > max(antennas, users, count):
         doubts.append(
-            f"{title} is {shape_text(shape)}, and is read as only {count} draws of {among[0]} users: if it is the "
-            f"other way round, set --users to at most {count}, and if not, add :axes={channels.axes} to the channel"
+            f"{fit}, and is read as only {count} draws of {among[0]} users: if it is the other way round, "
+            f"set --users to at most {count}, and if not, add :axes={written} to the channel"
+        )
+    if among and not (heard := np.asarray(channels.draws.any(1))[distinct]).all():
+        doubts.append(
+            f"{np.count_nonzero(~heard):,} of the {heard.size:,} users' columns in {fit.title} are zero, as for "
+            "blocked users. No detector can hear those, so half of their bits are wrong at any SNR: leave them out"
         )
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
@@ -75,125 +73,104 @@ def read_channels(file: ArrayFile, antennas: int, users: int, name: str | None =
 
 
 def _variable(file: ArrayFile, given: str | None) -> str:
-    flag = ":name=VARIABLE after the channel's path"
-    if (found := file.find("the channel", NAMES, given, flag)) is not None:
+    if (found := file.find("the channel", NAMES, given, NAME_FLAG)) is not None:
         return found
     arrays = [name for name, each in file.variables.items() if not each.other and sum(n > 1 for n in each.shape) > 1]
     arrays = [name for name in arrays if "/" not in name] or arrays
-    found = arrays[0] if len(arrays) == 1 else file.find("the channel", RARER_NAMES, None, flag)
-    if found is None:
-        raise file.missing("the channel", flag)
-    return found
+    # Beside cells that could be channels, the only matrix may be anything, such as a list of antennas.
+    is_plain = len(arrays) == 1 and (
+        file.variables[arrays[0]].is_complex or not any(UNEVEN in each.other for each in file.variables.values())
+    )
+    return arrays[0] if is_plain else file.require("the channel", RARER_NAMES, None, NAME_FLAG)
 
 
 def _with_truth(file: ArrayFile, name: str) -> list[str]:
     """The names of the true channels and, if they differ, of the estimates."""
-    true = file.find("the true channel", [TRUE_NAME], None, ":name=VARIABLE after the channel's path")
+    true = file.find("the true channel", [TRUE_NAME], None, NAME_FLAG)
     if true is None or true == name:
         return [name]
-    shapes = [file.variables[each].shape for each in (true, name)]
-    if shapes[0] != shapes[1] or file.is_real(true) != file.is_real(name):
+    exact, estimate = file.variables[true], file.variables[name]
+    if (exact.shape, exact.is_complex) != (estimate.shape, estimate.is_complex):
         alone = f"; to use one alone, add :name={name} to the channel" if file.path else ""
         raise ValueError(
             f"true and estimated channels must have one shape, and be both complex or both real, but "
-            f"{file.title(true)} is {shape_text(shapes[0])} and {name} is {shape_text(shapes[1])}{alone}"
+            f"{file.title(true)} is {exact} and {name} is {estimate}{alone}"
         )
     return [true, name]
 
 
-def _settle(file: ArrayFile, name: str, fit: ChannelShape, letters: Any) -> _Reading:
-    """The shapes decide, except that only the values show the real form."""
+def _settle(file: ArrayFile, name: str, fit: ChannelShape, letters: Any) -> tuple[str, str | None]:
+    """The axes, and any real form. The shapes decide, except that only the values show the real form."""
     plain = fit.options(letters)
-    if fit.real and not any("c" in each.full for each in plain):
+    if not fit.array.is_complex and not any("c" in axes for axes in plain):
         doubled = replace(fit, antennas=2 * fit.antennas, users=2 * fit.users)
-        matrices = [each for each in (*doubled.options(letters), *plain) if "u" in each.full and "c" not in each.full]
-        values = file.read(name) if matrices else np.empty(0)
-        for axes in matrices:
-            size = [length_of(letter, axes.full, fit.shape) for letter in "bu"]
-            sample = sample_of(values.transpose(_order(axes)), len(axes.full) - axes.full.count("n"))
-            if sample.size and (form := real_form_of(sample.reshape(-1, *size))):
-                if size[0] == 2 * fit.antennas:
-                    return _Reading(axes, form)
+        for axes in (axes for axes in (*doubled.options(letters), *plain) if "u" in axes and "c" not in axes):
+            sample = sample_of(_as_draws(file.read(name), axes, axes, None), 2)
+            if sample.size and (form := real_form_of(sample)):
+                antennas, users = (length // 2 for length in sample.shape[1:])
+                if antennas == fit.antennas:
+                    return axes, form
                 raise ValueError(
-                    f"{fit.title} holds the real form [[Re, -Im], [Im, Re]] of {size[0] // 2}x{size[1] // 2} "
-                    f"channels: set --antennas {size[0] // 2}, and --users to at most {size[1] // 2}"
+                    f"{fit.title} holds the real form [[Re, -Im], [Im, Re]] of {antennas}x{users} "
+                    f"channels: set --antennas {antennas}, and --users to at most {users}"
                 )
-    return _Reading(fit.settle(letters), None)
+    return fit.settle(letters), None
 
 
-def _order(axes: Axes) -> list[int]:
-    draws = axis_order(axes.full, ("n",))
-    if not axes.written.replace("c", "").startswith("n"):
-        draws.reverse()  # in MATLAB's order the last axis is the outermost
-    return draws + axis_order(axes.full, ("b", "u", "c"))
+def _as_draws(array: np.ndarray, axes: str, written: str, real_form: str | None) -> np.ndarray:
+    """(draws, antennas[, users]). In MATLAB's order, where draws do not come first, the last axis is the outermost."""
+    count, inner = length_of("n", axes, array.shape), "bu" if "u" in axes else "b"
+    array = arranged(array, axes, inner)
+    order: Any = "C" if written.replace("c", "").startswith("n") else "F"
+    array = array.reshape(count, *array.shape[-len(inner) :], order=order)
+    return from_real_form(array, real_form) if real_form else array
 
 
-def _read(file: ArrayFile, name: str, reading: _Reading, dtype: type[np.complexfloating]) -> np.ndarray:
-    """(draws, antennas[, users]), filled through a view that has the file's axes."""
-    axes, shape = reading.axes.full, file.variables[name].shape
-    size = [length_of(letter, axes, shape) for letter in ("nbu" if "u" in axes else "nb")]
-    real_type = np.empty(0, dtype).real.dtype
-    draws = np.empty(size, real_type if reading.real_form else dtype)
-    order = _order(reading.axes)
-    view = (draws.view(real_type) if "c" in axes else draws).reshape([shape[axis] for axis in order])
-    file.read_into(name, view.transpose(np.argsort(order)))
-    return from_real_form(draws, reading.real_form) if reading.real_form else draws
+def _parallel_users(file: ArrayFile, name: str, written: str, sample: np.ndarray) -> list[str]:
+    if sample.ndim < 3 or sample.shape[1] < 4:
+        return []
+    unit = sample / np.linalg.norm(sample, axis=1, keepdims=True)
+    correlation = np.abs((unit[..., 1:].conj() * unit[..., :-1]).sum(1))
+    if np.count_nonzero(correlation > PARALLEL) <= correlation.size / 2:
+        return []
+    remedy = f": if they are, add :axes={written.replace('u', 'n')} to the channel" if file.path else ""
+    return [f"neighbouring users in {file.title(name)} have nearly the same channel, as subcarriers do{remedy}"]
 
 
-def _doubts(file: ArrayFile, name: str, reading: _Reading, sample: np.ndarray) -> list[str]:
-    variable, title = file.variables[name], file.title(name)
-    pair = file.path and file.is_real(name) and 2 in variable.shape and "c" not in reading.axes.full
-    doubts = doubts_about(title, sample, ": if an axis of length 2 holds it, mark that axis c" if pair else "")
-    if not doubts and sample.ndim == 3 and sample.shape[1] > 3 and sample.shape[2] > 1:
-        unit = sample / np.linalg.norm(sample, axis=1, keepdims=True)
-        correlation = np.abs((unit[..., 1:].conj() * unit[..., :-1]).sum(1))
-        if np.count_nonzero(correlation > PARALLEL) > correlation.size / 2:
-            remedy = f": if they are, add :axes={reading.axes.written.replace('u', 'n')} to the channel"
-            doubts.append(
-                f"neighbouring users in {title} have nearly the same channel, as subcarriers or time steps do"
-                + (remedy if file.path else "")
-            )
-    return doubts
-
-
-def _scaled(arrays: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
-    """In single precision, and all by the factor that suits the first; and a sample of the first as it was."""
-    sample = sample_of(arrays[0][..., :SAMPLE_COLUMNS], arrays[0].ndim - 1).astype(complex)
-    parts = [array.reshape(-1).view(array.real.dtype) for array in arrays]
-    exponent = -int(np.frexp(max(parts[0].max(initial=0), -parts[0].min(initial=0)))[1])
-    for each in parts:
-        np.ldexp(each, exponent, out=each)
-    singles = [array.astype(np.complex64, copy=False) for array in arrays]
-    return [np.add(array, 0, out=array) for array in singles], sample  # adding zero turns -0 into 0
+def _scaled(arrays: list[np.ndarray]) -> list[np.ndarray]:
+    """New arrays in single precision, all scaled by the power of two that suits the first."""
+    peak = max(max(part.max(initial=0), -part.min(initial=0)) for part in (arrays[0].real, arrays[0].imag))
+    mantissa, exponent = np.frexp(peak)
+    exponent += np.float32(mantissa) == 1  # the peak as single precision rounds it
+    singles = [np.empty(array.shape, np.complex64) for array in arrays]
+    for array, single in zip(arrays, singles, strict=True):
+        np.ldexp(array.real, -exponent, out=single.real)
+        np.ldexp(array.imag, -exponent, out=single.imag)
+        single += 0  # which turns -0 into 0
+    return singles
 
 
 def _distinct(draws: np.ndarray) -> np.ndarray:
     """Repeats could land in two shares. This is `numpy.unique` without its copies of the array."""
     if not draws.size:
         return np.arange(0)
-    rows = draws.reshape(len(draws), -1).view(np.uint64)
-    order = rows.view(f"V{rows[0].nbytes}")[:, 0].argsort(kind="stable")
-    keep = np.zeros(len(rows), bool)
-    for (entries,) in blocks(rows.shape[1:]):
-        part = rows[:, entries]
-        previous = np.zeros_like(part[:1])  # an all-zero draw sorts first, and so counts as a repeat
-        for index in blocks(order.shape, part.shape[1]):
-            block = np.concatenate([previous, part[order[index]]])
-            keep[order[index]] |= (block[1:] != block[:-1]).any(1)
-            previous = block[-1:]
-    return np.flatnonzero(keep)
+    rows = draws.reshape(len(draws), -1)
+    keys = rows.view(f"V{rows[0].nbytes}")[:, 0]
+    order = keys.argsort(kind="stable")
+    first = order[np.searchsorted(keys, keys, sorter=order)]
+    return np.flatnonzero((first == np.arange(len(rows))) & rows.any(1))
 
 
-def _account(channels: ChannelSet, shape: Shape, reading: _Reading) -> str:
+def _account(channels: ChannelSet, shape: str, real_form: str | None) -> str:
     """How the file was read, in one line."""
     count, antennas, *users = channels.draws.shape
     held = (
         f"channels of {antennas} antennas and {users[0]} users" if users else f"users' columns of {antennas} antennas"
     )
     notes = {
-        ", from their real form": reading.real_form,
+        ", from their real form": real_form,
         f", as the estimates of {TRUE_NAME}": channels.estimates is not None,
         f", less {count - len(channels.distinct):,} that are zero or repeated": len(channels.distinct) < count,
     }
-    how = f"{shape_text(shape)}, axes={channels.axes}"
+    how = f"{shape}, axes={channels.axes}"
     return f"read {channels.title} ({how}): {count:,} {held}" + "".join(text for text, on in notes.items() if on)

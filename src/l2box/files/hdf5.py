@@ -2,62 +2,43 @@
 
 import math
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from l2box.files.variables import (
-    MAX_NESTING,
-    FormatError,
-    Variables,
-    assign,
-    blocks,
-    from_cells,
-    from_fields,
-    not_numbers,
-    require_within_limit,
-    stored_as,
-)
+from l2box import checks
+from l2box.files.variables import MAX_NESTING, FormatError, Variable, Variables, from_cells, from_fields, stored_as
 
 MATLAB_NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
-# Without a lock, a file reads on any file system. But within one process, HDF5 opens a file again only as it is open.
-WAYS_TO_OPEN: tuple[dict[str, Any], ...] = ({"locking": False}, {}, {"locking": True}, {"locking": "best-effort"})
+MATLAB_OTHERS = {"char": "text", "logical": "booleans"}
 
 
 def read_hdf5(path: Path) -> Variables:
     import h5py
 
-    def fill(reference: Any, reverse: bool, out: np.ndarray) -> None:
-        out = out.T if reverse else out
+    def load(reference: Any, kind: str) -> Any:
         with _open(path) as file:
-            dataset = file[reference]
-            # Blocks of whole chunks, so that none is inflated twice.
-            grain = dataset.chunks or (1,) * out.ndim
-            counts = tuple(-(-length // step) for length, step in zip(out.shape, grain, strict=True))
-            for index in blocks(counts, math.prod(grain)):
-                block = tuple(map(_in_entries, index, grain)) or (...,)
-                assign(out[block], dataset[block])
+            return file[reference][...].T if kind else file[reference][...]
 
     def walk(item: Any, depth: int, in_matlab: bool) -> Variables:
         kind = item.attrs.get("MATLAB_class", "")
         kind = kind.decode() if isinstance(kind, bytes) else str(kind)
         if "MATLAB_sparse" in item.attrs:
-            return {"": not_numbers("a sparse matrix")}
+            return {"": Variable(other="a sparse matrix")}
         if isinstance(item, h5py.Dataset):
             if item.shape is None or "MATLAB_empty" in item.attrs:
-                return {"": not_numbers("nothing")}
+                return {"": Variable(other="nothing")}
             if not ((in_matlab or kind == "cell") and h5py.check_ref_dtype(item.dtype) is h5py.Reference):
-                if kind and kind not in MATLAB_NUMBERS:
-                    return {"": not_numbers({"char": "text", "logical": "booleans"}.get(kind, f"a {kind}"))}
-                shape = item.shape[::-1] if kind else item.shape
-                return {"": stored_as(shape, item.dtype, partial(fill, item.ref, bool(kind)))}
+                array = stored_as(item.shape[::-1] if kind else item.shape, item.dtype, partial(load, item.ref, kind))
+                is_other = kind and kind not in MATLAB_NUMBERS
+                return {"": array._replace(other=MATLAB_OTHERS.get(kind, f"a {kind}")) if is_other else array}
         # h5py's own visititems can crash on a damaged file.
         if item in seen or depth > MAX_NESTING or isinstance(item, h5py.Datatype):
             return {}
         seen.add(item)
         if isinstance(item, h5py.Dataset):  # a cell array, or one field of a struct array
-            require_within_limit("a cell array", item.shape)
+            if math.prod(item.shape) > checks.MAX_ENTRIES:
+                raise FormatError(f"is too large: a cell array holds over the limit of {checks.MAX_ENTRIES:,} entries")
             return from_cells([walk(file[each], depth + 1, True) for each in item[...].flat], item.shape[::-1])
         # "#" marks MATLAB's store for cells and objects.
         keys = [key for key in item if key[0] != "#" and isinstance(item.get(key, getlink=True), h5py.HardLink)]
@@ -68,22 +49,16 @@ def read_hdf5(path: Path) -> Variables:
         return walk(file["/"], 0, False)
 
 
-def _in_entries(chunks: Any, step: int) -> Any:
-    if isinstance(chunks, int):
-        chunks = slice(chunks, chunks + 1)
-    return chunks if chunks is ... else slice(chunks.start * step, chunks.stop * step)
-
-
 def _open(path: Path) -> Any:
+    """Without a lock, a file reads on any file system. But within a process, HDF5 reopens a file only as it is open."""
     import h5py
 
     errors = []
-    for swmr in (False, True):
-        for way in WAYS_TO_OPEN:
-            try:
-                return h5py.File(path, "r", swmr=swmr, **way)
-            except OSError as error:
-                errors.append(error)
+    for swmr, locking in product((False, True), (False, None, True, "best-effort")):
+        try:
+            return h5py.File(path, "r", swmr=swmr, locking=locking)
+        except OSError as error:
+            errors.append(error)
     if "open for write" in str(errors[0]):
         raise FormatError("is being written by another program, or was not closed by one") from errors[0]
     raise errors[0]

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from l2box.files.variables import Variable, Variables
+from l2box.files.variables import Variable, Variables, as_complex
 
 PART_WORDS = (
     *(("real", word) for word in ("imag", "imaginary", "img", "im")),
@@ -58,13 +58,9 @@ def join_pairs(variables: Variables) -> tuple[Variables, dict[str, tuple[str, st
     """The variables with each pair of parts as one, and the names of those pairs."""
 
     def joined(real: Variable, imaginary: Variable) -> Variable:
-        def fill(out: np.ndarray) -> None:
-            real.fill(out.real)
-            imaginary.fill(out.imag)
+        return Variable(real.shape, True, lambda: as_complex(real.load(), imaginary.load()))
 
-        return Variable(real.shape, np.result_type(real.dtype, imaginary.dtype, np.complex64), fill)
-
-    reals = [name for name, each in variables.items() if each.dtype.kind in "iuf"]
+    reals = [name for name, each in variables.items() if not each.other and not each.is_complex]
     pairs = {
         whole if whole not in variables or whole == real else f"{real}+{imaginary}": (real, imaginary)
         for whole, (real, imaginary) in paired_names(reals).items()
@@ -77,16 +73,9 @@ def join_pairs(variables: Variables) -> tuple[Variables, dict[str, tuple[str, st
 
 def split_parts(array: np.ndarray, axis: int, form: str) -> tuple[np.ndarray, np.ndarray]:
     """Views of the real and the imaginary entries along an axis."""
-    array = np.moveaxis(array, axis, 0)
-    half = len(array) // 2
-    first, second = (array[:half], array[half:]) if form == "halves" else (array[::2], array[1::2])
-    return np.moveaxis(first, 0, axis), np.moveaxis(second, 0, axis)
-
-
-def as_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
-    joined = np.empty(real.shape, np.result_type(real, np.complex64))
-    joined.real, joined.imag = real, imaginary
-    return joined
+    half, before = array.shape[axis] // 2, (slice(None),) * (axis % array.ndim)
+    first, second = (np.s_[:half], np.s_[half:]) if form == "halves" else (np.s_[::2], np.s_[1::2])
+    return array[(*before, first)], array[(*before, second)]
 
 
 def real_form_of(matrices: np.ndarray) -> str | None:

@@ -1,31 +1,27 @@
-"""What a reader finds in a file: arrays that are described at once, and read only on request, a block at a time."""
+"""What a reader finds in a file: arrays that are described at once, and loaded only on request."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from l2box import checks
-
 Shape = tuple[int, ...]
 
-BLOCK_ENTRIES = 2**20
-MAX_NESTING = 8
+MAX_NESTING = 16
 MAX_UNEVEN_CELLS = 20  # up to this many cells of different sizes are listed one by one
+UNEVEN = "cells of different sizes"
+KINDS = {"b": "booleans", "O": "objects", "S": "text", "U": "text", "V": "records"}
 PART_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
 
 
 class Variable(NamedTuple):
-    """`fill(out)` writes the values into an array of `shape` that is complex if `dtype` is.
-
-    `out` may be a view with any strides, so a caller gets its own layout and precision without a second copy.
-    """
-
-    shape: Shape
-    dtype: np.dtype
-    fill: Callable[[np.ndarray], None]
+    shape: Shape = ()
+    is_complex: bool = False
+    load: Callable[[], Any] = lambda: None
     other: str = ""  # what it holds, if not numbers
+
+    def __str__(self) -> str:
+        return self.other or shape_text(self.shape)
 
 
 Variables = dict[str, Variable]  # by path, as in `run/h`; an array that has no name is ""
@@ -35,70 +31,48 @@ class FormatError(ValueError):
     """A fault that a reader has already put into words."""
 
 
-def require_within_limit(what: str, shape: Iterable[int]) -> None:
-    try:
-        checks.entries(what, shape)
-    except ValueError as error:
-        raise FormatError(f"is too large: {error}") from None
-
-
 def shape_text(shape: Sequence[int]) -> str:
     return "x".join(map(str, shape)) or "scalar"
 
 
-def not_numbers(other: str, shape: Shape = ()) -> Variable:
-    return Variable(shape, np.dtype(object), lambda out: None, other)
+def as_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    joined = np.empty(real.shape, np.result_type(real, imaginary, np.complex64))
+    joined.real, joined.imag = real, imaginary
+    return joined
 
 
-def stored_as(shape: Shape, dtype: np.dtype, fill: Callable[[np.ndarray], None]) -> Variable:
+def stored_as(shape: Shape, dtype: np.dtype, load: Callable[[], Any]) -> Variable:
     """A variable of any NumPy type. Records of a real and an imaginary field are complex numbers."""
-    if _part_fields(dtype):
-        dtype = np.result_type(dtype[0], dtype[1], np.complex64)
-    if dtype.kind in "iufc":
-        return Variable(shape, dtype, fill)
-    kinds = {"b": "booleans", "O": "objects", "S": "text", "U": "text", "V": "records"}
-    return not_numbers(kinds.get(dtype.kind, dtype.name), shape)
+    fields = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
+    if len(dtype.names or ()) == 2 and (pair := next((pair for pair in PART_FIELDS if {*pair} == {*fields}), ())):
+        return Variable(shape, True, lambda: as_complex(*map(load().__getitem__, map(fields.get, pair))))
+    return Variable(shape, dtype.kind == "c", load, "" if dtype.kind in "iufc" else KINDS.get(dtype.kind, dtype.name))
 
 
-def in_memory(array: np.ndarray) -> Variable:
-    return stored_as(array.shape, array.dtype, lambda out: assign(out, array))
+def in_memory(value: Any) -> Variable:
+    if type(value) not in (np.ndarray, bool, int, float, complex):
+        return Variable(other=f"a {type(value).__name__}")
+    array = np.asarray(value)
+    return stored_as(array.shape, array.dtype, lambda: array)
 
 
-def assign(out: np.ndarray, values: Any) -> None:
-    values = np.asarray(values)
-    if fields := _part_fields(values.dtype):
-        out.real[...], out.imag[...] = values[fields[0]], values[fields[1]]
-    else:
-        out[...] = values
+def from_nested(value: Any, leaf: Callable[[Any], Variable] = in_memory) -> Variables:
+    """The variables in dicts and lists, and in the arrays of objects that SciPy makes of cells and structs."""
+    seen: set[int] = set()  # a container may hold itself
 
+    def walk(item: Any, depth: int) -> Variables:
+        if isinstance(item, np.void):
+            return from_fields((name, walk(item[name], depth + 1)) for name in item.dtype.names or ())
+        is_cells = type(item) is np.ndarray and item.dtype.hasobject
+        if not (is_cells or isinstance(item, Mapping | list | tuple)) or depth > MAX_NESTING or id(item) in seen:
+            return {"": leaf(item)}
+        seen.add(id(item))
+        if isinstance(item, Mapping):
+            return from_fields((str(key), walk(each, depth + 1)) for key, each in item.items())
+        cells, shape = (item.ravel("F"), item.shape) if is_cells else (item, (len(item),))
+        return from_cells([walk(each, depth + 1) for each in cells], shape)
 
-def _part_fields(dtype: np.dtype) -> tuple[str, str] | None:
-    names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
-    pair = next((pair for pair in PART_FIELDS if set(pair) == set(names)), None)
-    return (names[pair[0]], names[pair[1]]) if pair and len(dtype.names or ()) == 2 else None
-
-
-def blocks(shape: Shape, weight: float = 1) -> Iterator[tuple[Any, ...]]:
-    """Indices that cut an array into small views, in the order of C's storage. Each entry counts as `weight`."""
-    entries = max(1, int(BLOCK_ENTRIES / weight))
-    inner = math.prod(shape[1:])
-    if math.prod(shape) <= entries:
-        yield (...,)
-    elif inner > entries:
-        yield from ((first, *rest) for first in range(shape[0]) for rest in blocks(shape[1:], weight))
-    else:
-        step = entries // inner
-        yield from ((slice(first, first + step),) for first in range(0, shape[0], step))
-
-
-def fill_from(read: Callable[[int], bytes], dtype: np.dtype, out: np.ndarray) -> None:
-    """From a stream of raw values in C's order."""
-    for index in blocks(out.shape):
-        block = out[index]
-        data = read(block.size * dtype.itemsize)
-        if len(data) != block.size * dtype.itemsize:
-            raise ValueError("an array ends early")
-        assign(block, np.frombuffer(data, dtype).reshape(block.shape))
+    return walk(value, 0)
 
 
 def from_fields(fields: Iterable[tuple[str, Variables]]) -> Variables:
@@ -107,37 +81,25 @@ def from_fields(fields: Iterable[tuple[str, Variables]]) -> Variables:
 
 
 def from_cells(cells: Sequence[Variables], shape: Shape) -> Variables:
-    """The variables of a list, cell array or struct array, whose `cells` come in MATLAB's order.
-
-    What all cells hold in one size becomes one array, with the cells' axes first.
-    """
+    """What all `cells`, in MATLAB's order, hold in one size becomes one array, with the cells' axes first."""
     if len(cells) < 2:
-        return cells[0] if cells else {"": not_numbers("nothing")}
+        return cells[0] if cells else {"": Variable(other="nothing")}
     found: Variables = {}
     for path in dict.fromkeys(path for cell in cells for path in cell):
-        held = [cell.get(path, not_numbers("nothing")) for cell in cells]
-        if not any(each.other or each.shape != held[0].shape for each in held):
+        held = [cell.get(path, Variable(other="nothing")) for cell in cells]
+        sizes = list(dict.fromkeys(map(str, held)))
+        if all(each.other for each in held):
+            found[path] = held[0]._replace(shape=shape)
+        elif len(sizes) == 1:
             found[path] = _stacked(held, tuple(length for length in shape if length != 1))
-        elif all(each.other for each in held):
-            found[path] = held[0]
         else:
-            found[path] = not_numbers("cells that differ in size or type")
+            found[path] = Variable(other=f"{len(cells)} {UNEVEN}, such as {' and '.join(sizes[:3])}")
             if len(cells) <= MAX_UNEVEN_CELLS:
                 found |= from_fields((str(number), {path: each}) for number, each in enumerate(held, 1))
     return found
 
 
-def _stacked(cells: list[Variable], shape: Shape) -> Variable:
-    def fill(out: np.ndarray) -> None:
-        for cell, index in zip(cells, np.ndindex(shape[::-1]), strict=True):
-            fill_any(cell, out[(*index[::-1], ...)])
-
-    return Variable(shape + cells[0].shape, np.result_type(*{cell.dtype for cell in cells}), fill)
-
-
-def fill_any(variable: Variable, out: np.ndarray) -> None:
-    """As `variable.fill`, where `out` may be complex though the variable is real."""
-    if out.dtype.kind == "c" and variable.dtype.kind != "c":
-        out.imag[...] = 0
-        out = out.real
-    variable.fill(out)
+def _stacked(cells: list[Variable], outer: Shape) -> Variable:
+    shape = outer + cells[0].shape
+    is_complex = any(cell.is_complex for cell in cells)
+    return Variable(shape, is_complex, lambda: np.stack([cell.load() for cell in cells]).reshape(shape, order="F"))

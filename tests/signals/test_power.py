@@ -1,25 +1,31 @@
+import re
+import warnings
+
 import numpy as np
 import pytest
 from array_files import gaussian, transmit
 
-from l2box.files import grids
-from l2box.files.layouts import Shapes, choose_layout
+from l2box.files.layouts import Shapes
 from l2box.files.sample import take_sample
+from l2box.files.variables import in_memory
 from l2box.qam import Qam
-from l2box.signals.noise import doubts_about_noise
+from l2box.signals.doubts import check_power, symbol_energy
+from l2box.signals.noise import check_noise
 
 SIZES = [(16, 4), (8, 8), (4, 6), (3, 1)]
 
 
 def check_grid(y, h, n0, qam, grid):
-    sample = take_sample(y, h, n0)
-    doubts = grids.check_grid(sample, qam, grid)
-    return doubts or ([] if grid == "integer" else doubts_about_noise(sample, qam, False, False))
+    sample = take_sample(y, h * (qam.scale if grid == "integer" else 1), n0)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        check_power(sample, qam, grid)
+        check_noise(sample, False, False)
+    return [str(each.message) for each in caught]
 
 
 def axes_of(y, h):
-    shapes = Shapes(h.shape, y.shape, False, False)
-    return choose_layout(shapes, shapes.candidates(None, None), y, h, stated=False).option
+    shapes = Shapes(in_memory(h), in_memory(y))
+    return shapes.choose(shapes.candidates(), y, h).option
 
 
 @pytest.mark.parametrize(("antennas", "users"), SIZES)
@@ -29,10 +35,10 @@ def test_the_measured_energy_is_unbiased_and_has_the_stated_error(antennas, user
     for seed in range(0, 600, 3):
         h = gaussian(10, antennas, users, seed=seed) * np.geomspace(1, 3, users)
         y, _ = transmit(h, (10,), 2.0, qam, seed + 1)
-        readings.append(grids.measure(take_sample(y, h, np.array(2.0)), Qam(qam)))
-    energies = [each.energy for each in readings]
+        readings.append(symbol_energy(take_sample(y, h, np.array(2.0)), Qam(qam)))
+    energies = [energy for energy, _ in readings]
     assert np.mean(energies) == pytest.approx(1, abs=3 * np.std(energies) / np.sqrt(len(energies)))
-    assert np.std(energies) == pytest.approx(np.mean([each.error(1) for each in readings]), rel=0.25)
+    assert np.std(energies) == pytest.approx(np.mean([variance(1) ** 0.5 for _, variance in readings]), rel=0.25)
 
 
 @pytest.mark.parametrize("qam", [4, 16, 64, 256])
@@ -70,10 +76,10 @@ def test_other_mismatches_are_named():
     with pytest.raises(ValueError, match="--grid integer --qam 64"):
         check_grid(y * np.sqrt(42), h, None, Qam(16), None)
     for wrong in (h.conj(), 1e3 * h, 1e-3 * h):
-        with pytest.raises(ValueError, match="same units and with no transpose or conjugate"):
+        with pytest.raises(ValueError, match="same units, with no transpose or conjugate"):
             check_grid(y, wrong, None, Qam(64), None)
-    assert "--grid integer has 42" in check_grid(y, h, None, Qam(64), "integer")[0]
-    assert "--grid unit has 1" in check_grid(y * np.sqrt(42), h, None, Qam(64), "unit")[0]
+    assert re.search(r"0.02\d+ times .* integer grid", check_grid(y, h, None, Qam(64), "integer")[0])
+    assert re.search(r"4\d\S* times .* unit grid", check_grid(y * np.sqrt(42), h, None, Qam(64), "unit")[0])
     assert "times n0" in check_grid(y, h, np.array(0.1), Qam(64), None)[0]
 
 
