@@ -1,0 +1,167 @@
+"""Time 100 MHz slots from C on one thread, and plot information against time beside Sionna's detectors.
+
+    python docs/measure/realtime.py
+
+It needs a C compiler, the Sionna extra and an idle machine, and takes under two minutes. The timer is linked to the
+core that is installed. Figures go to counts/realtime.json, and the plot to docs/realtime.png.
+"""
+
+import argparse
+import json
+import math
+import platform
+import re
+import statistics
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+import l2box
+
+HERE = Path(__file__).parent
+CORE = HERE.parents[1] / "src/core"
+COUNTS, PLOT = HERE / "counts/realtime.json", HERE.parent / "realtime.png"
+SUBCARRIERS, SYMBOLS, SLOT_SECONDS = 3276, 12, 0.5e-3  # 100 MHz at a spacing of 30 kHz
+LLR_SCALE = 6  # of the timer's int8 LLRs
+LINKS = ((4, 2, 8), (4, 4, 14), (16, 8, 13), (64, 16, 14), (64, 16, 9))  # antennas, users and dB
+EFFORTS = ("fast", "normal", "best")
+PEERS = {"sionna-lmmse": "Sionna's LMMSE", "sionna-ep": "Sionna's EP", "sionna-kbest": "Sionna's K-best"}
+PEER_CHANNELS = 64  # in each call of Sionna's, which is slower on more
+FOR_PERCENTILE = 100  # slots. Of fewer, only the slowest is known.
+
+
+def build_timer(folder):
+    package, timer = Path(l2box.__file__).parent, Path(folder, "timer")
+    linked = [f"-I{CORE}", f"-L{package}", f"-Wl,-rpath,{package}", "-ll2box"]
+    subprocess.run(["cc", "-O2", CORE / "programs/timer.c", *linked, "-o", timer], check=True)
+    return timer
+
+
+def time_in_c(timer, detector, batch, slots, seconds):
+    """The batch's LLRs, the seconds of each slot that was made of its channels, and the vector instructions."""
+    model, pool = timer.with_name("model.l2box"), timer.with_name("pool")
+    l2box.export.write(detector, model, overwrite=True)
+    torch.cat([batch.h.flatten(1), batch.y.flatten(1)], 1).numpy().tofile(pool)
+    arguments = map(str, (*batch.h.shape[-2:], float(batch.n0[0, 0]), slots, seconds))
+    with pool.open("rb") as file:
+        done = subprocess.run([timer, model, *arguments], stdin=file, capture_output=True)
+    if done.returncode != 0:
+        raise RuntimeError(f"the timer failed: {done.stderr.decode()}")
+    llr = np.frombuffer(done.stdout, np.int8, batch.bits.numel()).reshape(batch.bits.shape)
+    times = np.frombuffer(done.stdout[llr.size :], np.float64)
+    return torch.from_numpy(llr / LLR_SCALE), times.tolist(), done.stderr.decode().strip()
+
+
+@torch.no_grad()
+def time_in_python(detector, batch):
+    """The LLRs, and the median seconds for a vector. So the first call's set-up is not counted."""
+    llrs, times = [], []
+    for y, h, n0 in zip(*(part.split(PEER_CHANNELS) for part in batch[:3]), strict=True):
+        start = time.perf_counter()
+        llrs.append(detector.llr(y, h, n0))
+        times.append((time.perf_counter() - start) / n0.numel())
+    return torch.cat(llrs), statistics.median(times)
+
+
+def score(llr, bits):
+    lost = torch.nn.functional.softplus((1 - 2 * bits.double()) * llr).mean() / math.log(2)
+    return {"information": round(1 - float(lost), 5), "bit_errors": int(((llr > 0) != bits).sum())}
+
+
+def processor():
+    cpuinfo = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    return found[1] if found else platform.machine()
+
+
+def measure(timer, args):
+    ours = {"mmse": l2box.load("mmse")} | {effort: l2box.load("general", effort=effort) for effort in EFFORTS}
+    links = []
+    for antennas, users, snr in LINKS:
+        link = l2box.Link(antennas, users, 16, "umi", power_control=True, vectors_per_channel=SYMBOLS)
+        batch, rows = link.draw(args.channels * SYMBOLS, snr, args.seed), {}
+        for name, detector in ours.items():
+            llr, times, instructions = time_in_c(timer, detector, batch, args.slots, args.seconds)
+            rows[name] = score(llr, batch.bits) | {
+                "seconds_per_vector": statistics.mean(times) / (SUBCARRIERS * SYMBOLS),
+                "slots": len(times),
+                "slot_seconds_p99": float(np.quantile(times, 0.99, method="inverted_cdf")),
+            }
+        for name in PEERS:
+            llr, seconds = time_in_python(l2box.load(name), batch)
+            rows[name] = score(llr, batch.bits) | {"seconds_per_vector": seconds}
+        links.append({"link": f"{antennas}x{users}, {snr} dB", "bits": batch.bits.numel(), "detectors": rows})
+        print(f"measured {links[-1]['link']}", flush=True)
+    about = {"processor": processor(), "instructions": instructions, "checkpoint": ours["normal"].checkpoint_hash}
+    return about | {"seed": args.seed, "channels": args.channels, "links": links}
+
+
+def rounded(value):
+    return f"{value:,.{2 if value < 1 else 1 if value < 100 else 0}f}"
+
+
+def table(path=COUNTS):
+    """The rows of the manual's table, beginning with the titles."""
+    yield ["Link", "Detector", "Information", "µs a vector", "Cores", "Slot on one core, 99th percentile in ms"]
+    for link in json.loads(path.read_text())["links"]:
+        for name in ("mmse", *EFFORTS):
+            row = link["detectors"][name]
+            cores = row["seconds_per_vector"] * SUBCARRIERS * SYMBOLS / SLOT_SECONDS
+            tail = rounded(1e3 * row["slot_seconds_p99"])
+            tail += f" (slowest of {row['slots']})" if row["slots"] < FOR_PERCENTILE else ""
+            figures = f"{row['information']:.3f}", rounded(1e6 * row["seconds_per_vector"]), rounded(cores), tail
+            yield [link["link"] if name == "mmse" else "", f"`{name}`", *figures]
+
+
+def plot(links, path):
+    figure = Figure(figsize=(10, 5.6), layout="constrained")
+    *panels, key = figure.subplots(2, 3).flat
+    series = {
+        "general: fast, normal and best": (EFFORTS, {"marker": "o", "color": "#0072b2"}),
+        "mmse": (["mmse"], {"marker": "*", "color": "#009e73", "markersize": 10, "linestyle": ""}),
+    }
+    for (name, label), marker in zip(PEERS.items(), "PsD", strict=True):
+        series[label] = [name], {"marker": marker, "color": "#d55e00", "linestyle": ""}
+    for axes, link in zip(panels, links, strict=True):
+        for label, (names, style) in series.items():
+            rows = [link["detectors"][name] for name in names]
+            times = [1e6 * row["seconds_per_vector"] for row in rows]
+            axes.plot(times, [row["information"] for row in rows], label=label, **style)
+        axes.set(xscale="log", title=f"UMi {link['link']}", xlabel="Time for a vector (µs)")
+        axes.margins(0.1)
+        axes.grid(color="0.88", linewidth=0.6)
+    for axes in panels[::3]:
+        axes.set_ylabel("Information per bit")
+    key.axis("off")
+    key.legend(handles=panels[0].lines, loc="center", frameon=False, title="Upper left is better")
+    figure.savefig(path, dpi=130)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--seed", type=int, default=2028, help="default: 2028, which is used for nothing else")
+    parser.add_argument("--channels", type=int, default=384, help="drawn for each link (default: 384)")
+    parser.add_argument("--slots", type=int, default=FOR_PERCENTILE, help="of each detector on a link (default: 100)")
+    parser.add_argument("--seconds", type=float, default=4, help="after which fewer slots must do (default: 4)")
+    parser.add_argument("--out", type=Path, default=COUNTS, help="the figures")
+    parser.add_argument("--plot", type=Path, default=PLOT, help="the plot")
+    args = parser.parse_args(arguments)
+    torch.set_num_threads(1)
+    with tempfile.TemporaryDirectory() as folder:
+        found = measure(build_timer(folder), args)
+    args.out.parent.mkdir(parents=True, exist_ok=True)
+    scratch = args.out.with_suffix(".partial")
+    scratch.write_text(re.sub(r"\n {5,}|\n {4}(?=})", " ", json.dumps(found, indent=1)) + "\n")  # a line a detector
+    scratch.replace(args.out)
+    plot(found["links"], args.plot)
+    for row in table(args.out):
+        print("{:14}{:10}{:>12}{:>13}{:>9}  {}".format(*row))
+
+
+if __name__ == "__main__":
+    main()
