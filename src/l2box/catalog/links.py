@@ -13,12 +13,12 @@ from l2box.syntax import parse_snr_ends
 def link_for(detectors: Iterable[Detector | Spec], /, **given: Any) -> Link:
     """The link of the keywords. What they leave out is the first checkpoint's own, and otherwise `Link`'s default.
 
-    With a `channel`, a checkpoint gives only its size: the rest belonged to its own channel. One trained on a
-    mixture of links gives nothing. The QAM order is that of the first detector that has one.
+    With a `channel`, a checkpoint gives only its size and its converter: the rest belonged to its own channel.
+    One trained on a mixture of links gives nothing. The QAM order is that of the first detector that has one.
     """
     detectors = list(detectors)
     trained = _first_link(detectors)
-    inherited = ["antennas", "users", "qam", *(() if "channel" in given else CHANNEL_SETTINGS)]
+    inherited = ["antennas", "users", "qam", "adc_bits", *(() if "channel" in given else CHANNEL_SETTINGS)]
     inherited += () if "slot" in given else SLOT_SETTINGS
     defaults: dict[str, Any] = dict(SLOT_SIZE) if "slot" in given else {}
     defaults |= {name: trained[name] for name in inherited if name in trained}

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from l2box.syntax import parse_qam
+from l2box.syntax import parse_qam, parse_value
 
 _NAMES = (
     "antennas",
@@ -16,6 +16,7 @@ _NAMES = (
     "estimation_error",
     "slot",
     "interferers",
+    "adc_bits",
 )
 
 
@@ -37,6 +38,9 @@ def add_link_flags(parser: argparse.ArgumentParser, *, slots: bool = False) -> N
         "--power-control", action=argparse.BooleanOptionalAction, help="give every column of h one energy"
     )
     link.add_argument("--estimation-error", type=float, metavar="DB", help="error power per entry of h, such as -20")
+    link.add_argument(
+        "--adc-bits", type=parse_value, metavar="N", help="quantise each real axis of y with 1 to 16 bits; inf for none"
+    )
     if slots:
         link.add_argument(
             "--slot",

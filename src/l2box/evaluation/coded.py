@@ -52,7 +52,7 @@ class CodedScorer(Scorer):
 
     def __init__(self, detectors: Mapping[str, Any], link: Link, settings: Mapping[str, Any], framing: Framing) -> None:
         super().__init__(detectors, link, settings)
-        self.framing = framing
+        self.framing, self._analogue = framing, link.analogue()
         self._kept: dict[int, Any] = {}
 
     def draw(self, snr_db: float, index: int, channels: int) -> tuple[Batch, Counter]:
@@ -62,7 +62,7 @@ class CodedScorer(Scorer):
         bits = framing.to_vectors(framing.code.encode(messages.flatten(0, 1))).unflatten(0, (count, -1))
         n0 = self.link.users * 10 ** (-snr_db / 10)
         sent = self._vectors(index, bits, n0, generator) if self.link.slot is None else self._slots(index, bits, n0)
-        draws, each = Draws.of(sent).part(None, channels), count // frames  # channels in a frame
+        draws, each = Draws.of(self.link.converted(sent)).part(None, channels), count // frames  # channels in a frame
 
         def counted(name: str, start: int) -> Fields:
             return self._count(name, draws.part(start, None), messages[start // each : channels // each])
@@ -81,7 +81,7 @@ class CodedScorer(Scorer):
         slots = self._kept.get(index)
         if slots is None:
             generator = generator_for(self.settings["seed"], "test", index, "coded channels")
-            slots = self.link.draw_slots(len(bits), 0, generator, bits=bits)
+            slots = self._analogue.draw_slots(len(bits), 0, generator, bits=bits)
             if (len(self._kept) + 1) * sum(part.nbytes for part in slots) <= KEPT_BYTES:
                 self._kept[index] = slots
         return slots.with_noise(torch.tensor(variance))
@@ -90,7 +90,8 @@ class CodedScorer(Scorer):
         """`h` and `true_h` of a batch."""
         if index in self._kept:
             return self._kept[index]
-        drawn = self.link.draw(self.size, 0, generator_for(self.settings["seed"], "test", index, "coded channels"))
+        generator = generator_for(self.settings["seed"], "test", index, "coded channels")
+        drawn = self._analogue.draw(self.size, 0, generator)
         h = drawn.true_h if torch.equal(drawn.h, drawn.true_h) else drawn.h
         if (len(self._kept) + 1) * h.nbytes * (1 if h is drawn.true_h else 2) <= KEPT_BYTES:
             self._kept[index] = h, drawn.true_h

@@ -61,7 +61,7 @@ class Scorer:
         if not starts:
             return {}
         batch, count = self.draw(snr_db, index, end // each)
-        bound = one_user_ber(batch.true_h, snr_db, self.qam)
+        bound = one_user_ber(batch.true_h / self.link.gain, snr_db, self.qam)  # that of a perfect converter
         outcome: Outcome = {}
         for name, start in starts.items():
             try:

@@ -35,6 +35,8 @@ def link_title(link: Mapping[str, Any]) -> str:
         parts.append(f"power spread {_decibels(link['power_spread'])}")
     if link.get("estimation_error") is not None:
         parts.append(f"estimation error {_decibels(link['estimation_error'])}")
+    if link.get("adc_bits"):
+        parts.append(f"{link['adc_bits']}-bit ADC")
     return ", ".join(parts)
 
 

@@ -13,7 +13,7 @@ class Batch(NamedTuple):
 
     y: Tensor  # (..., antennas)
     h: Tensor  # (..., antennas, users) as the receiver knows it; a shared axis has length 1
-    n0: Tensor  # (...)
+    n0: Tensor  # (...) with the distortion of any converter
     symbols: Tensor  # (..., users)
     bits: Tensor  # (..., users, bits per symbol), 0 in the places that a user of lower order leaves unused
     true_h: Tensor  # h without the estimation error
@@ -26,14 +26,14 @@ class Slots(NamedTuple):
     pilots: Tensor  # (*grid, users)
     data: Tensor  # (*grid) true where data is sent
     h: Tensor  # (slots, *grid, antennas, users) the true channel
-    n0: Tensor  # (slots,) without the interference
+    n0: Tensor  # (slots,) without the interference, and with the distortion of any converter
     symbols: Tensor  # (slots, *grid, users), 0 where there is no data
     bits: Tensor  # (slots, *grid, users, bits per symbol), likewise
     interference: Tensor  # (slots, *grid, antennas, interferers) their channels
     noise: Tensor  # (slots, *grid, antennas) the part of y that has the variance n0
 
     def with_noise(self, n0: Tensor) -> "Slots":
-        """The same draws, with the noise scaled to the variance `n0`, a scalar or (slots,)."""
+        """The same analogue draws, with the noise scaled to the variance `n0`, a scalar or (slots,)."""
         n0 = n0.to(self.n0).expand_as(self.n0)
         noise = self.noise * (n0 / self.n0).sqrt()[:, None, None, None]
         return self._replace(y=self.y - self.noise + noise, n0=n0, noise=noise)

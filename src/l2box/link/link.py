@@ -2,6 +2,7 @@
 
 import copy
 import json
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from l2box import checks
 from l2box.link.channels import ChannelModel, uniform
+from l2box.link.converter import MAX_BITS, Converter, best_converter
 from l2box.link.draws import Batch, Slots
 from l2box.link.names import channel_model, channel_name
 from l2box.link.seeds import STREAMS, Stream, generator_for
@@ -38,6 +40,8 @@ class Link:
         estimation_error: the power in dB of the error on each entry of the `h` that the receiver knows.
         slot: such as "nr:prbs=4:dmrs=2:speed=3" or "block:pilots=24:data=144", to send whole slots with pilots.
         interferers: with a slot, further transmitters like the users, who send Gaussian symbols all the time.
+        adc_bits: quantise each real axis of `y` with so many bits. The draws' `h` and `n0` then hold Bussgang's gain
+            and distortion, which are an approximation. None or inf is a perfect converter.
 
     >>> batch = Link(antennas=8, users=3, qam=[4, 16, 64]).draw(100, snr_db=20)
     >>> tuple(batch.h.shape), tuple(batch.bits.shape)
@@ -55,11 +59,13 @@ class Link:
     estimation_error: float | None = None
     slot: str | None = None
     interferers: int = 0
+    adc_bits: int | None = None
 
     def __post_init__(self) -> None:
         antennas, users = checks.size(self.antennas, self.users)
         qam, channel, error = Qam(self.qam), self.channel, self.estimation_error
         qam.for_users(users)
+        is_perfect = self.adc_bits is None or (isinstance(self.adc_bits, float) and self.adc_bits == math.inf)
         checked = {
             "antennas": antennas,
             "users": users,
@@ -70,6 +76,7 @@ class Link:
             "power_control": checks.flag("power_control", self.power_control),
             "estimation_error": None if error is None else checks.number("estimation_error", error, -300, 60),
             "interferers": checks.integer("interferers", self.interferers, 0, checks.MAX_USERS),
+            "adc_bits": None if is_perfect else checks.integer("adc_bits", self.adc_bits, 1, MAX_BITS),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -93,6 +100,26 @@ class Link:
         return None if self.slot is None else parse_slot(self.slot, self.users)
 
     @property
+    def converter(self) -> Converter | None:
+        """The quantiser behind each antenna, with its `step`, `gain` and `distortion`."""
+        return None if self.adc_bits is None else best_converter(self.adc_bits)
+
+    @property
+    def gain(self) -> float:
+        """The factor that the converter puts on the channel."""
+        return 1.0 if self.converter is None else self.converter.gain
+
+    def analogue(self) -> "Link":
+        """Without the converter, for draws whose noise is set later. `converted` then finishes them."""
+        return self if self.adc_bits is None else self.varied(adc_bits=None)
+
+    def converted(self, drawn: Any) -> Any:
+        """A `Batch` or `Slots` of the analogue link, as the converter passes them on."""
+        if self.converter is None:
+            return drawn
+        return self.converter.convert_slots(drawn) if isinstance(drawn, Slots) else self.converter.convert_batch(drawn)
+
+    @property
     def vectors_per_draw(self) -> int:
         """The data vectors that one draw of the channel carries: those that share it, or those of a slot."""
         return self.vectors_per_channel if self.layout is None else self.layout.vectors
@@ -112,7 +139,7 @@ class Link:
         return self._settings() | slot | self._model.describe()
 
     def _settings(self) -> dict[str, Any]:
-        unused = SLOT_SETTINGS if self.slot is None else ()
+        unused = (SLOT_SETTINGS if self.slot is None else ()) + (("adc_bits",) if self.adc_bits is None else ())
         given = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in unused}
         return given | {"qam": Qam(self.qam).plain, "channel": self.channel_name}
 
@@ -155,7 +182,9 @@ class Link:
         """
         if self._model.paired:
             return batch.n0 + torch.view_as_real(batch.h - batch.true_h).square().sum((-3, -2, -1)) / self.antennas
-        return batch.n0 if self.estimation_error is None else batch.n0 + self.users * 10 ** (self.estimation_error / 10)
+        if self.estimation_error is None:
+            return batch.n0
+        return batch.n0 + self.gain**2 * self.users * 10 ** (self.estimation_error / 10)
 
     def draw(
         self,
@@ -199,7 +228,7 @@ class Link:
         if self.estimation_error is not None:
             error = torch.randn(h.shape, dtype=torch.complex64, generator=generator)
             h = h + 10 ** (self.estimation_error / 20) * error
-        batch = Batch(y, h[:, None], n0, symbols, bits, true_h[:, None])
+        batch = self.converted(Batch(y, h[:, None], n0, symbols, bits, true_h[:, None]))
         return Batch(*(part[:, 0] for part in batch)) if each == 1 else batch
 
     def draw_slots(
@@ -247,7 +276,9 @@ class Link:
         )
         noise = n0.sqrt()[:, None, None, None] * noise
         y = torch.einsum("ctfbu,ctfu->ctfb", h, torch.cat([symbols + pilots, foreign], -1)) + noise
-        return Slots(y, pilots, data, h[..., : self.users], n0, symbols, placed, h[..., self.users :], noise)
+        drawn = Slots(y, pilots, data, h[..., : self.users], n0, symbols, placed, h[..., self.users :], noise)
+        converted: Slots = self.converted(drawn)
+        return converted
 
     def _gains(self, h: Tensor, generator: torch.Generator) -> list[Tensor]:
         """The factors of power control and power spread, each (count, 1, columns), for (count, rows, columns)."""

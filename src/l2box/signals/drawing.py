@@ -56,16 +56,19 @@ def _of_slots(slots: Slots, fading: str) -> dict[str, Any]:
     """The truth has names that `detect` does not read, so that it works from the pilots."""
     tensors = {"y": slots.y, "pilots": slots.pilots, "data": slots.data.char(), "sent": slots.symbols}
     tensors |= {"bits": slots.bits.char(), "true_h": slots.h}
-    return {name: each.numpy() for name, each in tensors.items()} | {"true_n0": slots.n0[0].item(), "fading": fading}
+    tensors |= {"true_n0": slots.n0} if len(slots.n0.unique()) > 1 else {}  # a converter's distortion varies
+    return {"true_n0": slots.n0[0].item(), "fading": fading} | {name: each.numpy() for name, each in tensors.items()}
 
 
 def _of_vectors(batch: Batch, link: Link, batch_axis: str) -> dict[str, Any]:
     tensors = {"y": batch.y, "h": batch.h, "sent": batch.symbols, "bits": batch.bits.char()}
     if link.estimation_error is not None or not batch.h.equal(batch.true_h):
         tensors["true_h"] = batch.true_h
+    if link.adc_bits is not None:  # its distortion varies with the channel
+        tensors["n0"] = batch.n0
     if batch_axis == "last":  # the channels go last of all, as MATLAB's pages do
         lead = batch.n0.ndim
         tensors = {
             name: each.permute(*range(lead, each.ndim), *reversed(range(lead))) for name, each in tensors.items()
         }
-    return {name: each.numpy() for name, each in tensors.items()} | {"n0": batch.n0.flatten()[0].item()}
+    return {"n0": batch.n0.flatten()[0].item()} | {name: each.numpy() for name, each in tensors.items()}

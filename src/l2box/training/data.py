@@ -38,7 +38,7 @@ def changed(detector: Detector, **attributes: Any) -> Iterator[None]:
 class Example(NamedTuple):
     """What one step shows the detector."""
 
-    batch: Batch  # with the leading axes (channels, vectors per channel)
+    batch: Batch  # with the leading axes (channels, vectors per channel). Its n0 is before any converter.
     n0: Tensor  # as the detector is told it
     prior: Tensor | None
     qam: Any  # an order, or one for each user
@@ -109,7 +109,7 @@ class Examples:
         if link.layout is not None:
             link = _with_one_random_order(link, choices) if mixed < kind.mixed_orders else link
             generator = generator_for(seed, stream, index, key)
-            slots = link.draw_slots(channels, kind.snr or 0.0, generator, stream=stream)
+            slots = link.analogue().draw_slots(channels, kind.snr or 0.0, generator, stream=stream)
             return self._of_slots(kind, link, slots, informed < kind.priors, stream == "train", choices)
         if self.with_mixed_orders and mixed < kind.mixed_orders:
             link = _with_random_orders(link, choices)
@@ -117,13 +117,14 @@ class Examples:
         used = qam.used(link.users)
 
         generator = generator_for(seed, stream, index, key)
-        batch = link.draw(channels * each, kind.snr or 0.0, generator, stream=stream)
+        batch = link.analogue().draw(channels * each, kind.snr or 0.0, generator, stream=stream)
         batch = Batch(*(part[:, None] for part in batch)) if each == 1 else batch
         if kind.snr is None:
-            batch = at_margin(batch, link, int(used.sum()) / link.users, kind.margin, choices)
-        n0 = batch.n0 if unstated < kind.unstated_error else link.assumed_noise(batch)
+            batch = at_margin(batch, link.analogue(), int(used.sum()) / link.users, kind.margin, choices)
+        converted = link.converted(batch)
+        n0 = converted.n0 if unstated < kind.unstated_error else link.assumed_noise(converted)
         prior = synthetic_prior(batch.bits, choices) * used if self.with_priors and informed < kind.priors else None
-        return Example(batch, n0, prior, qam.plain, kind.name)
+        return Example(converted._replace(n0=batch.n0), n0, prior, qam.plain, kind.name)
 
     def _of_slots(
         self, kind: Kind, link: Link, slots: Slots, decoded: bool, training: bool, choices: torch.Generator
@@ -133,12 +134,13 @@ class Examples:
         used = qam.used(link.users)
         if kind.snr is None:
             slots = slots_at_margin(slots, int(used.sum()) / link.users, kind.margin, choices)
+        thermal, slots = slots.n0[:, None], link.converted(slots)
         batch = with_true_channel(slots)
         # A decoder does well or badly on a user's whole slot, so the users take the place of the vectors.
         prior = synthetic_prior(batch.bits.transpose(1, 2), choices).transpose(1, 2) * used if decoded else None
         stop = float(torch.rand((), generator=choices)) if training and not decoded else None
         slot = SlotExample(slots, link.layout.fading, self.config.detector, link.qam, stop)
-        return Example(batch, batch.n0, prior, qam.plain, kind.name, slot=slot)
+        return Example(batch._replace(n0=thermal.expand_as(batch.n0)), batch.n0, prior, qam.plain, kind.name, slot=slot)
 
 
 def snr_of(batch: Batch) -> Tensor:

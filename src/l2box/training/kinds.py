@@ -44,7 +44,7 @@ class Kind:
             for given, each in zip(self.links.channels, self.links.largest, strict=True)
         ]
         settings = dict.fromkeys(KIND_KEYS) | {name: format_range(*ends) for name, ends in ranges.items()}
-        settings |= {name: getattr(link, name) for name in ("vectors_per_channel", "power_control")}
+        settings |= {name: getattr(link, name) for name in ("vectors_per_channel", "power_control", "adc_bits")}
         settings |= {name: getattr(self, name) for name in keys_of(DRAWS)}
         return settings | {
             "channel": channels if len(channels) > 1 else channels[0],

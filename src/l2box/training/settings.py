@@ -36,6 +36,7 @@ class Settings:
         LINK, None, "for --detector receiver: as for `l2box ber`, or nr:prbs=2..8:speed=0..15", type=str
     )
     interferers: Any = _setting(LINK, 0, "with a slot, further transmitters like the users")
+    adc_bits: Any = _setting(LINK, None, "quantise each real axis of y with 1 to 16 bits; inf for none")
 
     snr: Any = _setting(
         DRAWS, None, "a range in dB, or auto to follow each channel (17..23, or auto for a mixture)", type=str
