@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from l2box.catalog import load, save
     from l2box.detector import Detector
+    from l2box.evaluation.complexity import multiplications
     from l2box.evaluation.results import Results
     from l2box.evaluation.sweep import ber
     from l2box.evaluation.tuning import tune
@@ -18,7 +19,19 @@ if TYPE_CHECKING:
     from l2box.training.run import train
 
 __version__ = "0.1.0"
-__all__ = ["Detector", "Link", "Receiver", "Results", "ber", "detect_file", "load", "save", "train", "tune"]
+__all__ = [
+    "Detector",
+    "Link",
+    "Receiver",
+    "Results",
+    "ber",
+    "detect_file",
+    "load",
+    "multiplications",
+    "save",
+    "train",
+    "tune",
+]
 
 _HOMES = {
     "Detector": "l2box.detector",
@@ -28,6 +41,7 @@ _HOMES = {
     "ber": "l2box.evaluation.sweep",
     "detect_file": "l2box.signals",
     "load": "l2box.catalog",
+    "multiplications": "l2box.evaluation.complexity",
     "save": "l2box.catalog",
     "train": "l2box.training.run",
     "tune": "l2box.evaluation.tuning",

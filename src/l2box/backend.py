@@ -15,6 +15,7 @@ from l2box.detector import Array, Detector, Solver
 from l2box.model_file import Description, encode
 from l2box.problem import Detection, Problem, Unsolved, Work, each_part
 from l2box.qam import Orders
+from l2box.tally import is_counting
 
 REMEDY = "install l2box again where GCC, Clang or the ziglang package can be had, and add -v to see why it failed"
 
@@ -113,7 +114,8 @@ class CoreDetector(Detector):
             raise ValueError(f"backend='kernel' runs on the CPU, but the input is on {problem.y.device}")
         if self.backend == "kernel" and wants_gradient:
             raise ValueError("backend='kernel' has no gradients: detach y, h and n0, or use backend='torch'")
-        return problem.y.is_cpu and not wants_gradient and self.runs_in_core(*problem.h.shape[-2:])
+        needs_torch = wants_gradient or is_counting()
+        return problem.y.is_cpu and not needs_torch and self.runs_in_core(*problem.h.shape[-2:])
 
     def _detect(self, numbers: list[Tensor], problem: Problem, wanted: tuple[str, ...], lead: Any) -> dict[str, Any]:
         loaded, size = self._load(numbers), problem.h.shape[-2:]

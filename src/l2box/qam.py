@@ -14,6 +14,7 @@ from torch.nn.functional import logsigmoid, pad
 
 from l2box import checks
 from l2box.syntax import parse_qam
+from l2box.tally import is_counting
 
 FEW_SYMBOLS = 2**15  # up to here NumPy slices faster than torch, whose operations each cost microseconds
 BPSK = 2
@@ -129,7 +130,8 @@ class Qam:
             return self._by_order(-1, 0, lambda qam, own: qam.slice(own(symbols, -1)), symbols)
         if self.order == BPSK:
             return self.nearest_level(symbols.real).to(symbols.dtype)
-        if symbols.is_cpu and not symbols.requires_grad and symbols.ndim > 0 and symbols.numel() <= FEW_SYMBOLS:
+        is_few = symbols.ndim > 0 and symbols.numel() <= FEW_SYMBOLS
+        if is_few and symbols.is_cpu and not symbols.requires_grad and not is_counting():
             return torch.from_numpy(self._slice_array(np.ascontiguousarray(symbols.numpy(force=True))))
         return torch.view_as_complex(self.nearest_level(self._on_grid(symbols)).div_(self.scale))
 

@@ -1,4 +1,4 @@
-"""Measure time per vector and working memory, beside the fused MMSE, a plain torch MMSE and Sionna's detectors.
+"""Measure time, multiplications and working memory, beside the fused MMSE, a plain torch MMSE and Sionna's detectors.
 
 Each checkpoint runs on the link and at the middle of the SNRs that it was trained on, unless flags say
 otherwise. Any other detector, such as general, runs on all of those links. With no detector, general and every

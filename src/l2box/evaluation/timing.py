@@ -1,4 +1,4 @@
-"""Time, working memory and errors of several detectors, taken in one run on the same draws."""
+"""Time, multiplications, working memory and errors of several detectors, taken in one run on the same draws."""
 
 import statistics
 import time
@@ -13,6 +13,7 @@ from torch import Tensor
 from l2box import checks
 from l2box.backend import CoreDetector
 from l2box.detector import Detector
+from l2box.evaluation.complexity import count_call
 from l2box.evaluation.counts import Counts, tally, wrong_bits
 from l2box.evaluation.functions import as_detectors, prepared_channel
 from l2box.evaluation.meters import working_bytes
@@ -25,6 +26,7 @@ CALL_ENTRIES = 2**21  # of h in one call, unless the caller gives the vectors
 CALL_VECTORS = 8192
 MIN_CALLS, MAX_CALLS = 3, 25
 SMALL_CALLS_VECTORS = 1000  # small calls go on past MAX_CALLS to this many vectors, since their times scatter
+COUNTED_VECTORS = 1024  # the most whose multiplications are counted, unless one channel has more
 DRAW_SECONDS = 10.0  # past this a link is slow to draw, and its last batch is timed again without being counted
 
 
@@ -38,6 +40,8 @@ class Timing:
     vectors: int  # in each call
     working_bytes: int  # the peak during a call, beyond its inputs and its result
     flops: int | None  # in the matrix products for one vector, where those are most of the work
+    multiplications: float | None = None  # real ones, as a mean over `counted_vectors`
+    counted_vectors: int = 0
     calls: list[float] = field(default_factory=list)  # seconds
     counts: Counts = field(default_factory=Counts)
 
@@ -115,7 +119,10 @@ def benchmark(
             if vectors:
                 call()  # a first call loads the detector into the core
             fused, flops = _runs_in_core(named.get(name), link), _flops(named.get(name), link)
-            timings.append(Timing(name, fused, name in soft, count, working_bytes(call), flops))
+            counted = _start_of(batch, min(count, max(COUNTED_VECTORS, link.vectors_per_channel)))
+            multiplications = count_call(bind(name, counted), counted.n0.numel(), named.get(name))
+            measures = working_bytes(call), flops, multiplications, counted.n0.numel()
+            timings.append(Timing(name, fused, name in soft, count, *measures))
         for index in range(max(MAX_CALLS, SMALL_CALLS_VECTORS // size)):
             waiting = [timing for timing in timings if index < MIN_CALLS or sum(timing.calls) < seconds]
             fresh = index == 0 or drawing < DRAW_SECONDS

@@ -23,6 +23,7 @@ def format_benchmark(benchmark: Benchmark, product_rate: float | None = None) ->
         "detector": lambda timing: timing.detector,
         "runs": lambda timing: "fused" if timing.fused else "torch",
         "us/vector": lambda timing: f"{1e6 * timing.seconds_per_vector:.2f}",
+        "mults/vector": lambda timing: "-" if timing.multiplications is None else round(timing.multiplications),
         "time/MMSE": lambda timing: f"{timing.seconds_per_vector / seconds[MMSE]:.2f}",
         "time/plain": lambda timing: f"{timing.seconds_per_vector / seconds[PLAIN_MMSE]:.2f}",
     }
@@ -65,6 +66,8 @@ def benchmark_record(benchmark: Benchmark) -> dict[str, Any]:
             "vectors_per_call": timing.vectors,
             "working_bytes": timing.working_bytes,
             "flops_per_vector": timing.flops,
+            "multiplications_per_vector": timing.multiplications,
+            "counted_vectors": timing.counted_vectors,
         }
         | {name: count for name, count in asdict(timing.counts).items() if count is not None}
         for timing in benchmark.timings

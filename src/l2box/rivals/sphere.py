@@ -9,6 +9,7 @@ from l2box.problem import Detection, Problem
 from l2box.qam import Orders
 from l2box.rivals.base import Rival, normal_equations
 from l2box.rivals.ridge import CholeskySolver
+from l2box.tally import counted_as
 from l2box.tensors import widest
 
 MAX_USERS = 64
@@ -45,9 +46,10 @@ class Sphere(Rival):
         q, r = torch.linalg.qr(torch.nn.functional.pad(real, (0, 0, 0, missing)))
         targets = (torch.view_as_real(received).flatten(-2) @ q[:, : real.shape[1]] * self.qam.scale).numpy()
         found = np.empty_like(targets)
+        counted = counted_as(lambda multiplications, *_: multiplications)(nearest_point)
         for triangle, rows, points in zip(r.contiguous().numpy(), targets, found, strict=True):
             for row, point in zip(rows, points, strict=True):
-                if not nearest_point(triangle, row, self.qam.side, self.max_nodes, point):
+                if not counted(triangle, row, self.qam.side, self.max_nodes, point):
                     raise ValueError(
                         f"sphere gave up on a {h.shape[1]}x{h.shape[2]} vector after max_nodes={self.max_nodes:,} "
                         "nodes: raise max_nodes or the SNR, or use kbest"

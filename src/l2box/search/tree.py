@@ -22,6 +22,7 @@ from l2box import checks
 from l2box.qam import Qam
 from l2box.search.linear import Gaussians
 from l2box.search.normal import Normal
+from l2box.tally import counted_as
 
 MAX_K = 2**16
 MAX_PATH_ENTRIES = 2**22  # k x users
@@ -109,6 +110,12 @@ def _order(shifted: Tensor, inverse: Tensor, scales: Tensor) -> tuple[Tensor, Te
     return order, variances, columns.take_along_dim(order[:, None], -1)
 
 
+def _descent_cost(leaves: Leaves, root: Tensor, variances: Tensor, columns: Tensor, points: Tensor, *_: Any) -> int:
+    """A kept path weighs each level with two multiplications, and moves the axes after it: U of them, on average."""
+    return int(leaves.nodes.sum()) * (2 * points.shape[-1] + root.shape[-1])
+
+
+@counted_as(_descent_cost)  # the tensors have room for k paths, but the core extends only those that were kept
 def _descend(
     root: Tensor, variances: Tensor, columns: Tensor, points: Tensor, own: Tensor, k: int, narrow: bool, margin: float
 ) -> Leaves:
