@@ -4,6 +4,8 @@
 
 It needs a C compiler, the Sionna extra and an idle machine, and takes under two minutes. The timer is linked to the
 core that is installed. Figures go to counts/realtime.json, and the plot to docs/realtime.png.
+
+A 99th percentile needs 100 slots, for which the slowest detectors take minutes. Raise --seconds to give them all that.
 """
 
 import argparse
@@ -31,8 +33,9 @@ LLR_SCALE = 6  # of the timer's int8 LLRs
 LINKS = ((4, 2, 8), (4, 4, 14), (16, 8, 13), (64, 16, 14), (64, 16, 9))  # antennas, users and dB
 EFFORTS = ("fast", "normal", "best")
 PEERS = {"sionna-lmmse": "Sionna's LMMSE", "sionna-ep": "Sionna's EP", "sionna-kbest": "Sionna's K-best"}
-PEER_CHANNELS = 64  # in each call of Sionna's, which is slower on more
+PEER_ENTRIES = 2**16  # of h in each call of Sionna's, which bounds its memory
 FOR_PERCENTILE = 100  # slots. Of fewer, only the slowest is known.
+FIRST_SECONDS = 0.7  # of slots, that every detector gets on every link
 
 
 def build_timer(folder):
@@ -59,13 +62,13 @@ def time_in_c(timer, detector, batch, slots, seconds):
 
 @torch.no_grad()
 def time_in_python(detector, batch):
-    """The LLRs, and the median seconds for a vector. So the first call's set-up is not counted."""
-    llrs, times = [], []
-    for y, h, n0 in zip(*(part.split(PEER_CHANNELS) for part in batch[:3]), strict=True):
-        start = time.perf_counter()
-        llrs.append(detector.llr(y, h, n0))
-        times.append((time.perf_counter() - start) / n0.numel())
-    return torch.cat(llrs), statistics.median(times)
+    """The LLRs, and the seconds for a vector after a first call that is not counted."""
+    detector.llr(*(part[:1] for part in batch[:3]))
+    calls = list(zip(*(part.split(PEER_ENTRIES // batch.h[0].numel()) for part in batch[:3]), strict=True))
+    start = time.perf_counter()
+    llrs = [detector.llr(*call) for call in calls]
+    seconds = time.perf_counter() - start
+    return torch.cat(llrs), seconds / batch.n0.numel()
 
 
 def score(llr, bits):
@@ -79,24 +82,35 @@ def processor():
     return found[1] if found else platform.machine()
 
 
+def summary(times):
+    return {
+        "seconds_per_vector": statistics.mean(times) / (SUBCARRIERS * SYMBOLS),
+        "slots": len(times),
+        "slot_seconds_p99": float(np.quantile(times, 0.99, method="inverted_cdf")),
+    }
+
+
 def measure(timer, args):
     ours = {"mmse": l2box.load("mmse")} | {effort: l2box.load("general", effort=effort) for effort in EFFORTS}
-    links = []
+    links, unfinished = [], []
     for antennas, users, snr in LINKS:
         link = l2box.Link(antennas, users, 16, "umi", power_control=True, vectors_per_channel=SYMBOLS)
         batch, rows = link.draw(args.channels * SYMBOLS, snr, args.seed), {}
         for name, detector in ours.items():
-            llr, times, instructions = time_in_c(timer, detector, batch, args.slots, args.seconds)
-            rows[name] = score(llr, batch.bits) | {
-                "seconds_per_vector": statistics.mean(times) / (SUBCARRIERS * SYMBOLS),
-                "slots": len(times),
-                "slot_seconds_p99": float(np.quantile(times, 0.99, method="inverted_cdf")),
-            }
+            llr, times, instructions = time_in_c(timer, detector, batch, FOR_PERCENTILE, FIRST_SECONDS)
+            rows[name] = score(llr, batch.bits) | summary(times)
+            if len(times) < FOR_PERCENTILE:
+                unfinished.append((FOR_PERCENTILE * statistics.mean(times), rows[name], detector, batch))
         for name in PEERS:
             llr, seconds = time_in_python(l2box.load(name), batch)
             rows[name] = score(llr, batch.bits) | {"seconds_per_vector": seconds}
         links.append({"link": f"{antennas}x{users}, {snr} dB", "bits": batch.bits.numel(), "detectors": rows})
         print(f"measured {links[-1]['link']}", flush=True)
+
+    deadline = time.monotonic() + args.seconds  # the quickest get their full number of slots first
+    for needed, row, detector, batch in sorted(unfinished, key=lambda case: case[0]):
+        if time.monotonic() + needed < deadline:
+            row |= summary(time_in_c(timer, detector, batch, FOR_PERCENTILE, math.inf)[1])
     about = {"processor": processor(), "instructions": instructions, "checkpoint": ours["normal"].checkpoint_hash}
     return about | {"seed": args.seed, "channels": args.channels, "links": links}
 
@@ -145,9 +159,8 @@ def plot(links, path):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seed", type=int, default=2028, help="default: 2028, which is used for nothing else")
-    parser.add_argument("--channels", type=int, default=384, help="drawn for each link (default: 384)")
-    parser.add_argument("--slots", type=int, default=FOR_PERCENTILE, help="of each detector on a link (default: 100)")
-    parser.add_argument("--seconds", type=float, default=4, help="after which fewer slots must do (default: 4)")
+    parser.add_argument("--channels", type=int, default=320, help="drawn for each link (default: 320)")
+    parser.add_argument("--seconds", type=float, default=50, help="for runs of 100 slots, in all (default: 50)")
     parser.add_argument("--out", type=Path, default=COUNTS, help="the figures")
     parser.add_argument("--plot", type=Path, default=PLOT, help="the plot")
     args = parser.parse_args(arguments)
