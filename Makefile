@@ -4,8 +4,9 @@ READY := .venv/.package
 TOOLS := .venv/.installed
 # Installing builds the core, so a change to any of these installs again.
 INPUTS := pyproject.toml constraints.txt $(wildcard $(addprefix src/core/,*.h *.hpp *.cpp *.py CMakeLists.txt))
+CORE_SOURCES := $(wildcard $(addprefix src/core/,*.h *.hpp *.cpp */*.c */*.hpp */*.cpp))
 
-.PHONY: demo test lint install
+.PHONY: demo test test-core lint lint-core install
 
 demo: $(READY)
 	@set -e; n=1; while [ -e runs/demo-$$n ]; do n=$$((n + 1)); done; run=runs/demo-$$n; \
@@ -16,11 +17,25 @@ demo: $(READY)
 test: $(TOOLS)
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
+# Under AddressSanitizer and UBSan, unoptimised since that compiles soonest. SETS="avx2;avx512" adds to the baseline.
+test-core:
+	cmake -S src/core -B build/sanitized -DL2BOX_SANITIZE=ON -DCMAKE_BUILD_TYPE=Debug -DL2BOX_SETS="$(SETS)"
+	cmake --build build/sanitized
+	ctest --test-dir build/sanitized --output-on-failure
+
 lint: $(TOOLS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# With version 14 of both tools. The path analyser cannot follow the engine's constructors, and misreports them.
+lint-core:
+	clang-format --dry-run --Werror $(CORE_SOURCES)
+	clang-tidy --quiet src/core/engine.cpp --checks='-clang-analyzer-*' -- -std=c++17 -Wall -Wextra \
+		-DL2BOX_VARIANT=baseline_float -DL2BOX_REAL=float
+	clang-tidy --quiet src/core/api.cpp src/core/model.cpp -- -std=c++17 -Wall -Wextra
+	clang-tidy --quiet src/core/programs/*.c -- -std=c11 -Wall -Wextra -Isrc/core
 
 install: $(TOOLS)
 

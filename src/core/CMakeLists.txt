@@ -23,8 +23,9 @@ option(L2BOX_PROGRAMS "Build the example, the timer and the tests" ${PROJECT_IS_
 option(L2BOX_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 
 if(L2BOX_SANITIZE)
-  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -DL2BOX_SANITIZE)
-  add_link_options(-fsanitize=address,undefined)
+  set(sanitizers -fsanitize=address,undefined,float-cast-overflow)
+  add_compile_options(${sanitizers} -fno-sanitize-recover=all -g1 -DL2BOX_SANITIZE)
+  add_link_options(${sanitizers})
 endif()
 
 function(l2box_settings target)

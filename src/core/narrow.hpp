@@ -59,7 +59,7 @@ L2BOX_INLINE Pack pick(const Pack* rows, Pack key) {
 
 class Narrow {
   public:
-    Matrix leaves;  // [path][user], the best first
+    Matrix leaves;               // [path][user], the best first
     Pack costs[kNarrowPaths]{};  // over the best's
     Pack doubt{}, nodes{};
 

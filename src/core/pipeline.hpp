@@ -186,7 +186,8 @@ class Pipeline {
             best.take(layers_.decided, ~Mask{}, qam.users);
             const Move move = best_move(normal, best, normal.noise);  // most of the layers' errors are one step away
             for (int a = 0; a < 2 * qam.users; ++a) {
-                axes(best.symbols)[a] = (move.odds > 0) & (move.axis == Real(a)) ? move.point : axes(best.symbols)[a];
+                const Mask is_moved = (move.odds > 0) & (move.axis == Real(a));
+                axes(best.symbols)[a] = is_moved ? move.point : axes(best.symbols)[a];
             }
             if (any(move.odds > 0)) best.measure(normal);
         } else {

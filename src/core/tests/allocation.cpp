@@ -9,7 +9,6 @@ namespace {
 std::atomic<long> allocations{0};
 }
 
-// NOLINTBEGIN(bugprone-reserved-identifier, readability-inconsistent-declaration-parameter-name): the libraries' names
 #if defined(__SANITIZE_ADDRESS__) || defined(L2BOX_SANITIZE)
 constexpr bool kCounts = true;
 extern "C" void __sanitizer_malloc_hook(const volatile void*, size_t) { ++allocations; }
@@ -32,7 +31,6 @@ int posix_memalign(void** memory, size_t alignment, size_t size) noexcept {
 #else
 constexpr bool kCounts = false;
 #endif
-// NOLINTEND(bugprone-reserved-identifier, readability-inconsistent-declaration-parameter-name)
 
 TEST(detecting_allocates_nothing) {
     if (!kCounts) skip("allocations can be counted only with glibc or AddressSanitizer");
