@@ -17,7 +17,8 @@ demo: $(READY)
 test: $(TOOLS)
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
-# Under AddressSanitizer and UBSan, unoptimised since that compiles soonest. SETS="avx2;avx512" adds to the baseline.
+# Under AddressSanitizer and UBSan, unoptimised since that compiles soonest. SETS are tested beside the baseline.
+test-core: SETS ?= $(if $(filter x86_64,$(shell uname -m)),avx2)
 test-core:
 	cmake -S src/core -B build/sanitized -DL2BOX_SANITIZE=ON -DCMAKE_BUILD_TYPE=Debug -DL2BOX_SETS="$(SETS)"
 	cmake --build build/sanitized
@@ -35,7 +36,7 @@ lint-core:
 	clang-tidy --quiet src/core/engine.cpp --checks='-clang-analyzer-*' -- -std=c++17 -Wall -Wextra \
 		-DL2BOX_VARIANT=baseline_float -DL2BOX_REAL=float
 	clang-tidy --quiet src/core/api.cpp src/core/model.cpp -- -std=c++17 -Wall -Wextra
-	clang-tidy --quiet src/core/programs/*.c -- -std=c11 -Wall -Wextra -Isrc/core
+	clang-tidy --quiet src/core/programs/*.c -- -std=gnu11 -Wall -Wextra -Isrc/core
 
 install: $(TOOLS)
 

@@ -94,7 +94,7 @@ int main(int count, char** arguments) {
 
     Worker workers[THREADS]; /* set up once, for any number of slots */
     for (int i = 0; i < THREADS; ++i) {
-        workers[i].batch = share_from(i * SHARE);
+        workers[i] = (Worker){.batch = share_from(i * SHARE)};
         check(l2box_workspace_size(model, &workers[i].batch, &workers[i].size));
         workers[i].workspace = malloc(workers[i].size);
     }

@@ -6,7 +6,6 @@
    A slot picks 3,276 from them at random. The timer stops after SLOTS slots, or once they have taken SECONDS.
    RESULT holds the pool's LLRs, times 6 as int8 [channel][12][user][bit], and then each slot's seconds as a double.
    The name of the vector instructions goes to the standard error. */
-#define _POSIX_C_SOURCE 200809L
 #include <l2box.h>
 #include <stdio.h>
 #include <stdlib.h>

@@ -94,9 +94,9 @@ TEST(sizes_past_the_limits_are_refused) {
 
 TEST(a_batch_that_makes_no_sense_is_refused) {
     static const uint8_t odd[] = {4, 3, 4}, low[] = {2, 2, 2}, high[] = {4, 6, 4};
-    CHECK(says(refusal_after([](auto& batch) { batch.bits_per_symbol = odd; }), "must be 1, 2, 4"));
-    CHECK(says(refusal_after([](auto& batch) { batch.bits_per_symbol = low; }), "that order's model"));
-    CHECK(says(refusal_after([](auto& batch) { batch.bits_per_symbol = high; }), "that order's model"));
+    CHECK(says(refusal_after([](l2box_batch& batch) { batch.bits_per_symbol = odd; }), "must be 1, 2, 4"));
+    CHECK(says(refusal_after([](l2box_batch& batch) { batch.bits_per_symbol = low; }), "that order's model"));
+    CHECK(says(refusal_after([](l2box_batch& batch) { batch.bits_per_symbol = high; }), "that order's model"));
     CHECK(says(refusal_after([](auto& batch) { batch.size = 0; }), "sizeof"));
     CHECK(says(refusal_after([](auto& batch) { batch.size += 8; }), "newer l2box.h"));
     CHECK(says(refusal_after([](auto& batch) { batch.effort = 4; }), "effort"));
