@@ -10,18 +10,33 @@ FIXTURE = Path(__file__).parents[1] / "data" / "results_v1.json"
 
 
 @pytest.mark.parametrize("rate", ["ber", "ser"])
-def test_rates_intervals_and_limits_are_where_the_counts_put_them(rate):
-    low, high, clean = l2box.Results.load(FIXTURE).curve("mmse")
+def test_rates_and_intervals_are_where_the_counts_put_them(rate):
+    low, high, _ = l2box.Results.load(FIXTURE).curve("mmse")
     (axes,) = ber_curves(FIXTURE, rate=rate, labels={"mmse": "MMSE"}).axes
-    curve, limit, *bound = axes.lines
+    curve, _, *bound = axes.lines
     assert curve.get_label() == "MMSE"
     np.testing.assert_array_equal(
         curve.get_xydata(), [[8, getattr(low, rate)], [14, getattr(high, rate)], [40, np.nan]]
     )
-    assert limit.get_xydata().tolist() == [[40, getattr(clean, f"{rate}_interval")[1]]]
     bars = [tuple(segment[:, 1]) for segment in axes.collections[0].get_segments()]
     assert bars == [getattr(point, f"{rate}_interval") for point in (low, high)]
     assert [line.get_ydata()[0] for line in bound] == ([low.one_user_ber] if rate == "ber" else [])
+
+
+@pytest.mark.parametrize("dpi", [72, 300])
+def test_points_without_errors_are_under_the_scale_and_apart(dpi):
+    results = l2box.ber(dict.fromkeys("ab", l2box.load("zf")), l2box.Link(4, 2), [0, 60], max_vectors=20)
+    figure = ber_curves(results)
+    figure.set_dpi(dpi)
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    marks = [line for line in axes.lines if line.get_markerfacecolor() == "none"]
+    assert [(list(mark.get_xdata()), mark.get_color()) for mark in marks] == [
+        ([60], line.get_color()) for line in axes.lines[:2]
+    ]
+    first, second = (mark.get_window_extent() for mark in marks)
+    assert axes.bbox.y0 > first.y1 > first.y0 > second.y1 > second.y0 > axes.spines["bottom"].get_window_extent().y1
+    assert axes.get_xlim()[1] > 60 and [text.get_text() for text in axes.texts] == ["no errors"]
 
 
 def test_files(tmp_path):

@@ -5,15 +5,18 @@ import os
 import textwrap
 from collections.abc import Sequence
 from itertools import cycle
+from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
+from matplotlib.transforms import offset_copy
 
 from l2box.evaluation.timing import MMSE, PLAIN_MMSE, Benchmark
 from l2box.evaluation.timing_table import benchmark_title
-from l2box.plots.figures import COLOURS, legend, save_figure
+from l2box.plots.figures import COLOURS, legend, mark_no_errors, save_figure
 
 PANELS_ACROSS = 3
+LABEL_POINTS = 34  # the height of the ticks and the label under a panel
 # The yardsticks look the same in every panel, and leave the colours to the detectors under test.
 YARDSTICKS = {MMSE: "*", PLAIN_MMSE: "X", "sionna-lmmse": "P", "sionna-ep": "s", "sionna-kbest": "D"}
 
@@ -21,7 +24,7 @@ YARDSTICKS = {MMSE: "*", PLAIN_MMSE: "X", "sionna-lmmse": "P", "sionna-ep": "s",
 def error_against_time(benchmarks: Sequence[Benchmark], path: str | os.PathLike[str] | None = None) -> Figure:
     """One panel for each link, with 95% intervals. Lower left is better.
 
-    A detector that made no errors is an open marker at its upper limit, with an arrow down.
+    A detector that made no errors is in a strip under the scale.
     """
     across = min(len(benchmarks), PANELS_ACROSS)
     down = math.ceil(len(benchmarks) / across)
@@ -30,29 +33,27 @@ def error_against_time(benchmarks: Sequence[Benchmark], path: str | os.PathLike[
         axes = figure.add_subplot(down, across, number, xscale="log", yscale="log")
         axes.set(xlabel="Time per vector (µs)", ylabel="Bit error rate")
         axes.set_title(textwrap.fill(benchmark_title(benchmark), 48), fontsize=9, parse_math=False)
-        colours = cycle(COLOURS)
+        colours, handles, clean = cycle(COLOURS), [], []
         for timing in benchmark.timings:
-            name, errors = timing.detector, timing.counts.bit_errors
+            name, ber = timing.detector, timing.counts.ber
             colour = "0.3" if name in YARDSTICKS else next(colours)
+            style: dict[str, Any] = {"color": colour, "marker": YARDSTICKS.get(name, "o")}
             microseconds, (low, high) = 1e6 * timing.seconds_per_vector, timing.counts.ber_interval
-            axes.plot(
-                microseconds,
-                timing.counts.ber or high,
-                ls="",
-                marker=YARDSTICKS.get(name, "o"),
-                color=colour,
-                mfc=colour if errors else "none",
-                label=name if errors else f"{name} (no errors)",
-            )
-            if errors:
-                axes.vlines(microseconds, max(low, timing.counts.ber / 30), high, color=colour, linewidth=0.9)
+            handles += axes.plot(microseconds, ber or math.nan, ls="", label=name, **style)
+            if ber:
+                axes.vlines(microseconds, max(low, ber / 30), high, color=colour, linewidth=0.9)
             else:
-                arrow = {"arrowstyle": "<-", "color": colour, "shrinkB": 4}
-                axes.annotate("", (microseconds, high), (0, -28), textcoords="offset points", arrowprops=arrow)
+                clean.append(([microseconds], style))
+        if len(clean) == len(handles):
+            axes.set_ylim(high / 4, 1)
+        below = offset_copy(
+            axes.transAxes, figure, y=-LABEL_POINTS - mark_no_errors(figure, axes, clean), units="points"
+        )
         axes.margins(0.15)
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(color="0.88", linewidth=0.6)
-        legend(axes, axes.lines, fontsize=7, ncols=2, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2))
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+        legend(axes, handles, fontsize=7, ncols=2, frameon=False, **place)
     if path is not None:
         save_figure(figure, path)
     return figure

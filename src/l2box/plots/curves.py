@@ -1,7 +1,6 @@
 """Error rate against SNR."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping
 from itertools import cycle
 from typing import Any
@@ -30,13 +29,14 @@ def ber_curves(
     title: str | None = None,
     overwrite: bool = False,
 ) -> Figure:
-    """Plot error rates with their 95% intervals. A point with no errors is an open triangle at its upper limit.
+    """Plot error rates with their 95% intervals. Points with no errors are in a strip under the scale.
 
     Args:
         results: of a sweep, or its file.
         path: a .png, .pdf or .svg file to save the figure in.
         rate: "ber", which comes with the one-user bound, "ser" or "bler". By default "bler" for a coded sweep.
-        labels: picks detectors, in the order of the legend, and names them. These may hold $mathematics$.
+        labels: picks detectors, in the order of the legend, and names them. The others are left out.
+            These may hold $mathematics$.
         title: in place of the link's description.
         overwrite: replace an existing file.
 
@@ -58,19 +58,21 @@ def ber_curves(
     figure = Figure(figsize=(5.6, 4.2), layout="constrained")
     axes = figure.add_subplot(yscale="log", xlabel=_AXES[axis_name(results.points)], ylabel=RATES[rate][0])
     figures.set_title(axes, title, sweep_title(results.settings))
-    limits: Counter[tuple[float, float]] = Counter()
     styles = ({"color": colour, "marker": marker} for colour, marker in zip(cycle(COLOURS), cycle(MARKERS)))
-    handles = []
+    handles, clean = [], []
     for name, points in curves.items():
-        style = _ML_STYLE if name == ML_ESTIMATE else next(styles)
-        handles.append(_draw_curve(axes, points, rate, style | {"label": labels[name]}, limits))
+        about = results.settings["detectors"][name]
+        style = _ML_STYLE if isinstance(about, dict) and about.get("kind") == ML_ESTIMATE else next(styles)
+        handles.append(_draw_curve(axes, points, rate, style | {"label": labels[name]}))
+        if snrs := [point.decibels for point in points if not getattr(point, rate)]:
+            clean.append((snrs, {"color": style["color"], "marker": style["marker"]}))
     shown = [point for points in curves.values() for point in points]
-    rates = [getattr(point, rate) or getattr(point, f"{rate}_interval")[1] for point in shown]
+    rates = [getattr(point, rate) for point in shown if getattr(point, rate)]
+    rates = rates or [getattr(point, f"{rate}_interval")[1] for point in shown]
+    figure.set_figheight(figure.get_figheight() + figures.mark_no_errors(figure, axes, clean) / 72)
     axes.set_ylim(min(rates) / 4, min(1.3 if rate == "bler" else 1.0, max(rates) * 3))
-    if rate == "ber":
+    if rate == "ber" and any(point.one_user_ber for point in results):
         handles += _draw_bound(axes, results.points)
-    if not all(getattr(point, rate) for point in shown):
-        handles.append(Line2D([], [], color="black", marker="v", mfc="none", ls="", label="no errors: upper limit"))
     axes.xaxis.set_major_locator(MaxNLocator(steps=[1, 2, 5, 10]))
     figures.add_grid(axes)
     figures.place_legend(figure, axes, handles, [label for name, label in labels.items() if label != name])
@@ -79,26 +81,14 @@ def ber_curves(
     return figure
 
 
-def _draw_curve(
-    axes: Axes,
-    points: list[Point],
-    rate: str,
-    style: dict[str, Any],
-    limits: Counter[tuple[float, float]],
-) -> Line2D:
+def _draw_curve(axes: Axes, points: list[Point], rate: str, style: dict[str, Any]) -> Line2D:
     snrs = [point.decibels for point in points]
     low, high = zip(*(getattr(point, f"{rate}_interval") for point in points), strict=True)
     rates = [getattr(point, rate) or math.nan for point in points]
     (line,) = axes.plot(snrs, rates, markersize=4.5, linewidth=1.3, **style)
     colour = style["color"]
     seen = [index for index, point in enumerate(points) if getattr(point, rate)]
-    unseen = [index for index, point in enumerate(points) if not getattr(point, rate)]
     axes.vlines([snrs[i] for i in seen], [low[i] for i in seen], [high[i] for i in seen], color=colour, linewidth=0.9)
-    # Detectors that reach one cap without errors share a limit, so each later triangle goes round the earlier ones.
-    for i in unseen:
-        size = 5 + 3 * min(limits[snrs[i], high[i]], 3)
-        limits[snrs[i], high[i]] += 1
-        axes.plot(snrs[i], high[i], color=colour, marker="v", markersize=size, mfc="none", mew=0.8, ls="")
     return line
 
 

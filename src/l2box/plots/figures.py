@@ -13,6 +13,8 @@ from matplotlib.cbook import is_math_text
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
+from matplotlib.patches import Rectangle
+from matplotlib.transforms import offset_copy
 
 from l2box import checks
 from l2box.files.atomic import atomic_path, refuse_existing, require_writable
@@ -25,6 +27,7 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#5
 MARKERS = ("o", "s", "^", "D", "P", "X", "<", ">", "p", "h", "*")
 LEGEND_ROWS_INSIDE = 5
 LONG_LABEL, KEY_WIDTH, LEGEND_WIDTH, TITLE_WIDTH = 28, 8, 90, 66  # in characters
+ROW_POINTS = 8  # the height of a row of markers without errors
 
 File = str | os.PathLike[str]
 
@@ -87,6 +90,25 @@ def place_legend(figure: Figure, axes: Axes, lines: Sequence[Line2D], written: C
     columns = max((n for n, width in widths.items() if width <= LEGEND_WIDTH), default=1)
     figure.set_figheight(figure.get_figheight() + 0.18 * math.ceil(len(lines) / columns))
     legend(figure, lines, written, loc="outside lower center", ncols=columns, fontsize=8, frameon=False)
+
+
+def mark_no_errors(figure: Figure, axes: Axes, rows: Sequence[tuple[Sequence[float], dict[str, Any]]]) -> int:
+    """Draw each row's places in its style, in a strip under the scale: anywhere on it they would pass for rates.
+
+    Returns the strip's height in points.
+    """
+    if not rows:
+        return 0
+    height = ROW_POINTS * (len(rows) + 1)
+    axes.spines["bottom"].set_position(("outward", height))
+    axes.add_artist(Rectangle((0, 0), 1, 0, transform=axes.transAxes, color="black", lw=0.8, clip_on=False))
+    beside: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": "right", "va": "center"}
+    axes.annotate("no errors", (0, 0), (-4, -height / 2 - 2), fontsize=8, **beside)
+    for row, (places, style) in enumerate(rows, 1):
+        lowered = offset_copy(axes.get_xaxis_transform(), figure, y=-ROW_POINTS * row, units="points")
+        axes.plot(places, [0] * len(places), transform=lowered, clip_on=False, ls="", ms=4.5, mfc="none", **style)
+        axes.update_datalim([(place, 1) for place in places], updatey=False)
+    return height
 
 
 def add_grid(axes: Axes) -> None:
