@@ -11,7 +11,8 @@ CORE_SOURCES := $(wildcard $(addprefix src/core/,*.h *.hpp *.cpp */*.c */*.hpp *
 demo: $(READY)
 	@set -e; n=1; while [ -e runs/demo-$$n ]; do n=$$((n + 1)); done; run=runs/demo-$$n; \
 	$(BIN)/l2box train demo --out $$run; \
-	$(BIN)/l2box ber $$run/best.ckpt unfolded:layers=12 mmse --snr 14:2:22 --max-vectors 5000 --plot $$run/ber.png; \
+	$(BIN)/l2box ber $$run/best.ckpt unfolded:layers=12 mmse --snr 14:2:22 --max-vectors 5000 --plot $$run/ber.png \
+		--labels $$run/best.ckpt=trained unfolded:layers=12=untrained; \
 	echo "The plot is $$run/ber.png. Open TensorBoard with: $(BIN)/tensorboard --logdir $$run"
 
 test: $(TOOLS)

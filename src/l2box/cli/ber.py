@@ -16,6 +16,7 @@ import l2box
 from l2box import checks
 from l2box.cli.detector_specs import SPEC_HELP
 from l2box.cli.link_flags import add_link_flags, link_options
+from l2box.cli.plot import TABLE_HELP, add_labels, check_table
 from l2box.syntax import parse_snr, parse_value
 
 if TYPE_CHECKING:
@@ -47,11 +48,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--code", metavar="CODE", help="count block errors with a 5G code, as in ldpc:k=768:n=1024[:iterations=12]")
     add("--passes", type=parse_value, metavar="N", help="rounds of detector and decoder (default 1)")
     add("--target-bler", type=float, metavar="BLER", help="end a curve at this block error rate, and print its SNR")
-    add = parser.add_argument_group("output").add_argument
+    output = parser.add_argument_group("output")
+    add = output.add_argument
     add("--out", metavar="FILE", help="write the counts and settings to a .json or .csv file")
     add("--plot", metavar="FILE", help="draw the curves in a .png, .pdf or .svg file")
     add("--layer-plot", metavar="FILE", help="draw the error rate by layer in such a file; implies --by-layer")
-    add("--table", metavar="FILE", help="write a table as .tex, .md, or .dat for pgfplots")
+    add("--table", metavar="FILE", help=TABLE_HELP)
+    add_labels(output)
     add("--resume", action="store_true", help="add to --out: finish it, or give more detectors, SNRs or vectors")
     add("--overwrite", action="store_true", help="replace existing files")
     add("--quiet", action="store_true", help="show no progress")
@@ -98,9 +101,6 @@ def _steps(trained: tuple[float, float] | None) -> str:
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
-    from l2box.evaluation.paper_table import table_format
-    from l2box.files.atomic import refuse_existing, require_writable
-
     replace = args.overwrite or (args.resume and checks.path("--out", args.out).exists())
     plots = [checks.path("a plot", path) for path in (args.plot, args.layer_plot) if path is not None]
     if len({path.absolute() for path in plots}) < len(plots):
@@ -110,21 +110,36 @@ def _check_outputs(args: argparse.Namespace) -> None:
 
         check_figure_path(path, replace)
     if args.table is not None:
-        table_format(checks.path("--table", args.table))
-        if not replace:
-            refuse_existing(args.table)
-        require_writable(args.table)
+        check_table(args.table, replace, [] if args.out is None else [args.out])
+    if args.labels:
+        _check_labels(args)
+
+
+def _check_labels(args: argparse.Namespace) -> None:
+    from l2box.evaluation.comparison import parse_labels, require_distinct
+    from l2box.evaluation.points import ML_ESTIMATE
+
+    if args.plot is None and args.layer_plot is None and args.table is None:
+        raise ValueError("--labels renames the curves of --plot, --layer-plot and --table: give one of those")
+    names = dict.fromkeys([*args.detectors, *[ML_ESTIMATE] * args.ml])
+    if args.resume and checks.path("--out", args.out).exists():
+        names |= l2box.Results.load(args.out).settings["detectors"]
+    labels = parse_labels(args.labels, names)
+    require_distinct(labels.get(name, name) for name in names)
 
 
 def _report(results: "Results", args: argparse.Namespace) -> None:
+    from l2box.evaluation.comparison import compared
+
     if results.points:
+        shown = compared({"": results}, args.labels) if args.labels else results
         with ExitStack() as afterwards:  # neither a closed pipe nor one output that fails may cost the others
             if args.layer_plot is not None:
-                afterwards.callback(l2box.plots.ber_by_layer, results, args.layer_plot, overwrite=True)
+                afterwards.callback(l2box.plots.ber_by_layer, shown, args.layer_plot, overwrite=True)
             if args.plot is not None:
-                afterwards.callback(l2box.plots.ber_curves, results, args.plot, overwrite=True)
+                afterwards.callback(l2box.plots.ber_curves, shown, args.plot, overwrite=True)
             if args.table is not None:
-                afterwards.callback(results.save_table, args.table, overwrite=True)
+                afterwards.callback(shown.save_table, args.table, overwrite=True)
             print(results, flush=True)
     if not results.finished:
         print(f"l2box ber: interrupted; {_advice(results, args)}", file=sys.stderr)

@@ -11,7 +11,7 @@ from l2box.cli.process import is_out_of_memory, notices_as_lines
 from l2box.files.interrupts import terminate_as_interrupt
 
 # Each module has `add_arguments(parser)` and `run(args)`, and its docstring is its help.
-COMMANDS = ("train", "ber", "detect", "draw", "tune", "bench", "list", "show", "export")
+COMMANDS = ("train", "ber", "plot", "detect", "draw", "tune", "bench", "list", "show", "export")
 _TO_REDUCE = {
     "train": "--channels-per-step, --vectors-per-channel, --layers or --branches",
     "ber": "--vectors-per-channel, --antennas, --users, or a detector's k or branches",

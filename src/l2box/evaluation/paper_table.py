@@ -1,5 +1,7 @@
 """A sweep as a table for a paper: a row for each SNR, and a column for each detector."""
 
+import csv
+import io
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -7,6 +9,7 @@ from pathlib import Path
 from l2box.evaluation.points import RATES, Point
 from l2box.evaluation.sweep_table import axis_name
 from l2box.evaluation.table import format_rows
+from l2box.files.results import text_cell
 
 _LATEX = {character: f"\\{character}" for character in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
@@ -22,7 +25,7 @@ Rows = dict[float, list[Point | None]]  # for each SNR, each detector's point
 
 def table_format(path: Path) -> str:
     if (suffix := path.suffix.lower()) not in _WRITERS:
-        raise ValueError(f"a table must end in .tex, .md or .dat, got {str(path)!r}")
+        raise ValueError(f"a table must end in .csv, .tex, .md or .dat, got {str(path)!r}")
     return suffix
 
 
@@ -64,13 +67,6 @@ def _markdown(title: str, axis: str, labels: list[str], rows: Rows, rate: str) -
 
 def _pgfplots(title: str, axis: str, labels: list[str], rows: Rows, rate: str) -> list[str]:
     """Four columns for each detector, under a name that TeX can take as it is. A missing value is nan."""
-
-    def cells(point: Point | None) -> list[object]:
-        if point is None:
-            return ["nan"] * 4
-        values = (getattr(point, rate), *getattr(point, f"{rate}_interval"))
-        return [*(f"{value:.6e}" if value else "nan" for value in values), getattr(point, RATES[rate][1])]
-
     header, notes = ["snr" if axis == "SNR" else "ebn0"], [f"# {RATES[rate][0]}, its 95% limits and errors: {title}"]
     for label in labels:
         name = re.sub(r"[^A-Za-z0-9.]+", "-", label).strip("-") or "curve"
@@ -78,8 +74,28 @@ def _pgfplots(title: str, axis: str, labels: list[str], rows: Rows, rate: str) -
             name += "x"
         header += own
         notes += [f"# {name} is {label}"] if name != label else []
-    body = [[f"{snr:g}", *(cell for point in points for cell in cells(point))] for snr, points in rows.items()]
-    return [*notes, format_rows([header, *body])]
+    return [*notes, format_rows([header, *_numbers(rows, rate, "nan")])]
+
+
+def _csv(title: str, axis: str, labels: list[str], rows: Rows, rate: str) -> list[str]:
+    """The same four columns, for a spreadsheet. A missing value is an empty cell."""
+    ends = (rate.upper(), "low", "high", "errors")
+    header = [f"{axis} (dB)", *(text_cell(f"{label} {end}") for label in labels for end in ends)]
+    text = io.StringIO()
+    csv.writer(text).writerows([header, *_numbers(rows, rate, "")])
+    return text.getvalue().splitlines()
+
+
+def _numbers(rows: Rows, rate: str, missing: str) -> list[list[object]]:
+    """For each SNR, each detector's rate, its 95% limits and its errors."""
+
+    def cells(point: Point | None) -> list[object]:
+        if point is None:
+            return [missing] * 4
+        values = (getattr(point, rate), *getattr(point, f"{rate}_interval"))
+        return [*(f"{value:.6e}" if value else missing for value in values), getattr(point, RATES[rate][1])]
+
+    return [[f"{snr:g}", *(cell for point in points for cell in cells(point))] for snr, points in rows.items()]
 
 
 def _cell(point: Point | None, rate: str, number: Callable[[str, float], str]) -> str:
@@ -94,4 +110,4 @@ def _caption(title: str, rate: str) -> str:
     return f"{RATES[rate][0]}, with the errors counted in brackets: {title}"
 
 
-_WRITERS = {".tex": _latex, ".md": _markdown, ".dat": _pgfplots}
+_WRITERS = {".tex": _latex, ".md": _markdown, ".dat": _pgfplots, ".csv": _csv}

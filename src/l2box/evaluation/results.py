@@ -81,7 +81,7 @@ class Results:
     def save_table(
         self, path: File, *, rate: str | None = None, labels: Mapping[str, str] | None = None, overwrite: bool = False
     ) -> None:
-        """Write a table with a row for each SNR: LaTeX (.tex), Markdown (.md) or data for pgfplots (.dat).
+        """Write a table with a row for each SNR: LaTeX (.tex), Markdown (.md), CSV, or data for pgfplots (.dat).
 
         Args:
             rate: as for `snr_at`.

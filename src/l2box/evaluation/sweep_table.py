@@ -11,7 +11,9 @@ Columns = dict[str, Callable[[Point], object]]
 
 
 def sweep_title(settings: Mapping[str, Any]) -> str:
-    """One line for the link and any code."""
+    """One line for the link and any code. Sweeps that are shown together bring a title of their own."""
+    if "title" in settings:
+        return str(settings["title"])
     parts = [link_title(settings["link"])]
     if settings.get("code"):
         parts.append(str(settings["code"]))

@@ -107,13 +107,18 @@ def _csv_text(settings: Record, points: list[Record]) -> str:
     return text.getvalue()
 
 
+def text_cell(text: str) -> str:
+    """What a CSV file must hold for a spreadsheet to show `text` as it is."""
+    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+
+
 def _flatten(point: Record) -> Record:
     row: Record = {}
     for key, value in point.items():
         if key.endswith("_interval"):
             row |= {f"{key}_{end}": limit for end, limit in zip(_ENDS, value, strict=True)}
         elif key in _TEXT_COLUMNS:
-            row[key] = f"'{value}" if value.startswith(_FORMULA_STARTS) else value
+            row[key] = text_cell(value)
         else:
             row[key] = json.dumps(value) if isinstance(value, list | tuple) else value
     return row
