@@ -9,7 +9,7 @@ search: 64
 restarts: 4
 blend: true
 skip_layers: true
-price: 0.002
+price: 0.0003
 
 snr: auto
 margin: 0.75..2.25

@@ -25,7 +25,13 @@
 
 // Compilers do not always find the x86 instruction for an operation, so it is named: L2BOX_X86(min, a, b).
 #if L2BOX_BYTES == L2BOX_NATIVE_BYTES && defined(__x86_64__)
+#pragma GCC diagnostic push
+#ifndef __clang__  // GCC 12 warns of its own headers, where AVX-512 leaves an operand undefined on purpose
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#endif
 #include <immintrin.h>
+#pragma GCC diagnostic pop
 #define L2BOX_JOIN(width, name, type) _mm##width##_##name##_##type
 #define L2BOX_NAME(width, name, type) L2BOX_JOIN(width, name, type)
 #define L2BOX_X86(name, ...) L2BOX_NAME(L2BOX_WIDTH, name, L2BOX_PASTE(L2BOX_SUFFIX_, L2BOX_REAL))(__VA_ARGS__)

@@ -218,7 +218,7 @@ class Pipeline {
             const Purpose purpose = turn == 0 && !plan.is_narrow ? kFirst : plan.is_few ? kWider : kRestart;
             if (purpose != kFirst || (model_.blends && !plan.is_few)) {
                 const int layers = purpose == kRestart ? kCopies * layers_.depth(normal.antennas) * model_.branches : 0;
-                const double cost = call_.effort.price * (purpose == kFirst ? 1 : plan.paths_at(turn) + layers);
+                const double cost = call_.effort.price * (purpose == kFirst ? kNarrowPaths : plan.paths_at(turn) + layers);
                 doubtful &= expected_gain(weights_, evidence(), purpose) > static_cast<Real>(std::log(cost));
             }
             if (!any(doubtful)) return;
@@ -231,9 +231,9 @@ class Pipeline {
 
     void read_out() {
         beliefs_.llrs(normal.prior_or_null(), blend_.sources[kList]);
-        demap(qam, linear_.seen, linear_.precision, normal.prior_or_null(), blend_.sources[kLinear]);
-        if (!is_blended())
-            return with_fallback(blend_.sources[kList], blend_.sources[kLinear], evidence().doubt, qam, llr);
+        demap(qam, linear_.seen, linear_.precision, normal.prior_or_null(), llr);
+        with_fallback(blend_.sources[kList], llr, evidence().doubt, qam, is_blended() ? blend_.sources[kHedged] : llr);
+        if (!is_blended()) return;
 
         if (!decides_by_refining()) {
             refine(normal, linear_, normal.noisier(answer.paths > 0 ? answer.best.residual : linear_.residual),

@@ -8,8 +8,8 @@ from torch import Tensor
 from l2box.general.evidence import FEATURES, squash
 from l2box.general.network import Network
 
-SOURCES = ("list", "refined", "layers", "linear")
-PARTNERS = [1, 2, 0, 0]  # the source that each is compared with
+SOURCES = ("list", "refined", "layers", "hedged")  # the last is the list's, falling back on the linear estimate's
+PARTNERS = [1, 2, 0, 1]  # the source that each is compared with
 BIT_INPUTS = 2 * len(SOURCES)
 LIMIT = 40.0  # of each source: no sample could tell a larger one from it
 KNEE = 4.0
@@ -24,7 +24,7 @@ class Blend(Network):
     """
 
     def __init__(self) -> None:
-        super().__init__(2 * BIT_INPUTS + FEATURES, [0.5, 0.6, 0.3, 0.4])
+        super().__init__(2 * BIT_INPUTS + FEATURES, [0.3, 0.5, 0.2, 0.75])
 
     def forward(self, llrs: Sequence[Tensor], features: Tensor, used_bits: int) -> Tensor:
         """(C, M, U, bits) from LLRs of that shape, which are 0 in unused places."""

@@ -37,6 +37,7 @@ class Evidence(NamedTuple):
 
     doubt: Tensor  # the log-odds that the truth is none of the candidates that were seen
     distance: Tensor  # of the answer from the linear estimate, in standard deviations of the truth's
+    spare: Tensor  # the nats for each user that the channel could carry beyond the answer
     features: Tensor  # (..., FEATURES) between -3 and 3, for the networks
 
 
@@ -71,7 +72,8 @@ def weigh(scene: Scene, answer: Answer) -> Evidence:
     ]
     odds = [(doubt, 8), (lead, 4 * root), (distance, 3), (raised.best_move(symbols)[0], 8), (spare, users)]
     features = [4 * share - 1.5 for share in shares] + [3 * squash(value, scale) for value, scale in odds]
-    return Evidence(doubt, distance, torch.stack([each + torch.zeros_like(misfit) for each in features], -1))
+    stacked = torch.stack([each + torch.zeros_like(misfit) for each in features], -1)
+    return Evidence(doubt, distance, spare / users, stacked)
 
 
 def squash(x: Tensor, scale: float) -> Tensor:

@@ -17,9 +17,10 @@ FAILURE_ODDS = 1e-3  # before any evidence. A detector is used where it seldom f
 class Gate(torch.nn.Module):
     """Predicts the logarithm of a search's gain: a derived part, plus what a network has learned to add.
 
-    The gain of the first search is the chance that it finds a better answer. Nothing is derived, so it starts at 1.
+    The gain of the first search is the symbols that it changes. Nothing is derived, so it starts at 1.
 
-    The gain of any other is the symbol errors that it mends, and the derived part is the chance that there are any.
+    The gain of any other is the symbol errors that it mends. They count less on a link where even the likeliest answer
+    has many, since the error rate then hardly moves. The derived part is the chance that there are any to mend.
     A wider search helps only if the last one dropped the truth, and if the truth lies nearer to the linear estimate
     than the answer does. A restart helps if the layers failed. Their answer is then at any distance z from the linear
     estimate, while the truth's z is normal, so the odds of a failure grow as exp(z^2 / 2).

@@ -89,23 +89,25 @@ class Pipeline(NamedTuple):
         return not search.is_first or (self.blend is not None and scene.normal.users > plan.FEW_USERS)
 
     def cost(self, search: plan.Round) -> float:
-        """The gain that a search must promise. The first is cheap beside the layers, and pays for one path only."""
+        """The gain that a search must promise. The first, which the layers guide, pays as a narrow one would."""
         layers, _, _, branches = self.layers.table.shape
-        return self.effort.price * (1 if search.is_first else search.paths + search.copies * layers * branches)
+        work = plan.NARROW_PATHS if search.is_first else search.paths + search.copies * layers * branches
+        return self.effort.price * work
 
     def read_out(self, scene: Scene, answer: Answer) -> Tensor:
         """The extrinsic LLRs. Where the list is exact, they are its own."""
         normal, listed = scene.normal, answer.llr
         if self._is_pair(scene):
             return listed
-        evidence, linear = weigh(scene, answer), scene.linear.llr(normal)
+        evidence = weigh(scene, answer)
+        hedged = with_fallback(listed, scene.linear.llr(normal), evidence.doubt)
         if self.blend is None or tree.is_exhaustive(self.effort.paths, self.qam, normal.users):
-            return with_fallback(listed, linear, evidence.doubt)
+            return hedged
         misfit = normal.misfit(answer.symbols).where(answer.paths > 0, scene.linear.misfit)
         refined = self.refiner(normal, scene.linear, misfit).llr(normal)
-        layers = torch.zeros_like(linear) if scene.layers is None else scene.layers.llr
+        layers = torch.zeros_like(listed) if scene.layers is None else scene.layers.llr
         used_bits = sum(order.bit_length() - 1 for order in self.qam.for_users(normal.users))
-        return self.blend([listed, refined, layers, linear], evidence.features, used_bits)
+        return self.blend([listed, refined, layers, hedged], evidence.features, used_bits)
 
     def estimate(self, scene: Scene, start: Tensor, answer: Answer) -> Tensor:
         """The start where the searches agree with it, and otherwise their decisions."""

@@ -28,7 +28,7 @@ class Searcher(torch.nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.logarithms = torch.nn.Parameter(torch.tensor([1, 1, 1, 1, COPIES**-0.5]).log())
+        self.logarithms = torch.nn.Parameter(torch.tensor([2, 2, 2, 1, COPIES**-0.5]).log())
 
     def settings(self) -> Tensor:
         """The trust of the first search, of odd restarts and of even ones; its growth; and the added noise's size."""

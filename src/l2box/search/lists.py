@@ -22,11 +22,11 @@ def list_llrs(normal: Normal, best: Tensor, leaves: Leaves | None = None) -> Ten
     """
     normal, own = normal.noisier(normal.misfit(best)), best[:, :, None]
     if leaves is None:
-        return belief_llrs(normal, normal.moves(own)[:, :, 0].softmax(-1))
+        return belief_llrs(normal, normal.moves(own)[:, :, :, 0].softmax(0).movedim(0, -1))
     is_other = leaves.costs.isfinite() & (normal.qam.differences(leaves.symbols, own) > 0)
     weights = pad(-normal.excess(leaves.symbols, best).where(is_other, math.inf), (1, 0)).softmax(-1)
-    conditional = normal.moves(torch.cat([own, leaves.symbols], 2)).softmax(-1)
-    return belief_llrs(normal, (weights[..., None, None, None] * conditional).sum(2))
+    conditional = normal.moves(torch.cat([own, leaves.symbols], 2)).softmax(0)
+    return belief_llrs(normal, (weights[..., None, None] * conditional).sum(3).movedim(0, -1))
 
 
 def belief_llrs(normal: Normal, beliefs: Tensor) -> Tensor:

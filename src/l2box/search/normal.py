@@ -66,16 +66,21 @@ class Normal(NamedTuple):
         return rise / self.noise[..., None] + self.surprise(symbols) - self.surprise(own)
 
     def moves(self, symbols: Tensor) -> Tensor:
-        """(C, M, K, U, 2, side) the log-weight of each level of each axis, while the candidate's others stay."""
-        slope = torch.view_as_real(self.slope(symbols))[..., None]
-        curvature = self.gram.diagonal(dim1=1, dim2=2).real[:, None, None, :, None, None]
-        move = self.qam.points(symbols) - torch.view_as_real(symbols)[..., None]
-        saving = move * (2 * slope - curvature * move)
-        return saving / self.noise[..., None, None, None, None] + self.log_prior[:, :, None]
+        """(side, C, M, K, U, 2) the log-weight of each level of each axis, while the candidate's others stay.
+
+        The levels come first, since torch is slow along a short last axis.
+        """
+        noise, points = self.noise[..., None, None, None], self.qam.points(symbols).expand(self.users, 2, -1)
+        slope = torch.view_as_real(self.slope(symbols)) * (2 / noise)
+        curvature = self.gram.diagonal(dim1=1, dim2=2).real[:, None, None, :, None].expand(-1, 1, 1, -1, 2) / noise
+        move = points.movedim(-1, 0).contiguous()[:, None, None, None] - torch.view_as_real(symbols)
+        log_prior = self.log_prior.movedim(-1, 0).contiguous()[:, :, :, None]
+        return log_prior.addcmul(move, slope.addcmul(curvature, move, value=-1))
 
     def best_move(self, symbols: Tensor) -> tuple[Tensor, Tensor]:
         """The log-odds (C, M) of the likeliest change to one axis of `symbols`, and the symbols after it."""
-        logits, own = self.moves(symbols[:, :, None])[:, :, 0], self.qam.level_index(symbols)[..., None]
+        logits = self.moves(symbols[:, :, None])[:, :, :, 0].movedim(0, -1)
+        own = self.qam.level_index(symbols)[..., None]
         odds, place = (logits.scatter(-1, own, IMPOSSIBLE) - logits.gather(-1, own)).flatten(2).max(-1, keepdim=True)
         point = self.qam.points(symbols).expand(self.users, 2, -1).flatten()[place]
         moved = torch.view_as_real(symbols).flatten(2).scatter(2, place // self.qam.side, point)

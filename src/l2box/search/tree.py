@@ -123,9 +123,10 @@ def _descend(
     paths, costs = torch.view_as_real(root).flatten(1)[:, None], torch.zeros_like(variances[:, :1])
     each, side = torch.arange(len(root), device=root.device)[:, None], points.shape[-1]
     dropped, nodes = torch.full_like(costs[:, 0], EXCLUDED), torch.zeros_like(each[:, 0])
-    for level in range(paths.shape[-1]):
+    choices = []
+    for level in range(paths.shape[-1]):  # a path holds only the axes that are still undecided
         user, axis = divmod(level, 2)
-        error = points[:, None, user, axis] - paths[:, :, level, None]
+        error = points[:, None, user, axis] - paths[:, :, :1]
         children = costs[..., None] + error.square() / variances[:, user, None, None] + own[:, None, user, axis]
         if narrow and (allowed := 2 * k // costs.shape[1]) < side:
             least, worse = children.sort(stable=True)
@@ -137,7 +138,18 @@ def _descend(
         dropped = dropped.minimum(costs.where(lost, EXCLUDED).amin(1))
         costs, kept = costs.masked_fill(lost, math.inf)[:, :k], kept[:, :k]
         nodes += costs.shape[1] if narrow else (~lost).sum(1)
-        column = torch.view_as_real(columns[:, user] * 1j**axis).flatten(1)
-        paths = paths[each, kept // side].addcmul_(error.flatten(1).gather(1, kept)[..., None], column[:, None])
-    symbols = torch.view_as_complex(paths.unflatten(-1, (-1, 2)))
-    return Leaves(symbols, costs - costs[:, :1], costs[:, 0] - dropped, nodes)
+        column = torch.view_as_real(columns[:, user] * 1j**axis).flatten(1)[:, None, level + 1 :]
+        parents = (kept // side + each * paths.shape[1]).flatten()
+        paths = paths.flatten(0, 1)[:, 1:].index_select(0, parents).unflatten(0, kept.shape)
+        paths.addcmul_(error.flatten(1).gather(1, kept)[..., None], column)
+        choices.append(kept)
+    return Leaves(_trace_back(choices, points), costs - costs[:, :1], costs[:, 0] - dropped, nodes)
+
+
+def _trace_back(choices: list[Tensor], points: Tensor) -> Tensor:
+    """The leaves' symbols (N, K, U), from each level's (N, paths) numbers of parent x side + level."""
+    side, taken = points.shape[-1], [choices[-1]]
+    for kept in reversed(choices[:-1]):
+        taken.append(kept.gather(1, taken[-1] // side))
+    axes = points.flatten(1, 2).gather(2, torch.stack(taken[::-1], 1) % side)
+    return torch.view_as_complex(axes.mT.contiguous().unflatten(-1, (-1, 2)))

@@ -21,19 +21,23 @@ from l2box.search.pair import is_pair
 from l2box.training.data import Example
 from l2box.training.losses import bit_loss
 
-ENTRIES = 2**19  # vectors x users^2 in one step: the stages are slow in torch, so of a large link they see a part
-FAST_SHARE = 0.2  # of the steps, which teach the LLRs of the effort "fast"
+# The stages are slow in torch. So they see a share of the steps, and in one step at most so many vectors, so many
+# vectors x users^2, and about so many vectors that the gate wrongly refused.
+STEP_SHARE, VECTORS, ENTRIES, MOST_REFUSED = 0.5, 256, 2**19, 6
+FAST_SHARE = 0.2  # of those steps, which teach the LLRs of the effort "fast"
 JITTER = 0.3  # the deviation of the settings' logarithms
 MENDED = 0.25  # a search has mended a vector if it leaves at most this share of its errors
+FEW_ERRORS = 0.1  # for each vector. Where a link has fewer, every error counts in full.
+LIKE_SPARE = math.log(10) / 10  # nats for each user: links this close are about 1 dB apart
 LEAST_PIVOT = 0.1  # below this, a missed gain would weigh so much that the gradient is all rare spikes
 
 
 def stage_loss(detector: General, example: Example) -> Tensor:
     """The loss of the gate, the search's settings and the LLRs. It draws from torch's global generator."""
     channels, _, users = example.batch.symbols.shape
-    if is_pair(detector.qam, users):
+    if is_pair(detector.qam, users) or torch.rand(()) > STEP_SHARE:
         return torch.zeros(())
-    count = max(1, ENTRIES // (channels * users**2))
+    count = max(1, min(VECTORS, ENTRIES // users**2) // channels)
     y, symbols, bits, n0, prior = (
         None if part is None else part[:, :count]
         for part in (example.batch.y, example.batch.symbols, example.batch.bits, example.n0, example.prior)
@@ -65,16 +69,22 @@ def _lesson(
 ) -> tuple[Answer, Tensor, Tensor]:
     """The answer after a gate and its search, the vectors that the gate let through, and the loss."""
     differences, logarithms = pipeline.qam.differences, pipeline.searcher.logarithms
-    cost, predicted = pipeline.cost(search), pipeline.gate.gain(weigh(scene, before), search)
+    cost, evidence = pipeline.cost(search), weigh(scene, before)
+    predicted = pipeline.gate.gain(evidence, search)
     passed, errors = reached & (predicted > math.log(cost)), differences(before.symbols, sent)
-    mendable = reached & (errors > 0) & (scene.normal.excess(sent[:, :, None], before.symbols)[..., 0] < 0)
-    tried = passed | (reached & (errors > 0) if search.is_first else mendable)
+    is_beaten = scene.normal.excess(sent[:, :, None], before.symbols)[..., 0] < 0
+    mendable, worth = reached & (errors > 0) & is_beaten, _worth(errors * ~is_beaten, evidence.spare)
+    refused = (reached & (errors > 0) if search.is_first else mendable) & ~passed
+    share = MOST_REFUSED / max(MOST_REFUSED, int(refused.sum()))
+    tried = passed | (refused & (torch.rand(refused.shape).to(predicted) < share))
+    mendable = mendable & tried
     jitter = JITTER * torch.randn(*reached.shape, len(logarithms)).to(predicted)
     after = pipeline.searcher(scene, pipeline.layers, before, search, tried, jitter)
 
     left = differences(after.symbols, sent)
     mended = mendable & (left <= MENDED * errors)
-    gain = differences(after.symbols, before.symbols) > 0 if search.is_first else (errors - left) * mended
+    gain = differences(after.symbols, before.symbols) if search.is_first else worth * (errors - left) * mended
+    gain = gain.where(passed, gain / share)
     # Refusing loses the gain, and searching costs its price. The loss is least where `predicted` is ln E[gain].
     pivot = max(cost, LEAST_PIVOT)
     margin = predicted - math.log(pivot)
@@ -82,13 +92,25 @@ def _lesson(
 
     if scene.normal.users > FEW_USERS and mendable.sum() > 1:
         reward = mended[mendable].to(jitter)
-        ascent = (reward - reward.mean()) @ jitter[mendable] * _settings_read(search).to(jitter) / len(reached)
+        advantage = worth[mendable] * (reward - reward.mean())
+        ascent = advantage @ jitter[mendable] * _settings_read(search).to(jitter) / len(reached)
         loss = loss - (ascent * (logarithms - logarithms.detach())).sum()
 
     def kept(old: Tensor, new: Tensor) -> Tensor:
         return new.where(passed.view(*passed.shape, *[1] * (old.ndim - 2)), old)
 
     return each_part(before, kept, after), passed, loss
+
+
+def _worth(unavoidable: Tensor, spare: Tensor) -> Tensor:
+    """(C, M) what a mended error counts: 1 on a clean link, and less beside many that no search could avoid.
+
+    Each vector has its own SNR, so those errors are averaged over the other vectors with about as much to spare.
+    """
+    spare = spare.flatten()
+    likeness = (-((spare[:, None] - spare) / LIKE_SPARE).square()).exp().fill_diagonal_(0)
+    usual = likeness @ unavoidable.flatten().to(spare) / (1 + likeness.sum(1))
+    return (FEW_ERRORS / (FEW_ERRORS + usual)).view_as(unavoidable)
 
 
 def _settings_read(search: Round) -> Tensor:

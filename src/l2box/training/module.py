@@ -26,7 +26,8 @@ from l2box.training.upgrade import upgrade_run
 
 WARM_UP = 0.15
 GRADIENT_CLIP = 1.0
-RATE_SCALES = {"schedule.offsets.dual_decay": 0.3}  # its effect compounds over the layers
+# The effect of the decay compounds over the layers. Each of the gate's networks learns from only some of the steps.
+RATE_SCALES = {"schedule.offsets.dual_decay": 0.3, "gate": 3}
 _RECORDED = ("vectors", "vector_errors", "symbols", "symbol_errors", "bits", "bit_errors", "ber", "ser", "information")
 
 
@@ -105,7 +106,7 @@ class DetectorModule(LightningModule):
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         groups = [
-            {"params": [value], "lr": self.config.lr * RATE_SCALES.get(name, 1)}
+            {"params": [value], "lr": self.config.lr * RATE_SCALES.get(name, RATE_SCALES.get(name.split(".")[0], 1))}
             for name, value in self.detector.named_parameters()
             if value.requires_grad
         ]
