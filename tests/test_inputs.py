@@ -61,6 +61,24 @@ def test_units_do_not_matter(detector, scale):
     assert torch.equal(detector(y * scale, h * scale, n0 * scale**2), detector(y, h, n0))
 
 
+@pytest.mark.parametrize("scale", [1e18, 1e30])
+def test_a_y_in_other_units_than_h_is_detected_or_named(detector, scale):
+    y, h, n0, *_ = draw(detector)
+    try:
+        assert all(part.isfinite().all() for part in outputs(detector, y * scale, h, n0))
+    except ValueError as error:
+        assert "units" in str(error)
+
+
+@pytest.mark.parametrize("is_diagonal", [False, True])
+def test_a_dead_antenna_is_left_out(detector, is_diagonal):
+    y, h, n0, *_ = draw(detector, antennas=9)
+    covariance = n0[0] * (torch.eye(9) + 0.1 * (not is_diagonal))
+    y[:, 0] = h[:, 0] = covariance[0] = covariance[:, 0] = 0
+    given, rest = (each.diagonal() if is_diagonal else each for each in (covariance, covariance[1:, 1:]))
+    assert torch.equal(detector(y, h, covariance=given), detector(y[:, 1:], h[:, 1:], covariance=rest))
+
+
 def test_a_silent_channel_and_a_silent_user(detector):
     batch = draw(detector, antennas=16)
     h = batch.h.clone()

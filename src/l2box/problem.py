@@ -10,6 +10,7 @@ from l2box.tensors import SAFE_POWER, complex_type, extremes, rescaling, sums_to
 from l2box.whitening import whiten
 
 CHUNK_BYTES = 2**26
+DEVICE_CHUNK_BYTES = 2**30  # a GPU needs thousands of vectors at a time, and has the memory for them
 MAX_N0 = 1e20
 MAX_ENERGY = {torch.complex64: 1e35, torch.complex128: 1e288}  # of y, on a channel of moderate power
 
@@ -75,7 +76,7 @@ class Problem(NamedTuple):
             per_channel += antennas * self.h.shape[-1]
         if self.covariance is not None and self.covariance.ndim == 3:
             per_channel += 3 * antennas**2
-        budget = CHUNK_BYTES // dtype.itemsize
+        budget = (CHUNK_BYTES if self.y.is_cpu else DEVICE_CHUNK_BYTES) // dtype.itemsize
         rows, columns = (
             _whole_groups(budget // (per_channel + vectors * per_vector)),
             _whole_groups(budget // per_vector),

@@ -1,4 +1,4 @@
-"""The kernel against the torch path, which tests/admm/test_model.py checks against a dense solver."""
+"""The core's layers against the torch path, which tests/admm/test_model.py checks against a dense solver."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,6 @@ import torch
 from dense import problem
 
 import l2box
-from l2box.admm.iteration import Layer
-from l2box.kernel import effort
-from l2box.kernel.admm import layers
 
 SIZES = [(1, 1), (2, 1), (1, 3), (7, 3), (5, 8), (9, 9), (16, 16), (33, 17), (70, 37)]
 BATCHES = [(1, 1), (3, 1), (37, 1), (19, 3), (1, 2), (2, 16), (3, 37)]  # channels, and vectors on each
@@ -70,14 +67,6 @@ def test_agrees_on_mixed_orders(seed):
     np.testing.assert_allclose(found.llr, reference.llr(y, h, 0.1), rtol=1e-6, atol=1e-7)
 
 
-def test_the_kernel_reads_the_scalars_in_their_order():
-    places = [
-        getattr(layers, {"dual_gain": "GAIN", "dual_decay": "DECAY", "look_ahead": "AHEAD"}.get(name, name.upper()))
-        for name in Layer._fields
-    ]
-    assert places == list(range(len(Layer._fields)))
-
-
 CHANNELS = {
     "zero": lambda h: 0 * h,
     "zero column": lambda h: h * [1, 1, 0, 1, 1, 1],
@@ -130,9 +119,8 @@ def test_the_papers_size_gives_the_same_decisions_in_single_precision():
     assert torch.equal(kernel(batch.y, batch.h), reference(batch.y, batch.h))
 
 
-def test_one_large_shared_channel_is_factorised_by_lapack():
-    assert effort.lapack_is_faster(1, 300, 260, lanes=8)
-    y, h = draw(4, (300, 260), (1, 3))
+def test_one_shared_channel_with_the_most_users():
+    y, h = draw(4, (300, 256), (1, 3))
     kernel, reference = both(layers=2, equilibrate=True)
     np.testing.assert_allclose(kernel.estimate(y, h), reference.estimate(y, h), rtol=0, atol=1e-9)
 

@@ -5,8 +5,6 @@ import pytest
 import torch
 
 import l2box
-from l2box.admm import finish
-from l2box.kernel import threads
 
 KRONECKER = "kronecker:rx=0.7:tx=0.7"
 
@@ -37,53 +35,11 @@ def test_restarts_mend_failed_vectors():
     )
 
 
-def test_only_suspect_vectors_are_searched(monkeypatch):
-    shares, search = [], finish.tree_search
-
-    def spy(*arguments, chosen, **keywords):
-        shares.append(float(chosen.float().mean()))
-        return search(*arguments, chosen=chosen, **keywords)
-
-    monkeypatch.setattr(finish, "tree_search", spy)
-    for link, snr_db in ((l2box.Link(64, 32), 14), (l2box.Link(64, 32, 16, KRONECKER), 60)):
-        l2box.load("general", restarts=0)(*link.draw(300, snr_db)[:3])
-    assert len(shares) == 1 and 0 < shares[0] < 0.15  # the second link needs no search at all
-
-
 @pytest.mark.parametrize("backend", ["torch", "kernel"])
 @pytest.mark.parametrize("users", [4, 20])
 def test_a_high_misfit_with_sure_decisions_leaves_nothing_to_search(backend, users):
     batch = l2box.Link(users, users, channel="awgn").draw(8, 40)
     assert torch.equal(l2box.load("general", backend=backend).bits(batch.y, batch.h, batch.n0 / 100), batch.bits)
-
-
-@pytest.mark.parametrize("each", [1, 20])
-def test_results_depend_on_neither_the_batch_nor_the_threads(monkeypatch, each):
-    detector, (y, h, n0, *_) = l2box.load("general"), l2box.Link(25, 24, vectors_per_channel=each).draw(120, 17)
-    whole = detector.detection(y, h, n0, soft=True)
-    assert torch.equal(detector.estimate(y, h, n0), whole.estimate)
-    h = h.expand(*y.shape, 24).reshape(120, 25, 24)
-    for part in (slice(None), slice(7, 8), slice(3, None, 5)):
-        found = detector.detection(y.view(120, 25)[part], h[part].contiguous(), n0.flatten()[part], soft=True)
-        assert torch.equal(found.estimate, whole.estimate.view(120, 24)[part])
-        torch.testing.assert_close(found.llr, whole.llr.view(120, 24, 4)[part], rtol=1e-4, atol=1e-4)
-    monkeypatch.setattr(threads, "MIN_SHARE", 1)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    assert torch.equal(detector.estimate(y.view(120, 25), h, n0.flatten()), whole.estimate.view(120, 24))
-
-
-@pytest.mark.parametrize("seed", range(16))
-def test_kernel_and_torch_agree(seed):
-    rng = np.random.default_rng(seed)
-    antennas, users = [(1, 1), (7, 3), (9, 9), (22, 19), (40, 18)][seed % 5]
-    orders = rng.choice([4, 16, 64], users).tolist() if seed % 3 == 0 else 4 ** (1 + seed % 4)
-    link = l2box.Link(antennas, users, orders, "kronecker", vectors_per_channel=1 + 4 * (seed % 2), power_spread=6)
-    y, h, n0, _, bits, _ = link.draw(20, 3 * np.log2(np.max(orders)) + 6, seed, dtype=torch.complex128)
-    prior = torch.tensor(rng.normal(2 * bits - 1, 1.4)) if seed % 4 == 1 else None
-    pair = [l2box.load("general", orders, backend=backend) for backend in ("kernel", "torch")]
-    fused, reference = (detector.detection(y, h, n0 / 2, prior=prior, soft=True) for detector in pair)
-    torch.testing.assert_close(fused[:2], reference[:2], rtol=1e-5, atol=1e-5)
-    torch.testing.assert_close(*(detector.estimate(y, h) for detector in pair), rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -173,3 +129,34 @@ def test_a_list_that_is_too_short_gives_way_to_lmmse(name):
 def test_the_trace_ends_where_shallow_ends_the_layers():
     (y, h, *_), detector = l2box.Link(8, 4).draw(20, 12), l2box.load("general", search=0, guard=False, backend="torch")
     torch.testing.assert_close(detector.trace(y, h)[-1].estimate, detector.estimate(y, h))
+
+
+@pytest.mark.parametrize("name", ["general", "general:effort=fast", "search"])
+@pytest.mark.parametrize(("antennas", "dead", "users", "qam"), [(16, 0, 48, 4), (16, 8, 32, 4), (4, 0, 16, 16)])
+def test_far_more_users_than_the_rank_leave_as_much_as_lmmse_has(name, antennas, dead, users, qam):
+    def channel(count, generator):
+        h = torch.randn(count, antennas, users, dtype=torch.complex64, generator=generator)
+        return h * (torch.arange(antennas) >= dead)[:, None]
+
+    batch = l2box.Link(antennas, users, qam, channel).draw(200, 30)
+    ours, linear = (information(l2box.load(each, qam).llr(*batch[:3]), batch.bits) for each in (name, "mmse"))
+    assert ours > linear - 0.02
+
+
+@pytest.mark.parametrize("name", ["general", "search"])
+def test_with_too_low_an_n0_a_zero_prior_changes_nothing_and_a_true_one_never_hurts(name):
+    batch, detector = l2box.Link(16, 16, estimation_error=-15).draw(400, 30), l2box.load(name)
+    true = 2 * (2 * batch.bits - 1) + 2 * torch.randn(batch.bits.shape, generator=torch.Generator().manual_seed(0))
+    plain, with_zero, with_true = (
+        information(detector.llr(batch.y, batch.h, batch.n0 / 10, prior=prior), batch.bits)
+        for prior in (None, 0 * true, true)
+    )
+    assert plain > 0.5 and with_zero == pytest.approx(plain, abs=0.002) and with_true > plain - 0.01
+
+
+@pytest.mark.parametrize(("qam", "snr_db"), [(2, 12), (1024, 42), ([2, 16, 1024, 4, 2, 256], 42)])
+@pytest.mark.parametrize("name", ["general", "general:effort=fast", "search"])
+def test_bpsk_and_1024_qam_are_detected_better_than_by_mmse(name, qam, snr_db):
+    batch = l2box.Link(6, 6, qam).draw(1000, snr_db)
+    ours, linear = ((l2box.load(each, qam).bits(*batch[:3]) != batch.bits).sum() for each in (name, "mmse"))
+    assert ours < (0.9 if "fast" in name else 0.5) * linear

@@ -1,0 +1,72 @@
+"""The gate, on inputs whose right answer is known."""
+
+import math
+
+import pytest
+import torch
+
+import l2box
+from l2box.general.evidence import FEATURES, Evidence, weigh
+from l2box.general.gate import Gate
+from l2box.general.plan import Round
+from l2box.problem import Problem
+
+FIRST, WIDER, RESTART = Round(64, is_first=True), Round(64), Round(128, restart=1, copies=16)
+
+
+def evidence(doubt, distance):
+    doubt, distance = torch.tensor([[doubt]]), torch.tensor([[distance]])
+    return Evidence(doubt, distance, 0 * doubt, torch.zeros(1, 1, FEATURES))
+
+
+@pytest.mark.parametrize(
+    ("search", "doubt", "distance", "gain"),
+    [
+        (FIRST, -30.0, -5.0, 1),  # nothing is known before training
+        (WIDER, 0.0, 0.0, 1 / 4),  # even odds that the truth was dropped, and that it lies nearer
+        (WIDER, 30.0, 30.0, 1),
+        (WIDER, math.log(1 / 99), 30.0, 1 / 100),
+        (RESTART, 0.0, 0.0, 1 / 1001),
+        (RESTART, 0.0, math.sqrt(2 * math.log(1000)), 1 / 2),
+    ],
+)
+def test_untrained_it_predicts_the_derived_chance(search, doubt, distance, gain):
+    gate, given = Gate().requires_grad_(False), evidence(doubt, distance)
+    assert float(gate.gain(given, search).exp()) == pytest.approx(gain, rel=1e-4)
+    assert gate(given, search, 0.99 * gain) and not gate(given, search, 1.01 * gain)
+
+
+def weighed(batch, symbols, scale=1.0, users=slice(None)):
+    problem = Problem(batch.y[:, None] * scale, batch.h[..., users] * scale, batch.n0[:, None] * scale**2)
+    pipeline = l2box.load("general").pipeline(problem, "normal")
+    scene = pipeline.scene(problem, soft=False)
+    answer = pipeline.first_answer(scene, pipeline.start(scene), soft=False)
+    return weigh(scene, answer._replace(symbols=symbols[:, None, users]))
+
+
+def test_the_truth_s_distance_is_standard_normal_and_a_wrong_answer_s_is_not():
+    batch = l2box.Link(32, 24).draw(600, 15)
+    distance = weighed(batch, batch.symbols).distance
+    assert abs(float(distance.mean())) < 0.15 and 0.7 < float(distance.std()) < 1.1
+    assert weighed(batch, batch.symbols.roll(1, -1)).distance.min() > 10
+
+
+def test_the_evidence_depends_on_neither_the_units_nor_the_order_of_the_users():
+    batch = l2box.Link(24, 20).draw(10, 18, dtype=torch.complex128)
+    changed = weighed(batch, batch.symbols, 7.0, torch.arange(20).roll(3))
+    torch.testing.assert_close(changed, weighed(batch, batch.symbols), rtol=1e-6, atol=1e-6)
+
+
+def test_trained_it_lets_through_the_vectors_that_a_search_mends_and_few_others():
+    batch = l2box.Link(96, 96).draw(300, 19, 1)
+    work = l2box.load("general").detection(*batch[:3]).work
+    wrong = (l2box.load("general", search=0).bits(*batch[:3]) != batch.bits).any(-1).sum(-1)
+    assert (wrong > 5).any() and (work.nodes[wrong > 5] > 0).all()
+    assert (work.nodes[wrong == 0] > 0).float().mean() < 0.3
+
+
+@pytest.mark.parametrize("size", [(16, 8), (64, 32)])
+def test_a_clean_link_gets_no_more_than_the_least_work(size):
+    batch = l2box.Link(*size).draw(300, 60)
+    work, fixed = l2box.load("general").detection(*batch[:3]).work, 16 * 2 * size[1] * (size[1] <= 16)
+    assert not work.restarts.any() and work.nodes.max() <= fixed
