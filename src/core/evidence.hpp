@@ -4,7 +4,7 @@
 #include <iterator>
 
 #include "layers.hpp"
-#include "linear.hpp"
+#include "narrow.hpp"
 
 namespace l2box::L2BOX_VARIANT {
 
@@ -73,9 +73,9 @@ class Evidence {
             linear_misfit / (linear_misfit + antennas),
             log(1 + answer.paths) / 8,
             squash(answer.restarts, 2),
-            splat(has_layers_ ? 1 : 0),
         };
         const Pack odds[] = {
+            normal.users > kFewUsers ? squash(best_pair(normal, best, noise), 8) : Pack{},
             squash(doubt, 8),
             squash(lead, 4 * root),
             squash(distance, 3),

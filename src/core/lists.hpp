@@ -70,10 +70,10 @@ struct Move {
     Pack axis, point;
 };
 
-// The likeliest change to one axis of a candidate.
-inline Move best_move(const Normal& normal, const Candidate& candidate, Pack noise) {
+// Calls `take(axis, odds, point)` with each axis's likeliest other level.
+template <class Take>
+void for_alternatives(const Normal& normal, const Candidate& candidate, Pack noise, Take take) {
     const Pack precision = 1 / noise;
-    Move best{splat(-1e30_r), Pack{}, Pack{}};
     normal.qam.for_axes([&](auto planes, int a) {
         constexpr int kCount = 1 << planes;
         const Axis& axis = normal.qam.axis[a];
@@ -87,9 +87,38 @@ inline Move best_move(const Normal& normal, const Candidate& candidate, Pack noi
             other = is_better ? logits[l] : other;
             point = is_better ? splat(axis.point(l)) : point;
         }
-        const Mask is_best = other - own > best.odds;
-        best = {max(other - own, best.odds), is_best ? splat(Real(a)) : best.axis, is_best ? point : best.point};
+        take(a, other - own, point);
     });
+}
+
+// The likeliest change to one axis of a candidate.
+inline Move best_move(const Normal& normal, const Candidate& candidate, Pack noise) {
+    Move best{splat(-1e30_r), Pack{}, Pack{}};
+    for_alternatives(normal, candidate, noise, [&](int a, Pack odds, Pack point) {
+        const Mask is_best = odds > best.odds;
+        best = {max(odds, best.odds), is_best ? splat(Real(a)) : best.axis, is_best ? point : best.point};
+    });
+    return best;
+}
+
+// The log-odds of the likeliest change of two axes, each to its own likeliest other level.
+inline Pack best_pair(const Normal& normal, const Candidate& candidate, Pack noise) {
+    Complex odds[L2BOX_MAX_USERS], steps[L2BOX_MAX_USERS];
+    const Pack scale = sqrt(2 / noise);
+    for_alternatives(normal, candidate, noise, [&](int a, Pack own, Pack point) {
+        axes(odds)[a] = own;
+        axes(steps)[a] = (point - axes(candidate.symbols)[a]) * scale;
+    });
+    Pack best = splat(-1e30_r);
+    for (int u = 0; u < normal.users; ++u) {
+        Pack with_re = odds[u].im, with_im = odds[u].re;  // the best partner of each of this user's axes
+        for (int v = 0; v < u; ++v) {
+            const Complex of_re = normal.gram[u][v] * steps[v].re, of_im = normal.gram[u][v] * steps[v].im;
+            with_re = max(max(fms(steps[u].re, of_re.re, odds[v].re), fma(steps[u].re, of_im.im, odds[v].im)), with_re);
+            with_im = max(max(fms(steps[u].im, of_re.im, odds[v].re), fms(steps[u].im, of_im.re, odds[v].im)), with_im);
+        }
+        best = max(max(odds[u].re + with_re, odds[u].im + with_im), best);
+    }
     return best;
 }
 

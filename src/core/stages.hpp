@@ -41,7 +41,7 @@ class WideSearch {
         const Real noise =
             (is_alone ? normal.noise : normal.noisier(is_first ? linear.residual : answer.best.residual))[lane];
         const int paths = plan_.paths_at(turn);
-        if (alone_.users > 0) alone_.spread_from(normal, lane);
+        if (plan_.keeps_list || (is_guided && turn > 0)) alone_.spread_from(normal, lane);
 
         if (is_guided && turn > 0) restart_layers(problem, normal, layers, lane, turn, noise, answer);
         const Weights<Real>& weights = numbers_of(call_.model).weights;

@@ -24,7 +24,7 @@ class Blend(Network):
     """
 
     def __init__(self) -> None:
-        super().__init__(2 * BIT_INPUTS + FEATURES, [0.3, 0.5, 0.2, 0.75])
+        super().__init__(2 * BIT_INPUTS + FEATURES, [0.2, 0.45, 0.2, 0.85])
 
     def forward(self, llrs: Sequence[Tensor], features: Tensor, used_bits: int) -> Tensor:
         """(C, M, U, bits) from LLRs of that shape, which are 0 in unused places."""

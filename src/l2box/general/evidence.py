@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from l2box.general.plan import FEW_USERS
 from l2box.problem import Detection, Problem, Work
 from l2box.search.linear import Linear
 from l2box.search.normal import Normal
@@ -68,9 +69,10 @@ def weigh(scene: Scene, answer: Answer) -> Evidence:
         linear.misfit / (linear.misfit + antennas),
         answer.paths.log1p() / 8,
         squash(answer.work.restarts, 2),
-        float(scene.layers is not None),
     ]
-    odds = [(doubt, 8), (lead, 4 * root), (distance, 3), (raised.best_move(symbols)[0], 8), (spare, users)]
+    one = raised.best_move(symbols)[0]
+    two = raised.best_pair(symbols) if users > FEW_USERS else 0 * one  # few users have been searched, which says more
+    odds = [(two, 8), (doubt, 8), (lead, 4 * root), (distance, 3), (one, 8), (spare, users)]
     features = [4 * share - 1.5 for share in shares] + [3 * squash(value, scale) for value, scale in odds]
     stacked = torch.stack([each + torch.zeros_like(misfit) for each in features], -1)
     return Evidence(doubt, distance, spare / users, stacked)

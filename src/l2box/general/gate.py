@@ -17,7 +17,7 @@ FAILURE_ODDS = 1e-3  # before any evidence. A detector is used where it seldom f
 class Gate(torch.nn.Module):
     """Predicts the logarithm of a search's gain: a derived part, plus what a network has learned to add.
 
-    The gain of the first search is the symbols that it changes. Nothing is derived, so it starts at 1.
+    The gain of the first search is the chance that it finds a clearly better answer. Nothing is derived, so it starts at 1.
 
     The gain of any other is the symbol errors that it mends. They count less on a link where even the likeliest answer
     has many, since the error rate then hardly moves. The derived part is the chance that there are any to mend.

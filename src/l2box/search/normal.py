@@ -79,9 +79,26 @@ class Normal(NamedTuple):
 
     def best_move(self, symbols: Tensor) -> tuple[Tensor, Tensor]:
         """The log-odds (C, M) of the likeliest change to one axis of `symbols`, and the symbols after it."""
+        odds, points = self._alternatives(symbols)
+        best, axis = odds.max(-1, keepdim=True)
+        moved = torch.view_as_real(symbols).flatten(2).scatter(2, axis, points.gather(2, axis))
+        return best[..., 0], torch.view_as_complex(moved.unflatten(2, (-1, 2)))
+
+    def best_pair(self, symbols: Tensor) -> Tensor:
+        """(C, M) the log-odds of the likeliest change of two axes, each to its own likeliest other level.
+
+        Users with similar channels are mistaken together, and then no single change shows it.
+        """
+        odds, points = self._alternatives(symbols)
+        steps = (points - torch.view_as_real(symbols).flatten(2)) * (2 / self.noise[..., None]).sqrt()
+        by_axis = torch.view_as_real(torch.stack([self.gram.conj(), 1j * self.gram.conj()], 2)).flatten(3).flatten(1, 2)
+        both = odds[..., None] + odds[..., None, :] - steps[..., None] * by_axis[:, None] * steps[..., None, :]
+        both.diagonal(dim1=2, dim2=3).fill_(IMPOSSIBLE)
+        return both.flatten(2).amax(-1)
+
+    def _alternatives(self, symbols: Tensor) -> tuple[Tensor, Tensor]:
+        """The log-odds and the point of each axis's likeliest other level, both (C, M, 2U)."""
         logits = self.moves(symbols[:, :, None])[:, :, :, 0].movedim(0, -1)
         own = self.qam.level_index(symbols)[..., None]
-        odds, place = (logits.scatter(-1, own, IMPOSSIBLE) - logits.gather(-1, own)).flatten(2).max(-1, keepdim=True)
-        point = self.qam.points(symbols).expand(self.users, 2, -1).flatten()[place]
-        moved = torch.view_as_real(symbols).flatten(2).scatter(2, place // self.qam.side, point)
-        return odds[..., 0], torch.view_as_complex(moved.unflatten(2, (-1, 2)))
+        odds, level = (logits.scatter(-1, own, IMPOSSIBLE) - logits.gather(-1, own)).max(-1, keepdim=True)
+        return odds.flatten(2), self.qam.points(symbols).expand_as(logits).gather(-1, level).flatten(2)

@@ -27,7 +27,7 @@ STEP_SHARE, VECTORS, ENTRIES, MOST_REFUSED = 0.5, 256, 2**19, 6
 FAST_SHARE = 0.2  # of those steps, which teach the LLRs of the effort "fast"
 JITTER = 0.3  # the deviation of the settings' logarithms
 MENDED = 0.25  # a search has mended a vector if it leaves at most this share of its errors
-FEW_ERRORS = 0.1  # for each vector. Where a link has fewer, every error counts in full.
+FEW_ERRORS = 0.02  # for each vector. Where a link has fewer, every error counts in full.
 LIKE_SPARE = math.log(10) / 10  # nats for each user: links this close are about 1 dB apart
 LEAST_PIVOT = 0.1  # below this, a missed gain would weigh so much that the gradient is all rare spikes
 
@@ -83,7 +83,10 @@ def _lesson(
 
     left = differences(after.symbols, sent)
     mended = mendable & (left <= MENDED * errors)
-    gain = differences(after.symbols, before.symbols) if search.is_first else worth * (errors - left) * mended
+    gain = worth * (errors - left) * mended
+    if search.is_first:  # the errors that it should save, if the truth is one of the two answers; but at most one
+        lead = -scene.normal.excess(after.symbols[:, :, None], before.symbols)[..., 0]
+        gain = (differences(after.symbols, before.symbols) * (lead / 2).tanh()).clamp(0, 1)
     gain = gain.where(passed, gain / share)
     # Refusing loses the gain, and searching costs its price. The loss is least where `predicted` is ln E[gain].
     pivot = max(cost, LEAST_PIVOT)

@@ -27,7 +27,7 @@ from l2box.training.upgrade import upgrade_run
 WARM_UP = 0.15
 GRADIENT_CLIP = 1.0
 # The effect of the decay compounds over the layers. Each of the gate's networks learns from only some of the steps.
-RATE_SCALES = {"schedule.offsets.dual_decay": 0.3, "gate": 3}
+RATE_SCALES = {"schedule.offsets.dual_decay": 0.3, "gate": 5}
 _RECORDED = ("vectors", "vector_errors", "symbols", "symbol_errors", "bits", "bit_errors", "ber", "ser", "information")
 
 
