@@ -17,13 +17,14 @@ import detection
 import grid
 import paper
 import pusch
+import realtime
 import receiver
 import speed
 import torch
 from store import COUNTS, DOCS, Run
 
 # Each has GROUPS, whose functions take a `Run`, and TABLES, whose functions yield the titles and then the rows.
-MODULES = (detection, grid, pusch, receiver, paper, defaults, speed)
+MODULES = (detection, grid, pusch, receiver, paper, defaults, speed, realtime)
 TABLES = {name: table for module in MODULES for name, table in module.TABLES.items()}
 
 

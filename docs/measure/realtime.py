@@ -1,15 +1,8 @@
-"""Time 100 MHz slots from C on one thread, and plot information against time beside Sionna's detectors.
+"""Times 100 MHz slots from C on one thread, and plots information against time beside Sionna's detectors.
 
-    python docs/measure/realtime.py
-
-It needs a C compiler, the Sionna extra and an idle machine, and takes under two minutes. The timer is linked to the
-core that is installed. Figures go to counts/realtime.json, and the plot to docs/realtime.png.
-
-A 99th percentile needs 100 slots, for which the slowest detectors take minutes. Raise --seconds to give them all that.
+It needs a C compiler, the Sionna extra and an idle machine. The timer is linked to the core that is installed.
 """
 
-import argparse
-import json
 import math
 import platform
 import re
@@ -22,12 +15,12 @@ from pathlib import Path
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from store import COUNTS, DOCS, SEED, UMI, read, write
 
 import l2box
 
-HERE = Path(__file__).parent
-CORE = HERE.parents[1] / "src/core"
-COUNTS, PLOT = HERE / "counts/realtime.json", HERE.parent / "realtime.png"
+CORE = DOCS.parent / "src/core"
+CHANNELS = 320  # drawn for each link. A slot picks from them at random, since UMi is slow to draw.
 SUBCARRIERS, SYMBOLS, SLOT_SECONDS = 3276, 12, 0.5e-3  # 100 MHz at a spacing of 30 kHz
 LLR_SCALE = 6  # of the timer's int8 LLRs
 LINKS = ((4, 2, 8), (4, 4, 14), (16, 8, 13), (64, 16, 14), (64, 16, 9))  # antennas, users and dB
@@ -73,7 +66,8 @@ def time_in_python(detector, batch):
 
 def score(llr, bits):
     lost = torch.nn.functional.softplus((1 - 2 * bits.double()) * llr).mean() / math.log(2)
-    return {"information": round(1 - float(lost), 5), "bit_errors": int(((llr > 0) != bits).sum())}
+    errors = int(((llr > 0) != bits).sum())
+    return {"information": round(1 - float(lost), 5), "bit_errors": errors, "bits": bits.numel()}
 
 
 def processor():
@@ -90,12 +84,12 @@ def summary(times):
     }
 
 
-def measure(timer, args):
+def measure(timer, more_seconds):
     ours = {"mmse": l2box.load("mmse")} | {effort: l2box.load("general", effort=effort) for effort in EFFORTS}
-    links, unfinished = [], []
+    links, unfinished = {}, []
     for antennas, users, snr in LINKS:
-        link = l2box.Link(antennas, users, 16, "umi", power_control=True, vectors_per_channel=SYMBOLS)
-        batch, rows = link.draw(args.channels * SYMBOLS, snr, args.seed), {}
+        link = l2box.Link(antennas, users, 16, vectors_per_channel=SYMBOLS, **UMI)
+        batch, rows = link.draw(CHANNELS * SYMBOLS, snr, SEED), {}
         for name, detector in ours.items():
             llr, times, instructions = time_in_c(timer, detector, batch, FOR_PERCENTILE, FIRST_SECONDS)
             rows[name] = score(llr, batch.bits) | summary(times)
@@ -104,32 +98,30 @@ def measure(timer, args):
         for name in PEERS:
             llr, seconds = time_in_python(l2box.load(name), batch)
             rows[name] = score(llr, batch.bits) | {"seconds_per_vector": seconds}
-        links.append({"link": f"{antennas}x{users}, {snr} dB", "bits": batch.bits.numel(), "detectors": rows})
-        print(f"measured {links[-1]['link']}", flush=True)
+        links[f"{antennas}x{users}, {snr} dB"] = rows
 
-    deadline = time.monotonic() + args.seconds  # the quickest get their full number of slots first
+    deadline = time.monotonic() + more_seconds  # the quickest get their full number of slots first
     for needed, row, detector, batch in sorted(unfinished, key=lambda case: case[0]):
         if time.monotonic() + needed < deadline:
             row |= summary(time_in_c(timer, detector, batch, FOR_PERCENTILE, math.inf)[1])
     about = {"processor": processor(), "instructions": instructions, "checkpoint": ours["normal"].checkpoint_hash}
-    return about | {"seed": args.seed, "channels": args.channels, "links": links}
+    return about | {"seed": SEED, "channels": CHANNELS, "links": links}
 
 
 def rounded(value):
     return f"{value:,.{2 if value < 1 else 1 if value < 100 else 0}f}"
 
 
-def table(path=COUNTS):
-    """The rows of the manual's table, beginning with the titles."""
+def table(folder=COUNTS):
     yield ["Link", "Detector", "Information", "µs a vector", "Cores", "Slot on one core, 99th percentile in ms"]
-    for link in json.loads(path.read_text())["links"]:
+    for link, rows in read("realtime", folder)["links"].items():
         for name in ("mmse", *EFFORTS):
-            row = link["detectors"][name]
+            row = rows[name]
             cores = row["seconds_per_vector"] * SUBCARRIERS * SYMBOLS / SLOT_SECONDS
             tail = rounded(1e3 * row["slot_seconds_p99"])
             tail += f" (slowest of {row['slots']})" if row["slots"] < FOR_PERCENTILE else ""
             figures = f"{row['information']:.3f}", rounded(1e6 * row["seconds_per_vector"]), rounded(cores), tail
-            yield [link["link"] if name == "mmse" else "", f"`{name}`", *figures]
+            yield [link if name == "mmse" else "", f"`{name}`", *figures]
 
 
 def plot(links, path):
@@ -141,12 +133,12 @@ def plot(links, path):
     }
     for (name, label), marker in zip(PEERS.items(), "PsD", strict=True):
         series[label] = [name], {"marker": marker, "color": "#d55e00", "linestyle": ""}
-    for axes, link in zip(panels, links, strict=True):
+    for axes, (link, found) in zip(panels, links.items(), strict=True):
         for label, (names, style) in series.items():
-            rows = [link["detectors"][name] for name in names]
+            rows = [found[name] for name in names]
             times = [1e6 * row["seconds_per_vector"] for row in rows]
             axes.plot(times, [row["information"] for row in rows], label=label, **style)
-        axes.set(xscale="log", title=f"UMi {link['link']}", xlabel="Time for a vector (µs)")
+        axes.set(xscale="log", title=f"UMi {link}", xlabel="Time for a vector (µs)")
         axes.margins(0.1)
         axes.grid(color="0.88", linewidth=0.6)
     for axes in panels[::3]:
@@ -156,25 +148,20 @@ def plot(links, path):
     figure.savefig(path, dpi=130)
 
 
-def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--seed", type=int, default=2028, help="default: 2028, which is used for nothing else")
-    parser.add_argument("--channels", type=int, default=320, help="drawn for each link (default: 320)")
-    parser.add_argument("--seconds", type=float, default=50, help="for runs of 100 slots, in all (default: 50)")
-    parser.add_argument("--out", type=Path, default=COUNTS, help="the figures")
-    parser.add_argument("--plot", type=Path, default=PLOT, help="the plot")
-    args = parser.parse_args(arguments)
-    torch.set_num_threads(1)
+def realtime(run, seconds=50):
+    """The cores that a slot needs, from C, in under two minutes. The slowest detectors get only a few slots."""
     with tempfile.TemporaryDirectory() as folder:
-        found = measure(build_timer(folder), args)
-    args.out.parent.mkdir(parents=True, exist_ok=True)
-    scratch = args.out.with_suffix(".partial")
-    scratch.write_text(re.sub(r"\n {5,}|\n {4}(?=})", " ", json.dumps(found, indent=1)) + "\n")  # a line a detector
-    scratch.replace(args.out)
-    plot(found["links"], args.plot)
-    for row in table(args.out):
+        found = measure(build_timer(folder), seconds)
+    write("realtime", found, run.folder)
+    plot(found["links"], run.figure("realtime"))
+    for row in table(run.folder):
         print("{:14}{:10}{:>12}{:>13}{:>9}  {}".format(*row))
 
 
-if __name__ == "__main__":
-    main()
+def realtime_in_full(run):
+    """The same, with the 100 slots that a 99th percentile needs for every detector."""
+    realtime(run, math.inf)
+
+
+GROUPS = {"realtime": realtime, "realtime-full": realtime_in_full}
+TABLES = {"realtime": table}

@@ -57,7 +57,8 @@ def test_the_c_example_gives_pythons_llrs_as_int8(folder):
 
 
 @needs_c
-def test_the_timer_times_the_detector_that_python_runs(tmp_path):
+def test_the_timer_times_the_detector_that_python_runs(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs/measure")
     realtime = runpy.run_path(str(ROOT / "docs/measure/realtime.py"))
     batch, detector = l2box.Link(4, 3, vectors_per_channel=12).draw(60, 12), l2box.load("general", effort="fast")
     llr, seconds, _ = realtime["time_in_c"](realtime["build_timer"](tmp_path), detector, batch, slots=2, seconds=60)

@@ -94,9 +94,10 @@ int main(int count, char** arguments) {
 
     Worker workers[THREADS]; /* set up once, for any number of slots */
     for (int i = 0; i < THREADS; ++i) {
-        workers[i] = (Worker){.batch = share_from(i * SHARE)};
-        check(l2box_workspace_size(model, &workers[i].batch, &workers[i].size));
-        workers[i].workspace = malloc(workers[i].size);
+        const l2box_batch batch = share_from(i * SHARE);
+        size_t size;
+        check(l2box_workspace_size(model, &batch, &size));
+        workers[i] = (Worker){.batch = batch, .workspace = malloc(size), .size = size};
     }
 
     for (int i = 0; i < SUBCARRIERS * SYMBOLS; ++i) receive(i / SYMBOLS, i % SYMBOLS);
