@@ -138,13 +138,12 @@ L2BOX_INLINE void by_bit(const Pack* values, int plane, Pack start, Combine comb
 
 // The LLRs of an axis's bits, from the log-weights of its levels. They go to every other place of `llr`.
 template <int Planes>
-L2BOX_INLINE void marginalise(const Pack* logits, Pack* llr, int first = 0, int last = Planes) {
+L2BOX_INLINE void marginalise(const Pack* logits, Pack* llr) {
     Pack weights[1 << Planes], top;
     std::copy_n(logits, 1 << Planes, weights);
     if (Planes > 1) exponentiate(weights, top);
     L2BOX_UNROLL
     for (int plane = 0; plane < Planes; ++plane) {
-        if (plane < first || plane >= last) continue;
         Pack best[2], sum[2];
         by_bit<Planes>(
             logits, plane, splat(-kLargest), [](Pack a, Pack b) { return max(a, b); }, best);
@@ -156,6 +155,19 @@ L2BOX_INLINE void marginalise(const Pack* logits, Pack* llr, int first = 0, int 
         const Pack ratio = (is_zero ? splat(1) : sum[1]) / (is_one ? splat(1) : sum[0]);
         llr[2 * plane] = clip(Planes > 1 ? log(ratio) + only(is_one | is_zero, rough) : rough, kMaxLlr);
     }
+}
+
+// The LLR of one bit, with each side scaled by its own largest weight. Under a prior, the levels of a far side can tie.
+template <int Planes>
+L2BOX_INLINE Pack bit_llr(const Pack* logits, int plane) {
+    Pack weights[1 << Planes], best[2], sum[2];
+    by_bit<Planes>(
+        logits, plane, splat(-kLargest), [](Pack a, Pack b) { return max(a, b); }, best);
+    L2BOX_UNROLL
+    for (int l = 0; l < 1 << Planes; ++l) weights[l] = exp(logits[l] - best[label(Planes, l, plane)]);
+    by_bit<Planes>(
+        weights, plane, Pack{}, [](Pack a, Pack b) { return a + b; }, sum);
+    return clip(best[1] - best[0] + log(sum[1] / sum[0]), kMaxLlr);
 }
 
 // Extrinsic LLRs [users][bits] of symbols seen in noise of variance 1 / precision. The prior may be null.
@@ -172,7 +184,7 @@ inline void demap(const Qam& qam, const Complex* seen, const Pack* precision, co
                 const Pack own = prior[qam.first_bit(a) + 2 * other], of_one = min(own, 0), of_zero = min(-own, 0);
                 for (int l = 0; l < kCount; ++l) informed[l] += label(kPlanes, l, other) ? of_one : of_zero;
             }
-            marginalise<kPlanes>(informed, llr + qam.first_bit(a), plane, plane + 1);
+            llr[qam.first_bit(a) + 2 * plane] = bit_llr<kPlanes>(informed, plane);
         }
     });
 }
