@@ -13,7 +13,6 @@ import l2box
 from l2box.evaluation import scoring
 from l2box.evaluation.points import Point
 from l2box.evaluation.timing import benchmark
-from l2box.kernel import is_repeatable
 from l2box.qam import Qam
 
 
@@ -90,7 +89,7 @@ class Listener(l2box.Detector):
         return super().options | {"gain": self.gain}
 
     def estimate(self, y, h, n0=None):
-        self.told.add((round(n0.mean().item(), 4), is_repeatable.get()))
+        self.told.add(round(n0.mean().item(), 4))
         return y[..., :2]
 
 
@@ -102,10 +101,10 @@ class Listener(l2box.Detector):
         lambda link: benchmark({"a": Listener()}, link, 10, vectors=4, seconds=0),
     ],
 )
-def test_detectors_are_told_the_noise_that_a_receiver_would_assume_and_repeat(run):
+def test_detectors_are_told_the_noise_that_a_receiver_would_assume(run):
     Listener.told.clear()
     run(l2box.Link(4, 2, estimation_error=-20))
-    assert Listener.told == {(0.22, True)}
+    assert Listener.told == {0.22}
 
 
 def test_a_version_1_file_goes_on_with_n0_alone(tmp_path):
@@ -118,7 +117,7 @@ def test_a_version_1_file_goes_on_with_n0_alone(tmp_path):
     Listener.told.clear()
     for vectors in (8, 12):  # the second continues a file of today's version
         assert l2box.ber(**run, max_vectors=vectors, resume=True).points[0].vectors == vectors
-    assert Listener.told == {(0.2, True)}
+    assert Listener.told == {0.2}
 
 
 def exhaustive(y, h, n0):

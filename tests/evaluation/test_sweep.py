@@ -9,8 +9,10 @@ import torch
 from scipy.stats import norm
 
 import l2box
+from l2box.catalog.kinds import DETECTORS
 from l2box.evaluation import running, scoring
 from l2box.evaluation.bound import awgn_ber
+from l2box.evaluation.settings import describe_detector
 from l2box.qam import Qam
 
 LINK = l2box.Link(7, 3)
@@ -321,3 +323,8 @@ def test_the_file_is_kept_up_to_date_and_survives_a_failure(tmp_path, monkeypatc
 def test_bad_arguments(change, message):
     with pytest.raises(ValueError, match=message):
         l2box.ber(**{"detectors": {"zf": zf}, "link": LINK, "snr_db": 10} | change)
+
+
+def test_built_in_detectors_are_recorded_by_name_and_not_by_their_class():
+    names = {name: name for name in DETECTORS} | {"general": "unfolded", "64x32-qpsk-plus": "unfolded"}
+    assert {spec: describe_detector(l2box.load(spec, 4))["kind"] for spec in names} == names

@@ -34,6 +34,8 @@ def plain(value: Any) -> Any:
 def describe_detector(detector: Detector | Receiver) -> dict[str, Any]:
     """Its kind, which is the name that its own class declares or else where its code is, its options and weights."""
     declared = vars(detector).get("name") or vars(type(detector)).get("name")
+    if type(detector).__module__.startswith("l2box.") and isinstance(detector, Detector):
+        declared = detector.name  # wherever its class has moved, so that a saved sweep still knows it
     kind = declared if declared and not isinstance(detector, FunctionDetector) else _code_path(detector)
     description = {"kind": kind, "options": detector.options}
     if isinstance(detector, Receiver):

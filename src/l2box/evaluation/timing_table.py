@@ -23,7 +23,6 @@ def format_benchmark(benchmark: Benchmark, product_rate: float | None = None) ->
         "detector": lambda timing: timing.detector,
         "runs": lambda timing: "fused" if timing.fused else "torch",
         "us/vector": lambda timing: f"{1e6 * timing.seconds_per_vector:.2f}",
-        "mults/vector": lambda timing: "-" if timing.multiplications is None else round(timing.multiplications),
         "time/MMSE": lambda timing: f"{timing.seconds_per_vector / seconds[MMSE]:.2f}",
         "time/plain": lambda timing: f"{timing.seconds_per_vector / seconds[PLAIN_MMSE]:.2f}",
     }
@@ -34,6 +33,7 @@ def format_benchmark(benchmark: Benchmark, product_rate: float | None = None) ->
     if any(timing.soft for timing in timings):
         columns["output"] = lambda timing: "LLRs" if timing.soft else "hard"
     columns |= {
+        "mults/vector": lambda timing: "-" if timing.multiplications is None else round(timing.multiplications),
         "ms/call": lambda timing: f"{1e3 * timing.seconds_per_call:.3f}",
         "work MB": lambda timing: f"{timing.working_bytes / 1e6:.1f}",
         "per call": lambda timing: timing.vectors,
