@@ -1,6 +1,7 @@
 // Detecting allocates nothing. This file counts every allocation of the process.
 #include <atomic>
 #include <cerrno>
+#include <cstddef>
 #include <cstdlib>
 
 #include "support.hpp"

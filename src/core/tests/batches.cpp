@@ -1,6 +1,7 @@
 // A vector's answer depends on nothing but that vector: not on its neighbours, its layout or its thread.
 #include <algorithm>
 #include <cmath>
+#include <limits>
 #include <thread>
 
 #include "support.hpp"
