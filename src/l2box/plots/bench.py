@@ -52,7 +52,7 @@ def error_against_time(benchmarks: Sequence[Benchmark], path: str | os.PathLike[
         axes.margins(0.15)
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(color="0.88", linewidth=0.6)
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+        place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
         legend(axes, handles, fontsize=7, ncols=2, frameon=False, **place)
     if path is not None:
         save_figure(figure, path)
