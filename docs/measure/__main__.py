@@ -14,6 +14,7 @@ from pathlib import Path
 
 import defaults
 import detection
+import fit
 import grid
 import paper
 import pusch
@@ -24,7 +25,7 @@ import torch
 from store import COUNTS, DOCS, Run
 
 # Each has GROUPS, whose functions take a `Run`, and TABLES, whose functions yield the titles and then the rows.
-MODULES = (detection, grid, pusch, receiver, paper, defaults, speed, realtime)
+MODULES = (detection, grid, pusch, receiver, paper, defaults, speed, realtime, fit)
 TABLES = {name: table for module in MODULES for name, table in module.TABLES.items()}
 
 

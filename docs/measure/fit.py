@@ -1,24 +1,18 @@
-"""How often the test of fit of `l2box detect` warns, on seeded sound links and on faulty ones.
+"""How often the test of fit of `l2box detect` warns, on seeded sound links and on faulty ones."""
 
-    python docs/measure/fit.py
-
-The counts go to counts/fit.json.
-"""
-
-import argparse
-import json
 import tempfile
 import warnings
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import store
 import torch
 from scipy.optimize import brentq
 
 import l2box
 
-COUNTS = Path(__file__).with_name("counts") / "fit.json"
+LINKS = 500
 
 SIZES = [(2, 1), (2, 2), (4, 2), (4, 4), (8, 4), (8, 7), (8, 8), (16, 4), (16, 8), (16, 16), (32, 12), (32, 32)]
 SIZES += [(64, 16)]
@@ -126,17 +120,14 @@ def count_faulty(links, detector, seed, **options):
 
 def table():
     yield "Links", "Drawn", "Warned of", "With exactly the faulty users named"
-    for title, counts in json.loads(COUNTS.read_text())["counts"].items():
+    for title, counts in store.read("fit")["counts"].items():
         totals = sum(map(Counter, counts.values()), Counter())
         yield title, totals["links"], totals["warned"], totals.get("named exactly", "")
 
 
-def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--links", type=int, default=500)
-    parser.add_argument("--detector", default="general")
-    parser.add_argument("--seed", type=int, default=2026)
-    given, found = vars(parser.parse_args(arguments)), {}
+def measure(run):
+    """How often `l2box detect` says that the symbols do not fit, on sound links and on faulty ones."""
+    given, found = {"links": LINKS, "detector": "general", "seed": store.SEED}, {}
     for title, count, options in (
         ("Sound", count_sound, {}),
         ("Faulty", count_faulty, {}),
@@ -144,10 +135,9 @@ def main(arguments=None):
     ):
         for (kind, name), number in count(**given, **options).items():
             found.setdefault(title, {}).setdefault(kind, {})[name] = number
-        print(title, json.dumps(found[title], indent=1), flush=True)
-    COUNTS.parent.mkdir(exist_ok=True)
-    COUNTS.write_text(json.dumps(given | {"counts": found}, indent=1) + "\n")
+        print(title, found[title], flush=True)
+    store.write("fit", given | {"counts": found}, run.folder)
 
 
-if __name__ == "__main__":
-    main()
+GROUPS = {"fit": measure}
+TABLES = {"fit": table}

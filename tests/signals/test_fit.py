@@ -11,7 +11,10 @@ from array_files import gaussian, transmit
 import l2box
 from l2box.plots import constellations
 
-LINKS = runpy.run_path(str(Path(__file__).parents[2] / "docs/measure/fit.py"))
+MEASURE = Path(__file__).parents[2] / "docs/measure"
+with pytest.MonkeyPatch.context() as patch:
+    patch.syspath_prepend(MEASURE)
+    LINKS = runpy.run_path(str(MEASURE / "fit.py"))
 H = gaussian(128, 16, 4)
 SENT = transmit(H, (128,))[1]
 EVERYONE = (0, 1, 2, 3)
