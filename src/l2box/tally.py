@@ -29,7 +29,7 @@ class Tally(TorchDispatchMode):
     """
 
     def __init__(self) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
+        super().__init__()
         self.total = 0.0
         self.unknown: set[str] = set()  # operations that multiply, and have no rule
 
@@ -39,12 +39,12 @@ class Tally(TorchDispatchMode):
 
     def __enter__(self) -> "Tally":
         self._token = _open.set(self)
-        super().__enter__()  # type: ignore[no-untyped-call]
+        super().__enter__()
         return self
 
     def __exit__(self, *details: Any) -> None:
         _open.reset(self._token)
-        super().__exit__(*details)  # type: ignore[no-untyped-call]
+        super().__exit__(*details)
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = operation(*args, **kwargs or {})

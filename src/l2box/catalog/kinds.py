@@ -16,6 +16,6 @@ RECEIVER_OPTIONS = ("detector", "rounds", "fading")  # any other is its detector
 
 def option_names(kind: type[Detector]) -> list[str]:
     """The keywords that a detector takes, beside `qam`."""
-    owners = [each for each in kind.__mro__ if issubclass(each, AdmmDetector)] or [kind]
+    owners: list[type] = [each for each in kind.__mro__ if issubclass(each, AdmmDetector)] or [kind]
     parameters = (each for owner in owners for each in inspect.signature(owner).parameters.values())
     return list(dict.fromkeys(each.name for each in parameters if each.kind is each.KEYWORD_ONLY))

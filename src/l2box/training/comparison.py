@@ -11,6 +11,7 @@ from l2box.detector import Detector
 from l2box.evaluation.counts import Counts, count_errors
 from l2box.evaluation.tuning import Tuned, tune
 from l2box.files.checkpoints import Checkpoint, read_checkpoint
+from l2box.receiver import Receiver
 from l2box.syntax import format_spec
 from l2box.training.config import Config
 from l2box.training.job import Job
@@ -46,7 +47,7 @@ def compare_run(job: Job, saved: Checkpoint) -> Comparison:
     return Comparison(counts, constants)
 
 
-def _starting_checkpoint(job: Job) -> dict[str, Detector]:
+def _starting_checkpoint(job: Job) -> dict[str, Detector | Receiver]:
     """The row for `init`, as that file holds it: the run may have other layers or options."""
     if job.config.init is None:
         return {}
