@@ -9,6 +9,7 @@ struct Normal {
     const Qam& qam;
     int antennas, users, size;  // `size` counts the silent user that pads an odd number
     bool has_prior;
+    bool is_exact = false;  // whether the stated noise holds, whatever a residual shows
     Matrix gram;      // G = H^H H
     Complex* target;  // b = H^H y
     Pack* prior;      // [users][bits] LLRs
@@ -50,6 +51,7 @@ struct Normal {
         spread(other.log_prior, lane, 2 * users * qam.side, log_prior);
         energy = splat(other.energy[lane]);
         noise = splat(other.noise[lane]);
+        is_exact = other.is_exact;
     }
 
     // b - G s, with `size` entries
@@ -83,7 +85,7 @@ struct Normal {
     }
 
     // The noise, raised to what a residual shows. The stated noise often leaves out the error of h.
-    Pack noisier(Pack own_residual) const { return max(own_residual / Real(antennas), noise); }
+    Pack noisier(Pack own_residual) const { return is_exact ? noise : max(own_residual / Real(antennas), noise); }
 
     // -ln P(s) under the prior
     Pack surprise(const Complex* symbols) const {

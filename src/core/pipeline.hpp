@@ -45,6 +45,7 @@ class Pipeline {
 
     void start() {
         qam.set_orders(call_.batch.bits_per_symbol);
+        normal.is_exact = model_.kind == Kind::kSearch && plan.is_exhaustive;
         if (!normal.has_prior) normal.weigh_levels();
         blend_.clear();
     }

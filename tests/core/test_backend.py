@@ -56,11 +56,10 @@ def test_mmse_keeps_the_gradient_for_n0():
         l2box.load("mmse", backend="kernel").estimate(y, h, n0)
 
 
-def test_a_size_past_the_core_s_limits_is_left_to_torch(calls):
+@pytest.mark.parametrize("asked", ["auto", "kernel"])
+def test_a_size_past_the_core_s_limits_is_left_to_torch(calls, asked):
     y, h = np.ones(native.MAX_ANTENNAS + 1, "F"), np.ones((native.MAX_ANTENNAS + 1, 1), "F")
-    assert l2box.load("mmse").estimate(y, h, 0.1) == pytest.approx(1) and not calls
-    with pytest.raises(ValueError, match=f"{native.MAX_ANTENNAS:,}|{native.MAX_ANTENNAS}"):
-        l2box.load("mmse", backend="kernel").estimate(y, h, 0.1)
+    assert l2box.load("mmse", backend=asked).estimate(y, h, 0.1) == pytest.approx(1) and not calls
 
 
 def test_the_core_follows_a_change_to_the_detector():
@@ -145,19 +144,19 @@ def test_a_failure_in_a_thread_reaches_the_caller():
 
 
 def test_ctrl_c_cancels_the_work_that_is_left(monkeypatch):
-    (y, h, n0, *_), statuses, solve = l2box.Link(16, 16).draw(4000, 5), [], native.Model._solve
+    (y, h, n0, *_), given_up, solve = l2box.Link(16, 16).draw(4000, 5), threading.Event(), native.Model._solve
 
     def interrupted(*given):
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         try:
             solve(*given)
-        except ValueError as error:
-            statuses.append(error)
+        except ValueError:
+            given_up.set()
 
     monkeypatch.setattr(native.Model, "_solve", interrupted)
     with pytest.raises(KeyboardInterrupt):
         l2box.load("search", k=8192)(y, h, n0)
-    assert len(statuses) == 1  # the core gave up, and did not finish
+    assert given_up.wait(60)  # and did not finish
 
 
 def count_errors(seed):

@@ -34,7 +34,9 @@ def draw(seed, size, batch, qam=16, dtype=np.complex128, change=lambda h: h):
 
 
 @pytest.mark.parametrize("seed", range(120))
-def test_agrees_over_sizes_orders_and_options(seed):
+def test_agrees_over_sizes_orders_and_options(seed, monkeypatch):
+    # Or else one delicate vector would take torch's whole batch to double precision, and hide its rounding.
+    monkeypatch.setattr("l2box.precision.DOUBLE_BELOW", 0)
     rng = np.random.default_rng(seed)
     size, batch, qam = SIZES[seed % len(SIZES)], BATCHES[seed % len(BATCHES)], 4 ** (1 + seed % 4)
     dtype = (np.complex64, np.complex128)[rng.integers(2)]

@@ -180,6 +180,9 @@ class AdmmDetector(CoreDetector):
             )
         if h.orders != (self.qam.orders if self.qam.mixed else None):
             raise ValueError("h was prepared for other QAM orders than this detector's: prepare it again")
+        *lead, _, users = h.h.shape
+        if [part.shape for part in h.factors] != [(*lead, users), (*lead, users, users)]:  # the core would overrun them
+            raise ValueError("the prepared factors do not belong to this channel: prepare it again")
         return h.h, h.factors
 
     def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:

@@ -14,7 +14,17 @@ from l2box.general.upgrade import upgraded
 from l2box.qam import Orders, Qam
 from l2box.receiver import Receiver
 
-FREE_AFTER_TRAINING = ("backend", "guard", "tolerance", "search", "restarts", "shallow", "effort", "price", "skip_layers")
+FREE_AFTER_TRAINING = (
+    "backend",
+    "guard",
+    "tolerance",
+    "search",
+    "restarts",
+    "shallow",
+    "effort",
+    "price",
+    "skip_layers",
+)
 
 
 def save(detector: Detector | Receiver, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:

@@ -95,5 +95,3 @@ def _coherence(normal: Normal) -> Tensor:
     energy = normal.gram.diagonal(dim1=1, dim2=2).real.clamp_min(1e-20)
     correlations = (normal.gram.abs().square() / energy[:, None] / energy[..., None]).tril(-1)
     return correlations.sum((1, 2))[:, None] * 2 * normal.antennas / normal.users**2
-
-

@@ -45,7 +45,7 @@ class Search(CoreDetector):
             leaves = tree.tree_search(normal, gaussians, self.k)
             best, nodes, llr = leaves.symbols[:, :, 0], leaves.nodes.int(), None
             if soft:
-                listed = list_llrs(normal, best, leaves)
+                listed = list_llrs(normal, best, leaves, tree.is_exhaustive(self.k, self.qam, normal.users))
                 llr = with_fallback(listed, equalise(normal, gaussians).llr(normal), leaves.doubt)
             return Detection(best, llr, work=Work(0 * nodes, nodes, 0 * nodes))
 

@@ -14,13 +14,14 @@ LIMIT = -math.log(LEAST_BELIEF)
 
 
 @torch.no_grad()
-def list_llrs(normal: Normal, best: Tensor, leaves: Leaves | None = None) -> Tensor:
+def list_llrs(normal: Normal, best: Tensor, leaves: Leaves | None = None, is_exact: bool = False) -> Tensor:
     """(C, M, U, bits per symbol) extrinsic LLRs from the `best` (C, M, U), and the leaves of a search.
 
     A candidate weighs exp(-cost), and gives each axis the exact distribution of its level given the candidate's
-    other axes. So every bit has both of its values, however short the list.
+    other axes. So every bit has both of its values, however short the list. Unless they are to be exact for the
+    stated noise, the noise is raised to what the best candidate leaves.
     """
-    normal, own = normal.noisier(normal.misfit(best)), best[:, :, None]
+    normal, own = normal if is_exact else normal.noisier(normal.misfit(best)), best[:, :, None]
     if leaves is None:
         return belief_llrs(normal, normal.moves(own)[:, :, :, 0].softmax(0).movedim(0, -1))
     is_other = leaves.costs.isfinite() & (normal.qam.differences(leaves.symbols, own) > 0)

@@ -45,7 +45,7 @@ def symbol_loss(qam: Qam, estimates: Tensor, symbols: Tensor, floor: float) -> T
     logits = SHARPNESS * ((x - sent).square() - (x - levels).square())
     if qam.mixed:
         logits = logits.masked_fill(levels.abs() > qam.sides(x)[:, None], -math.inf)
-    loss = (floor + logits.logsumexp(0).mean((-2, -1)).clamp_min(0)).log()
+    loss = (floor + (logits.logsumexp(0) * qam.axes(x)).mean((-2, -1)).clamp_min(0)).log()
     return (loss.amin(0).mean() + MEAN_BRANCH_WEIGHT * loss.mean()) / (1 + MEAN_BRANCH_WEIGHT)
 
 
