@@ -136,6 +136,25 @@ L2BOX_INLINE void by_bit(const Pack* values, int plane, Pack start, Combine comb
         result[label(Planes, l, plane)] = combine(values[l], result[label(Planes, l, plane)]);
 }
 
+// ln of the sum over the levels whose bit is `value`, less its largest term `best`, in the lanes of `where`.
+// It is 0 unless a second level comes close, which is rare.
+template <int Planes>
+L2BOX_INLINE Pack beyond_largest(const Pack* logits, int plane, int value, Pack best, Mask where) {
+    constexpr Real kNegligible = kIsSingle ? 12 : 36;
+    Mask close{};
+    L2BOX_UNROLL
+    for (int l = 0; l < 1 << Planes; ++l) {
+        if (label(Planes, l, plane) == value) close -= logits[l] > best - kNegligible;
+    }
+    where &= close > 1;
+    if (__builtin_expect(!any(where), 1)) return Pack{};
+    Pack total{};
+    for (int l = 0; l < 1 << Planes; ++l) {
+        if (label(Planes, l, plane) == value) total += exp(logits[l] - best);
+    }
+    return only(where, log(total));
+}
+
 // The LLRs of an axis's bits, from the log-weights of its levels. They go to every other place of `llr`.
 template <int Planes>
 L2BOX_INLINE void marginalise(const Pack* logits, Pack* llr) {
@@ -149,11 +168,16 @@ L2BOX_INLINE void marginalise(const Pack* logits, Pack* llr) {
             logits, plane, splat(-kLargest), [](Pack a, Pack b) { return max(a, b); }, best);
         by_bit<Planes>(
             weights, plane, Pack{}, [](Pack a, Pack b) { return a + b; }, sum);
-        // Where a sum would underflow, its largest term is all that matters.
+        // Where a sum would underflow, it is taken from its largest term.
         const Pack rough = best[1] - best[0];
         const Mask is_one = rough > kExpRange - 20, is_zero = rough < 20 - kExpRange;
         const Pack ratio = (is_zero ? splat(1) : sum[1]) / (is_one ? splat(1) : sum[0]);
-        llr[2 * plane] = clip(Planes > 1 ? log(ratio) + only(is_one | is_zero, rough) : rough, kMaxLlr);
+        Pack whole = Planes > 1 ? log(ratio) + only(is_one | is_zero, rough) : rough;
+        if (plane > 0 && any(is_one | is_zero)) {  // only these bits have unlikely levels on both sides
+            whole += beyond_largest<Planes>(logits, plane, 1, best[1], is_zero) -
+                     beyond_largest<Planes>(logits, plane, 0, best[0], is_one);
+        }
+        llr[2 * plane] = clip(whole, kMaxLlr);
     }
 }
 
