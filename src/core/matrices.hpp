@@ -124,18 +124,22 @@ inline void multiply(const Matrix& x, int count, const Matrix& a, int rows, int 
 
 // out[i][j] = the sum over k of x[j][k] conj(x[i][k]), for an even number of rows. Row i of an `upper` x starts at i.
 inline void gram_of(const Matrix& x, int rows, int length, bool upper, const Matrix& out) {
-    for (int i = 0; i < rows; i += 2) {
-        for (int j = 0; j <= i; j += 2) {
-            const auto t = tile<2, 2, true>(x[j], x.stride, x[i], x.stride, upper ? i : 0, length);
-            L2BOX_UNROLL
-            for (int entry = 0; entry < 4; ++entry) {
-                const int r = entry / 2, c = entry % 2;
-                out[i + c][j + r] = t.sum[r][c];
-                out[j + r][i + c] = conj(t.sum[r][c]);
+    constexpr int kCachedBytes = 1 << 18;  // a band of rows stays in any second-level cache while the others pass
+    const int band = even(std::max(kCachedBytes / int{sizeof(Complex)} / length, 1));
+    for (int first = 0; first < rows; first += band) {
+        for (int i = first; i < rows; i += 2) {
+            for (int j = first; j <= i && j < first + band; j += 2) {
+                const auto t = tile<2, 2, true>(x[j], x.stride, x[i], x.stride, upper ? i : 0, length);
+                L2BOX_UNROLL
+                for (int entry = 0; entry < 4; ++entry) {
+                    const int r = entry / 2, c = entry % 2;
+                    out[i + c][j + r] = t.sum[r][c];
+                    out[j + r][i + c] = conj(t.sum[r][c]);
+                }
             }
         }
-        out[i][i].im = out[i + 1][i + 1].im = Pack{};
     }
+    for (int i = 0; i < rows; ++i) out[i][i].im = Pack{};
 }
 
 }  // namespace l2box::L2BOX_VARIANT
