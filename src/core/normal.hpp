@@ -10,11 +10,11 @@ struct Normal {
     int antennas, users, size;  // `size` counts the silent user that pads an odd number
     bool has_prior;
     bool is_exact = false;  // whether the stated noise holds, whatever a residual shows
-    Matrix gram;      // G = H^H H
-    Complex* target;  // b = H^H y
-    Pack* prior;      // [users][bits] LLRs
-    Pack* log_prior;  // [2 users][side] the log-probability of each level
-    Pack energy{};    // ||y||^2
+    Matrix gram;            // G = H^H H
+    Complex* target;        // b = H^H y
+    Pack* prior;            // [users][bits] LLRs
+    Pack* log_prior;        // [2 users][side] the log-probability of each level
+    Pack energy{};          // ||y||^2
     Pack noise{};
 
     Normal(Arena& arena, const Qam& orders, const l2box_batch& batch, bool needed = true)

@@ -219,7 +219,8 @@ class Pipeline {
             const Purpose purpose = turn == 0 && !plan.is_narrow ? kFirst : plan.is_few ? kWider : kRestart;
             if (purpose != kFirst || (model_.blends && !plan.is_few)) {
                 const int layers = purpose == kRestart ? kCopies * layers_.depth(normal.antennas) * model_.branches : 0;
-                const double cost = call_.effort.price * (purpose == kFirst ? kNarrowPaths : plan.paths_at(turn) + layers);
+                const double cost =
+                    call_.effort.price * (purpose == kFirst ? kNarrowPaths : plan.paths_at(turn) + layers);
                 doubtful &= expected_gain(weights_, evidence(), purpose) > static_cast<Real>(std::log(cost));
             }
             if (!any(doubtful)) return;

@@ -136,23 +136,17 @@ L2BOX_INLINE void by_bit(const Pack* values, int plane, Pack start, Combine comb
         result[label(Planes, l, plane)] = combine(values[l], result[label(Planes, l, plane)]);
 }
 
-// ln of the sum over the levels whose bit is `value`, less its largest term `best`, in the lanes of `where`.
-// It is 0 unless a second level comes close, which is rare.
+// The LLR of one bit, with each side scaled by its own largest weight.
 template <int Planes>
-L2BOX_INLINE Pack beyond_largest(const Pack* logits, int plane, int value, Pack best, Mask where) {
-    constexpr Real kNegligible = kIsSingle ? 12 : 36;
-    Mask close{};
+L2BOX_INLINE Pack bit_llr(const Pack* logits, int plane) {
+    Pack weights[1 << Planes], best[2], sum[2];
+    by_bit<Planes>(
+        logits, plane, splat(-kLargest), [](Pack a, Pack b) { return max(a, b); }, best);
     L2BOX_UNROLL
-    for (int l = 0; l < 1 << Planes; ++l) {
-        if (label(Planes, l, plane) == value) close -= logits[l] > best - kNegligible;
-    }
-    where &= close > 1;
-    if (__builtin_expect(!any(where), 1)) return Pack{};
-    Pack total{};
-    for (int l = 0; l < 1 << Planes; ++l) {
-        if (label(Planes, l, plane) == value) total += exp(logits[l] - best);
-    }
-    return only(where, log(total));
+    for (int l = 0; l < 1 << Planes; ++l) weights[l] = exp(logits[l] - best[label(Planes, l, plane)]);
+    by_bit<Planes>(
+        weights, plane, Pack{}, [](Pack a, Pack b) { return a + b; }, sum);
+    return clip(best[1] - best[0] + log(sum[1] / sum[0]), kMaxLlr);
 }
 
 // The LLRs of an axis's bits, from the log-weights of its levels. They go to every other place of `llr`.
@@ -172,26 +166,17 @@ L2BOX_INLINE void marginalise(const Pack* logits, Pack* llr) {
         const Pack rough = best[1] - best[0];
         const Mask is_one = rough > kExpRange - 20, is_zero = rough < 20 - kExpRange;
         const Pack ratio = (is_zero ? splat(1) : sum[1]) / (is_one ? splat(1) : sum[0]);
-        Pack whole = Planes > 1 ? log(ratio) + only(is_one | is_zero, rough) : rough;
-        if (plane > 0 && any(is_one | is_zero)) {  // only these bits have unlikely levels on both sides
-            whole += beyond_largest<Planes>(logits, plane, 1, best[1], is_zero) -
-                     beyond_largest<Planes>(logits, plane, 0, best[0], is_one);
-        }
-        llr[2 * plane] = clip(whole, kMaxLlr);
+        llr[2 * plane] = clip(Planes > 1 ? log(ratio) + only(is_one | is_zero, rough) : rough, kMaxLlr);
+        if (plane == 0 || !any(is_one | is_zero)) continue;
+        // Any bit but the sign has unlikely levels on both sides, and seldom they nearly tie.
+        constexpr Real kNegligible = kIsSingle ? 12 : 36;
+        Mask close[2] = {};
+        L2BOX_UNROLL
+        for (int l = 0; l < 1 << Planes; ++l)
+            close[label(Planes, l, plane)] -= logits[l] > best[label(Planes, l, plane)] - kNegligible;
+        const Mask ties = (is_one & (close[0] > 1)) | (is_zero & (close[1] > 1));
+        if (any(ties)) llr[2 * plane] = ties ? bit_llr<Planes>(logits, plane) : llr[2 * plane];
     }
-}
-
-// The LLR of one bit, with each side scaled by its own largest weight. Under a prior, the levels of a far side can tie.
-template <int Planes>
-L2BOX_INLINE Pack bit_llr(const Pack* logits, int plane) {
-    Pack weights[1 << Planes], best[2], sum[2];
-    by_bit<Planes>(
-        logits, plane, splat(-kLargest), [](Pack a, Pack b) { return max(a, b); }, best);
-    L2BOX_UNROLL
-    for (int l = 0; l < 1 << Planes; ++l) weights[l] = exp(logits[l] - best[label(Planes, l, plane)]);
-    by_bit<Planes>(
-        weights, plane, Pack{}, [](Pack a, Pack b) { return a + b; }, sum);
-    return clip(best[1] - best[0] + log(sum[1] / sum[0]), kMaxLlr);
 }
 
 // Extrinsic LLRs [users][bits] of symbols seen in noise of variance 1 / precision. The prior may be null.

@@ -1,0 +1,162 @@
+"""What `general` does on links that break its assumptions: are the LLRs sound, and is the time bounded?"""
+
+import cmath
+import math
+import os
+import random
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import torch
+from store import SEED, read, write
+
+import l2box
+
+LINKS, BITS = 500, 12_000  # and the bits drawn on each
+ORDERS = (2, 4, 16, 64, 256, 1024)
+CHECKS = {
+    "over_lmmse": "Over LMMSE",
+    "zero_prior": "With too low an `n0`: change from a zero prior",
+    "true_prior": "With too low an `n0`: gain from a true prior",
+}
+FIRST_CALL = """if True:
+    import time, torch, l2box
+    detector, (y, h, n0, *_) = l2box.load("general"), l2box.Link(16, 8).draw(1, 13)
+    began = time.perf_counter()
+    detector.llr(y, h, n0)
+    print(time.perf_counter() - began)
+"""
+
+
+def random_link(rng):
+    users = round(2 ** rng.uniform(0, 5.6))
+    antennas = max(round(users * 2 ** rng.uniform(-2, 1.5)), math.ceil(users / 4))
+    rx, tx = (rng.choice([0, 0, 0.9, round(rng.uniform(0, 0.9), 2)]) for _ in range(2))
+    channel = f"kronecker:rx={rx}:tx={tx}"
+    return l2box.Link(antennas, users, rng.choice(ORDERS), channel, power_spread=rng.choice([0, 0, 20]))
+
+
+def soundness(run):
+    """Information per bit on random links, overloaded ones too, and with a wrong n0 and priors."""
+    rng, points = random.Random(SEED), []
+    pairs = {order: (l2box.load("general", order), l2box.load("mmse", order)) for order in ORDERS}
+    for _ in range(LINKS):
+        link, snr_db, low, seed = random_link(rng), round(rng.uniform(0, 60)), 10 ** -rng.random(), rng.getrandbits(32)
+        # A vector's bits fail together, so a link needs many vectors too.
+        y, h, n0, _, bits, _ = link.draw(max(BITS // (link.users * round(math.log2(link.qam))), 100), snr_db, seed)
+        # The LLRs of a decoder that is right about 84% of the bits, and knows it.
+        prior = 2 * (2 * bits - 1) + 2 * torch.randn(bits.shape, generator=torch.Generator().manual_seed(seed))
+        ours, mmse = pairs[link.qam]
+        llrs = [mmse.llr(y, h, n0), ours.llr(y, h, n0)]
+        llrs += [ours.llr(y, h, low * n0, prior=each) for each in (None, 0 * prior, prior)]
+        losses = (torch.nn.functional.softplus((1 - 2 * bits) * llr).mean() for llr in llrs)
+        linear, told, misled, zero, true = (1 - float(loss) / math.log(2) for loss in losses)
+        gains = zip(CHECKS, (told - linear, -abs(zero - misled), true - misled), strict=True)
+        about = {key: link.describe()[key] for key in ("antennas", "users", "qam", "channel", "power_spread")}
+        points.append(about | {"snr_db": snr_db} | {name: round(gain, 4) for name, gain in gains})
+    write("soundness", {"grid": {"points": dict(enumerate(points))}}, run.folder)
+    for name in CHECKS:
+        print(name, *sorted(points, key=lambda point, name=name: point[name])[:3], sep="\n  ")
+
+
+def soundness_table():
+    points = read("soundness")["grid"]["points"].values()
+    yield [f"Information per bit, on {len(points)} links", "Mean", "Worst"]
+    for name, title in CHECKS.items():
+        gains = [point[name] for point in points]
+        yield [title, f"{sum(gains) / len(gains):z.3f}", f"{min(gains):z.3f}"]
+
+
+def quickest(calls, turns=4):
+    """The least seconds of each call. They run by turns, so that a slow spell of the machine meets them all."""
+    seconds = dict.fromkeys(calls, math.inf)
+    for _ in range(turns):
+        for name, call in calls.items():
+            began = time.perf_counter()
+            call()
+            seconds[name] = min(seconds[name], time.perf_counter() - began)
+    return seconds
+
+
+def faulty_inputs(antennas, users):
+    """Each fault's time over that of a sound link at its slowest SNR."""
+    link, detector = l2box.Link(antennas, users), l2box.load("general")
+    inputs = {snr_db: link.draw(512, snr_db, SEED)[:3] for snr_db in (0, 4, 8)}
+    y, h, n0, sent, *_ = link.draw(512, 25, SEED)
+    is_first = torch.arange(users) == 0
+    faults = {
+        "Silent user": sent * ~is_first,
+        "Rotated user": (sent * cmath.exp(0.35j)).where(is_first, sent),
+        "Wrong order": l2box.Link(antennas, users, 64).draw(512, 25, SEED + 1).symbols,
+        "Pure noise": 0 * sent,
+    }
+    inputs |= {name: (y + (h @ (symbols - sent)[..., None])[..., 0], h, n0) for name, symbols in faults.items()}
+    seconds = quickest({name: lambda given=given: detector.llr(*given) for name, given in inputs.items()})
+    sound = max(time for name, time in seconds.items() if name not in faults)
+    return {name: seconds[name] / sound for name in faults}
+
+
+def delicate_inputs(antennas, users):
+    """The time of `mmse` on shared channels that need double precision, over its usual time."""
+    link, mmse = l2box.Link(antennas, users, vectors_per_channel=168), l2box.load("mmse")
+    y, h, n0, sent, *_ = link.draw(168 * 32, 15, SEED)
+    strong = h * (1 + 19 * (torch.arange(users) == 0))
+    inputs = {
+        "usual": (y, h, n0),
+        "`mmse`, a user 26 dB stronger": (y + ((strong - h) @ sent[..., None])[..., 0], strong, n0),
+        "`mmse`, 60 dB": link.draw(168 * 32, 60, SEED)[:3],
+    }
+    seconds = quickest({name: lambda given=given: mmse.llr(*given) for name, given in inputs.items()})
+    usual = seconds.pop("usual")
+    return {name: time / usual for name, time in seconds.items()}
+
+
+def two_threads():
+    detector, batch = l2box.load("general"), l2box.Link(16, 8, vectors_per_channel=12).draw(39_312, 13, SEED)
+
+    def on(threads):
+        torch.set_num_threads(threads)
+        detector.llr(*batch[:3])
+        torch.set_num_threads(1)
+
+    seconds = quickest({1: lambda: on(1), 2: lambda: on(2)}, 10)
+    return seconds[1] / seconds[2]
+
+
+def after_ctrl_c():
+    """The seconds until a call that would take many returns."""
+    detector, batch, sent = l2box.load("general", effort="best"), l2box.Link(128, 128).draw(1000, 15, SEED), []
+    threading.Timer(1, lambda: sent.append(time.perf_counter()) or os.kill(os.getpid(), signal.SIGINT)).start()
+    try:
+        detector.llr(*batch[:3])
+    except KeyboardInterrupt:
+        return time.perf_counter() - sent[0]
+    raise ValueError("the call ended before it could be interrupted")
+
+
+def bounds(run):
+    """Time on faulty inputs, on two threads, in a first call and after Ctrl-C. It needs an idle machine."""
+    sizes = [(16, 8), (64, 16), (64, 32)]
+    found = {
+        "inputs": {"{}x{}".format(*size): faulty_inputs(*size) | delicate_inputs(*size) for size in sizes},
+        "mmse at 256x128": delicate_inputs(256, 128),
+        "gain of two threads": two_threads(),
+        "seconds of a first call": float(subprocess.check_output([sys.executable, "-c", FIRST_CALL])),
+        "seconds after Ctrl-C": after_ctrl_c(),
+    }
+    write("bounds", found, run.folder)
+    print(found)
+
+
+def bounds_table():
+    sizes = read("bounds")["inputs"]
+    yield ["Time over that of a sound link", *sizes]
+    for name in next(iter(sizes.values())):
+        yield [name, *(f"{ratios[name]:.1f}" for ratios in sizes.values())]
+
+
+GROUPS = {"soundness": soundness, "bounds": bounds}
+TABLES = {"soundness": soundness_table, "bounds": bounds_table}
