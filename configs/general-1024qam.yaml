@@ -9,6 +9,7 @@ search: 64
 restarts: 4
 blend: true
 skip_layers: true
+price: 0.00005
 
 snr: auto
 margin: 0.75..2.25

@@ -9,6 +9,7 @@ search: 64
 restarts: 4
 blend: true
 skip_layers: true
+price: 0.00005
 
 snr: auto
 margin: 0.75..2.25
@@ -32,10 +33,10 @@ mixture:
   - {name: overloaded, weight: 1.5, channel: [rayleigh, "kronecker:rx=0..0.9:tx=0..0.9"], users: 3..48, antennas_per_user: 0.2..0.9, power_spread: 0..20, snr: 0..60, channels_per_step: 8}
   - {name: estimated, weight: 2, channel: [rayleigh, "kronecker:rx=0..0.9:tx=0..0.75"], users: 3..36, estimation_error: -30..-16, margin: -1..4}
 
-steps: 3600
+steps: 3200
 lr: 0.015
 loss_floor: 0.02
 llr_weight: 0.3
-validate_every: 1800
-validation_channels: 352
+validate_every: 3200
+validation_channels: 176
 seed: 0

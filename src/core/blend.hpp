@@ -6,7 +6,7 @@
 namespace l2box::L2BOX_VARIANT {
 
 constexpr Real kSourceLimit = 40, kKnee = 4;
-enum Source { kList, kRefined, kLayers, kHedged };
+enum Source { kList, kRefined, kLayers, kLinear };
 constexpr int kPartner[kSources] = {kRefined, kLayers, kList, kRefined};
 
 class Blend {
@@ -38,7 +38,7 @@ class Blend {
             Pack squashed[kSources] = {};
             L2BOX_UNROLL
             for (int s = 0; s < kSources; ++s) {
-                if (!is_zero(s)) squashed[s] = squash(sources[s][bit] = clip(sources[s][bit], kSourceLimit), kKnee);
+                if (!is_zero(s)) squashed[s] = squash(clip(sources[s][bit], kSourceLimit), kKnee);
             }
             L2BOX_UNROLL
             for (int i = 0; i < kBitInputs; ++i) {
@@ -79,7 +79,7 @@ class Blend {
             }
             L2BOX_UNROLL
             for (int s = 0; s < kSources; ++s)
-                total = is_zero(s) ? total : fma(roots[s] * roots[s], sources[s][bit], total);
+                total = is_zero(s) ? total : fma(roots[s] * roots[s], clip(sources[s][bit], kSourceLimit), total);
             llr[bit] = total;
         }
     }

@@ -18,7 +18,7 @@ struct Answer {
 class Evidence {
   public:
     Pack features[kFeatures]{};
-    Pack doubt{}, distance{};
+    Pack doubt{}, distance{}, hazard{};
 
     void take_channel(const Normal& normal) {
         Pack inverse[L2BOX_MAX_USERS], total{};
@@ -60,6 +60,7 @@ class Evidence {
         const Pack start = has_layers_ ? start_residual_ : best.residual;
         distance = (rise + linear.distance(best.symbols) - users) / root;
         doubt = answer.paths > 0 ? answer.doubt : -lead;
+        hazard = hazard_of(normal, linear);
 
         const Pack shares[] = {
             sigmoid(doubt / 2),
@@ -91,6 +92,17 @@ class Evidence {
   private:
     Pack coherence_{}, capacity_{}, start_residual_{}, offset_{}, strength_{};
     bool has_layers_ = false;
+
+    static Pack hazard_of(const Normal& normal, const Linear& linear) {
+        constexpr Real kMostExponent = 80;
+        const Pack precision = 1 / normal.noisier(linear.residual);
+        Pack total{};
+        for (int u = 0; u < normal.users; ++u) {
+            const Real step = 2 * normal.qam.axis[2 * u].unit;
+            total += exp(-min(linear.factor.excess[u] * precision * (step * step), kMostExponent));
+        }
+        return min(log(2 * total), 0);
+    }
 };
 
 }  // namespace l2box::L2BOX_VARIANT

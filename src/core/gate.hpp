@@ -20,10 +20,11 @@ inline Pack expected_gain(const Weights<Real>& weights, const Evidence& evidence
         for (int f = 0; f < kFeatures; ++f) unit += network.hidden[i][f] * evidence.features[f];
         gain += network.output[0][i] * max(unit, 0);
     }
-    const Pack beyond = max(evidence.distance, 0);
     if (purpose == kFirst) return gain;
-    if (purpose == kRestart) return gain - softplus(-kLogFailureOdds - beyond * beyond / 2);
-    return gain - softplus(-evidence.doubt) - softplus(-kLogisticScale * evidence.distance);
+    const Pack beyond = max(evidence.distance, 0), surprise = beyond * beyond / 2;
+    gain += evidence.hazard;
+    if (purpose == kRestart) return gain - softplus(-kLogFailureOdds - surprise);
+    return gain - softplus(-evidence.doubt - surprise) - softplus(-kLogisticScale * evidence.distance);
 }
 
 }  // namespace l2box::L2BOX_VARIANT

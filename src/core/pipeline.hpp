@@ -233,10 +233,14 @@ class Pipeline {
 
     void read_out() {
         beliefs_.llrs(normal.prior_or_null(), blend_.sources[kList]);
-        demap(qam, linear_.seen, linear_.precision, normal.prior_or_null(), llr);
-        with_fallback(blend_.sources[kList], llr, evidence().doubt, qam, is_blended() ? blend_.sources[kHedged] : llr);
-        if (!is_blended()) return;
+        demap(qam, linear_.seen, linear_.precision, normal.prior_or_null(),
+              is_blended() ? blend_.sources[kLinear] : llr);
+        if (is_blended()) blend();
+        const bool is_unguided = plan.is_few && plan.paths > 0;
+        if (!is_blended() || is_unguided) with_fallback(blend_.sources[kList], llr, evidence().doubt, qam, llr);
+    }
 
+    void blend() {
         if (!decides_by_refining()) {
             refine(normal, linear_, normal.noisier(answer.paths > 0 ? answer.best.residual : linear_.residual),
                    weights_, refined_);

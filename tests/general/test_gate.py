@@ -14,9 +14,9 @@ from l2box.problem import Problem
 FIRST, WIDER, RESTART = Round(64, is_first=True), Round(64), Round(128, restart=1, copies=16)
 
 
-def evidence(doubt, distance):
+def evidence(doubt, distance, hazard=0.0):
     doubt, distance = torch.tensor([[doubt]]), torch.tensor([[distance]])
-    return Evidence(doubt, distance, 0 * doubt, torch.zeros(1, 1, FEATURES))
+    return Evidence(doubt, distance, 0 * doubt, 0 * doubt + hazard, torch.zeros(1, 1, FEATURES))
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,8 @@ def evidence(doubt, distance):
         (FIRST, -30.0, -5.0, 1),  # nothing is known before training
         (WIDER, 0.0, 0.0, 1 / 4),  # even odds that the truth was dropped, and that it lies nearer
         (WIDER, 30.0, 30.0, 1),
-        (WIDER, math.log(1 / 99), 30.0, 1 / 100),
+        (WIDER, math.log(1 / 99), 0.0, 1 / 200),
+        (WIDER, -32.0, 8.0, 1 / 2),  # the distance makes up for the search's confidence
         (RESTART, 0.0, 0.0, 1 / 1001),
         (RESTART, 0.0, math.sqrt(2 * math.log(1000)), 1 / 2),
     ],
@@ -34,6 +35,11 @@ def test_untrained_it_predicts_the_derived_chance(search, doubt, distance, gain)
     gate, given = Gate().requires_grad_(False), evidence(doubt, distance)
     assert float(gate.gain(given, search).exp()) == pytest.approx(gain, rel=1e-4)
     assert gate(given, search, 0.99 * gain) and not gate(given, search, 1.01 * gain)
+
+
+@pytest.mark.parametrize("search", [WIDER, RESTART])
+def test_no_evidence_outweighs_a_channel_on_which_no_search_fails(search):
+    assert not Gate()(evidence(100.0, 100.0, hazard=math.log(1e-4)), search, 2e-4)
 
 
 def weighed(batch, symbols, scale=1.0, users=slice(None)):
@@ -51,10 +57,17 @@ def test_the_truth_s_distance_is_standard_normal_and_a_wrong_answer_s_is_not():
     assert weighed(batch, batch.symbols.roll(1, -1)).distance.min() > 10
 
 
-def test_the_evidence_depends_on_neither_the_units_nor_the_order_of_the_users():
+def test_the_features_depend_on_neither_the_units_nor_the_order_of_the_users():
     batch = l2box.Link(24, 20).draw(10, 18, dtype=torch.complex128)
     changed = weighed(batch, batch.symbols, 7.0, torch.arange(20).roll(3))
-    torch.testing.assert_close(changed, weighed(batch, batch.symbols), rtol=1e-6, atol=1e-6)
+    torch.testing.assert_close(changed.features, weighed(batch, batch.symbols).features, rtol=1e-6, atol=1e-6)
+
+
+def test_one_user_s_hazard_is_the_chernoff_bound_for_a_whole_step():
+    batch = l2box.Link(8, 1).draw(50, 10, dtype=torch.complex128)
+    batch = batch._replace(y=(batch.h @ batch.symbols[..., None])[..., 0])
+    snr = batch.h.abs().square().sum((1, 2)) / batch.n0
+    torch.testing.assert_close(weighed(batch, batch.symbols).hazard[:, 0], math.log(2) - 0.4 * snr)
 
 
 def test_trained_it_lets_through_the_vectors_that_a_search_mends_and_few_others():

@@ -8,7 +8,7 @@ from torch import Tensor
 from l2box.general.evidence import FEATURES, squash
 from l2box.general.network import Network
 
-SOURCES = ("list", "refined", "layers", "hedged")  # the last is the list's, falling back on the linear estimate's
+SOURCES = ("list", "refined", "layers", "linear")
 PARTNERS = [1, 2, 0, 1]  # the source that each is compared with
 BIT_INPUTS = 2 * len(SOURCES)
 LIMIT = 40.0  # of each source: no sample could tell a larger one from it
@@ -24,7 +24,7 @@ class Blend(Network):
     """
 
     def __init__(self) -> None:
-        super().__init__(2 * BIT_INPUTS + FEATURES, [0.2, 0.45, 0.2, 0.85])
+        super().__init__(2 * BIT_INPUTS + FEATURES, [0.4, 0.7, 0.3, 0.4])
 
     def forward(self, llrs: Sequence[Tensor], features: Tensor, used_bits: int) -> Tensor:
         """(C, M, U, bits) from LLRs of that shape, which are 0 in unused places."""

@@ -1,4 +1,4 @@
-"""What the gate and the blend know about a vector. None of it changes with the units or the order of the users."""
+"""What the gate and the blend know about a vector. No feature changes with the units or the order of the users."""
 
 import math
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from l2box.search.linear import Linear
 from l2box.search.normal import Normal
 
 FEATURES = 17
+MOST_EXPONENT = 80.0  # single precision holds exp of its negative
 
 
 class Scene(NamedTuple):
@@ -39,6 +40,7 @@ class Evidence(NamedTuple):
     doubt: Tensor  # the log-odds that the truth is none of the candidates that were seen
     distance: Tensor  # of the answer from the linear estimate, in standard deviations of the truth's
     spare: Tensor  # the nats for each user that the channel could carry beyond the answer
+    hazard: Tensor  # ln of a bound on the chance that a search loses the truth on this channel, whatever y is
     features: Tensor  # (..., FEATURES) between -3 and 3, for the networks
 
 
@@ -75,12 +77,19 @@ def weigh(scene: Scene, answer: Answer) -> Evidence:
     odds = [(two, 8), (doubt, 8), (lead, 4 * root), (distance, 3), (one, 8), (spare, users)]
     features = [4 * share - 1.5 for share in shares] + [3 * squash(value, scale) for value, scale in odds]
     stacked = torch.stack([each + torch.zeros_like(misfit) for each in features], -1)
-    return Evidence(doubt, distance, spare / users, stacked)
+    return Evidence(doubt, distance, spare / users, _hazard(normal, linear), stacked)
 
 
 def squash(x: Tensor, scale: float) -> Tensor:
     """Into the range from -1 to 1, and halfway there at `scale`."""
     return x / (scale + x.abs())
+
+
+def _hazard(normal: Normal, linear: Linear) -> Tensor:
+    """A list holds the levels on both sides of an estimate, so the noise must carry some user a whole step."""
+    steps, caution = 2 / normal.qam.scales(normal.noise), normal.noise / normal.noisier(linear.misfit).noise
+    exponents = (linear.cancelled * caution[..., None] * steps.square()).clamp_max(MOST_EXPONENT)
+    return (2 * (-exponents).exp().sum(-1)).log().clamp_max(0)
 
 
 def _of_layers(normal: Normal, estimate: Tensor) -> tuple[Tensor, Tensor]:

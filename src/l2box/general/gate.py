@@ -17,13 +17,15 @@ FAILURE_ODDS = 1e-3  # before any evidence. A detector is used where it seldom f
 class Gate(torch.nn.Module):
     """Predicts the logarithm of a search's gain: a derived part, plus what a network has learned to add.
 
-    The gain of the first search is the chance that it finds a clearly better answer. Nothing is derived, so it starts at 1.
+    The gain of the first search is the chance that it finds a clearly better answer. Nothing is derived for it.
 
     The gain of any other is the symbol errors that it mends. They count less on a link where even the likeliest answer
-    has many, since the error rate then hardly moves. The derived part is the chance that there are any to mend.
-    A wider search helps only if the last one dropped the truth, and if the truth lies nearer to the linear estimate
-    than the answer does. A restart helps if the layers failed. Their answer is then at any distance z from the linear
-    estimate, while the truth's z is normal, so the odds of a failure grow as exp(z^2 / 2).
+    has many, since the error rate then hardly moves. The derived part is the chance that there are any to mend:
+
+    - The truth's distance z from the linear estimate is normal, and a wrong answer's may be anything. So the odds of
+      a wrong answer grow as exp(z^2 / 2). They start from the search's own doubt, unless the layers guided it.
+    - A wider search helps only if the truth lies nearer to the linear estimate than the answer does.
+    - On a channel so good that no search could lose the truth, a bad fit is the signal's fault, and nothing helps.
     """
 
     def __init__(self) -> None:
@@ -31,12 +33,14 @@ class Gate(torch.nn.Module):
         self.first, self.wider, self.restart = (Network(FEATURES, [0.0]) for _ in range(3))
 
     def gain(self, evidence: Evidence, search: Round) -> Tensor:
+        hazard, surprise = evidence.hazard, evidence.distance.relu().square() / 2
         if search.is_first:
-            network, derived = self.first, torch.zeros_like(evidence.doubt)
+            network, derived = self.first, torch.zeros_like(hazard)
         elif search.copies:
-            network, derived = self.restart, logsigmoid(evidence.distance.relu().square() / 2 + math.log(FAILURE_ODDS))
+            network, derived = self.restart, hazard + logsigmoid(math.log(FAILURE_ODDS) + surprise)
         else:
-            network, derived = self.wider, logsigmoid(evidence.doubt) + logsigmoid(LOGISTIC_SCALE * evidence.distance)
+            is_nearer = logsigmoid(LOGISTIC_SCALE * evidence.distance)
+            network, derived = self.wider, hazard + logsigmoid(evidence.doubt + surprise) + is_nearer
         return derived + network.apply_to(evidence.features)[..., 0]
 
     def forward(self, evidence: Evidence, search: Round, cost: float) -> Tensor:

@@ -99,15 +99,17 @@ class Pipeline(NamedTuple):
         normal, listed = scene.normal, answer.llr
         if self._is_pair(scene):
             return listed
-        evidence = weigh(scene, answer)
-        hedged = with_fallback(listed, scene.linear.llr(normal), evidence.doubt)
+        evidence, linear = weigh(scene, answer), scene.linear.llr(normal)
         if self.blend is None or tree.is_exhaustive(self.effort.paths, self.qam, normal.users):
-            return hedged
+            return with_fallback(listed, linear, evidence.doubt)
         misfit = normal.misfit(answer.symbols).where(answer.paths > 0, scene.linear.misfit)
         refined = self.refiner(normal, scene.linear, misfit).llr(normal)
         layers = torch.zeros_like(listed) if scene.layers is None else scene.layers.llr
         used_bits = sum(order.bit_length() - 1 for order in self.qam.for_users(normal.users))
-        return self.blend([listed, refined, layers, hedged], evidence.features, used_bits)
+        blended = self.blend([listed, refined, layers, linear], evidence.features, used_bits)
+        # A search that no layers guide knows what it dropped, so the blend need only stand in for that.
+        is_unguided = normal.users <= plan.FEW_USERS and self.effort.paths > 0
+        return with_fallback(listed, blended, evidence.doubt) if is_unguided else blended
 
     def estimate(self, scene: Scene, start: Tensor, answer: Answer) -> Tensor:
         """The start where the searches agree with it, and otherwise their decisions."""

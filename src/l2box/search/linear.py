@@ -44,6 +44,7 @@ class Linear(NamedTuple):
     precision: Tensor  # (C, M, U)
     capacity: Tensor  # (C, M) ln det(I + G diag(v) / n0): the nats that the channel could carry
     misfit: Tensor  # (C, M) the least ||y - Hs||^2 / n0 + sum |s - m|^2 / v. Its mean is B if n0 is right.
+    cancelled: Tensor  # (C, M, U) the precision of each user once the later ones are known and cancelled
 
     def llr(self, normal: Normal) -> Tensor:
         """(C, M, U, bits per symbol) extrinsic LLRs."""
@@ -60,6 +61,7 @@ def equalise(normal: Normal, gaussians: Gaussians) -> Linear:
     gain = gain.where(gain > 0.1, (inverse * gram.mT).real.sum(-1)).clamp_min(0)  # the first form cancels near 0
     seen = mean + shift / gain.masked_fill(gain < 1e-28, torch.inf)
     with torch.no_grad():
-        capacity = (factor.diagonal(dim1=-2, dim2=-1).real.square() / ridge).log().sum(-1)
+        pivots = factor.diagonal(dim1=-2, dim2=-1).real.square()
+        capacity, cancelled = (pivots / ridge).log().sum(-1), (pivots - ridge).clamp_min(0) / noise
         misfit = (normal.misfit(mean) - (slope.conj() * shift).real.sum(-1) / normal.noise).clamp_min(0)
-    return Linear(gaussians, seen, gain / (noise * own), capacity, misfit)
+    return Linear(gaussians, seen, gain / (noise * own), capacity, misfit, cancelled)

@@ -37,13 +37,13 @@ def belief_llrs(normal: Normal, beliefs: Tensor) -> Tensor:
     return posterior if normal.prior is None else posterior - normal.prior
 
 
-def with_fallback(listed: Tensor, linear: Tensor, doubt: Tensor) -> Tensor:
-    """The list's LLRs for the probability that it holds, and the linear estimate's for what it dropped.
+def with_fallback(listed: Tensor, others: Tensor, doubt: Tensor) -> Tensor:
+    """The list's LLRs for the probability that it holds, and the `others` for what it dropped.
 
     `doubt` (C, M) is the log-odds of the likeliest node that was dropped. Each user's turn may drop as much.
     """
     doubt = doubt + math.log(listed.shape[-2])
     dropped, held = (each.sigmoid()[..., None, None] for each in (doubt, -doubt))
-    listed, linear = listed.clamp(-LIMIT, LIMIT), linear.clamp(-LIMIT, LIMIT)
-    one, zero = (held * (sign * listed).sigmoid() + dropped * (sign * linear).sigmoid() for sign in (1, -1))
+    listed, others = listed.clamp(-LIMIT, LIMIT), others.clamp(-LIMIT, LIMIT)
+    one, zero = (held * (sign * listed).sigmoid() + dropped * (sign * others).sigmoid() for sign in (1, -1))
     return one.log() - zero.log()

@@ -87,6 +87,7 @@ def _lesson(
     if search.is_first:  # the errors that it should save, if the truth is one of the two answers; but at most one
         lead = -scene.normal.excess(after.symbols[:, :, None], before.symbols)[..., 0]
         gain = (differences(after.symbols, before.symbols) * (lead / 2).tanh()).clamp(0, 1)
+        gain = gain * worth.sqrt()  # where errors abound its list still improves the LLRs, so it is discounted less
     gain = gain.where(passed, gain / share)
     # Refusing loses the gain, and searching costs its price. The loss is least where `predicted` is ln E[gain].
     pivot = max(cost, LEAST_PIVOT)
