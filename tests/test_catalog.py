@@ -51,8 +51,8 @@ def mine(tmp_path):
 @pytest.fixture
 def stand_ins(tmp_path, monkeypatch):
     """Small checkpoints under the names of `general`, each with as many layers as its order has bit planes."""
-    for planes, (order, name) in enumerate(GENERAL.items(), 1):
-        detector = l2box.load("unfolded", qam=order, layers=planes, guard=True)
+    for order, name in GENERAL.items():
+        detector = l2box.load("unfolded", qam=order, layers=order.bit_length() // 2, guard=True)
         detector.trained_on = {"qam": order, "mixture": ["square", "tall"]}
         l2box.save(detector, tmp_path / "checkpoints" / f"{name}.ckpt")
     monkeypatch.setattr(shipped, "_folder", lambda kind: tmp_path / kind)

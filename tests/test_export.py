@@ -11,7 +11,7 @@ import torch
 
 import l2box
 from l2box.cli.main import main
-from l2box.search.blend import KNEE
+from l2box.general.blend import KNEE
 
 ROOT = Path(__file__).parents[1]
 
@@ -59,6 +59,22 @@ def test_the_search_and_the_blend_are_there_when_they_are_used(tmp_path, suffix)
     assert not {"blend", "constants"} & set(read(l2box.export.write(scrambled(), tmp_path / f"plain{suffix}")))
 
 
+def leaves(part):
+    return [x for each in part.values() for x in leaves(each)] if isinstance(part, dict) else list(np.ravel(part))
+
+
+def test_every_learned_number_of_the_pipeline_changes_the_export(tmp_path):
+    detector = scrambled(layers=2, search=8, restarts=2, blend=True)
+    before = read(l2box.export.write(detector, tmp_path / "x.json"))
+    assert before["format_version"] == 2 and {"price", "effort", "skip_layers"} <= set(before["options"])
+    for name, values in detector.named_parameters():
+        values += 0.1
+        after = read(l2box.export.write(detector, tmp_path / "x.json", overwrite=True))
+        changed = sum(old != new for old, new in zip(leaves(before), leaves(after), strict=True))
+        assert changed == values.numel(), name
+        before = after
+
+
 def test_matlab_gets_no_integers(tmp_path):
     content = scipy.io.loadmat(l2box.export.write(l2box.load("l2box", qam=[4, 16]), tmp_path / "x.mat"))
     options = content["options"][0, 0]
@@ -101,7 +117,7 @@ def test_the_command_writes_once_and_refuses_clearly(tmp_path, monkeypatch, caps
     assert read(tmp_path / "x.json")["options"]["guard"] is True
     for words, message in (
         ("64x16-16qam --out ~/x.json", "--overwrite"),
-        ("64x16-16qam --out ~/x.npz", ".json or .mat"),
+        ("64x16-16qam --out ~/x.npz", ".json, .mat or .l2box"),
         ("kbest --out ~/y.json", "kbest has no learned numbers"),
     ):
         assert main(["export", *words.split()]) == 1

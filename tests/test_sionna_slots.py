@@ -1,6 +1,5 @@
 """`SionnaDetector` on whole slots: priors, symbol logits, repeated channels and torch.compile."""
 
-
 import numpy as np
 import pytest
 import torch

@@ -25,7 +25,7 @@ from l2box.search import linear, lists, pair, tree
 
 __all__ = ["write"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 2  # of a file with a search's stages. Any other is still version 1, so that its readers keep working.
 READOUT = ("a0", "a1", "a2", "b0", "b1")
 MAX_NAME = 63  # of a field in MATLAB
 
@@ -84,14 +84,14 @@ def _content(detector: Detector) -> dict[str, Any]:
         groups, options = groups | _stages(detector), DEFAULTS | options
     groups["weights"] = weights
     about = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if "gate" in groups else 1,
         "l2box_version": __version__,
         "kind": detector.name if type(detector) is DETECTORS.get(detector.name) else "custom",
         "checkpoint_sha256": getattr(detector, "checkpoint_hash", None) or "",
         "options": plain(options),
     }
     arrays = {group: {name: _array(name, value) for name, value in parts.items()} for group, parts in groups.items()}
-    if isinstance(detector, StagedDetector) and detector.search:
+    if "gate" in groups:
         about["constants"] = _constants()
     return _renamed(about | {group: parts for group, parts in arrays.items() if parts})
 

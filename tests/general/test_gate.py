@@ -71,7 +71,7 @@ def test_one_user_s_hazard_is_the_chernoff_bound_for_a_whole_step():
 
 
 def test_trained_it_lets_through_the_vectors_that_a_search_mends_and_few_others():
-    batch = l2box.Link(96, 96).draw(300, 19, 1)
+    batch = l2box.Link(96, 96).draw(300, 18, 1)
     work = l2box.load("general").detection(*batch[:3]).work
     wrong = (l2box.load("general", search=0).bits(*batch[:3]) != batch.bits).any(-1).sum(-1)
     assert (wrong > 5).any() and (work.nodes[wrong > 5] > 0).all()
