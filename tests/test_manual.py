@@ -59,7 +59,7 @@ def reference(title):
 
 
 def test_the_reference_lists_every_public_name_with_its_arguments():
-    listed = {name: arguments for (name,), (arguments,), _ in reference("Functions and classes")}
+    listed = {name: arguments for (name,), (arguments,) in reference("Functions and classes")}
     for name, arguments in listed.items():
         signature = inspect.signature(pkgutil.resolve_name(name))
         bare = [each.replace(default=each.empty, annotation=each.empty) for each in signature.parameters.values()]

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from store import COUNTS, TARGET, UMI, labels_in, load, named, sweep
+from store import TARGET, UMI, labels_in, load, named, stamp, sweep
 
 import l2box
 
@@ -35,8 +35,6 @@ def size(antennas, users, qam=16, **more):
 # For each file: the link, the SNRs and the vectors at each.
 HARD = {
     "umi": (size(64, 16, **UMI), 14, 40_000),
-    "umi-64qam": (size(64, 16, 64, **UMI), 20, 40_000),
-    "umi-256qam": (size(64, 16, 256, **UMI), 26, 40_000),
     "16x16": (size(16, 16), 20, 100_000),
     "32x32": (size(32, 32), 19, 30_000),
     "64x32": (size(64, 32), 14, 30_000),
@@ -48,6 +46,8 @@ LARGE = {
     "128x128-19": (size(128, 128), 19, 20_000),
 }
 ORDERS = {
+    "64qam-32x32": (size(32, 32, 64), 26, 10_000),
+    "256qam-16x16": (size(16, 16, 256), 33, 20_000),
     "1024qam-16x8": (size(16, 8, 1024), 34, 40_000),
     "bpsk-8x8": (size(8, 8, 2), 7, 60_000),
     "bpsk-32x32": (size(32, 32, 2), 7, 20_000),
@@ -77,18 +77,11 @@ CODED = {
     "half-passes": (512, 3, {"general": 6.75, "ep": 6.75, "sionna-mmse-pic": 7.25}),
 }
 CODED_STEP = 0.25
+SITE = size(32, 24, **KRONECKER)
 ABLATION = {
     "penalties": ("Penalties alone", {"learn": "penalties"}),
-    "six-more": (
-        "With slope, radius, relaxation and dual steps",
-        {"freeze": ["carry", "look_ahead", "dual_gain", "dual_decay"]},
-    ),
-    "ten-more": ("With all ten further scalars", {"staircase": False}),
-    "staircase": ("**The same, from the staircase: `--learn all`**", {}),
-    "plain-entropy": ("... with a loss floor of 10, nearly plain cross-entropy", {"loss_floor": 10}),
-    "high-rate": ("... with `--lr 0.05`", {"lr": 0.05}),
-    "longer": ("... for 3,000 steps at `--lr 0.01`", {"steps": 3000, "lr": 0.01}),
-    "branches": ("... with 4 branches", {"branches": 4}),
+    "staircase": ("`--learn all`", {}),
+    "branches": ("`--learn all --branches 4`", {"branches": 4}),
 }
 
 
@@ -129,7 +122,7 @@ def large(run):
 
 
 def orders(run):
-    """The same for BPSK and 1024-QAM."""
+    """The same for the other orders."""
     count_hard(run, ORDERS, [])
 
 
@@ -167,12 +160,29 @@ def own(run):
 
 
 def ablation(run):
-    """Train layers with more and more learned scalars, and count their errors. The training takes 15 minutes."""
+    """Train layers with more and more learned scalars, and count their errors."""
     usual = size(64, 64, snr=(17, 22), layers=20, learn="all", steps=1000, channels_per_step=4, validate_every=250)
     missing = [name for name in ABLATION if name not in labels_in(run, "ablation")]
     paths = {name: l2box.train(out=RUNS / name, resume=True, **usual | ABLATION[name][1]) for name in missing}
     detectors = {name: l2box.load(path) for name, path in paths.items()} | named(["unfolded"])
     sweep(run, "ablation", detectors, l2box.Link(64, 64), [18, 20], max_vectors=20_000)
+
+
+def fine_tuned(run):
+    """`general` before and after training on one link."""
+    general = l2box.load("general")
+    steps = {"steps": 150, "lr": 0.003, "validate_every": 50, "validation_channels": 64}
+    out = RUNS / f"fine-tuned-{stamp(general)[:8]}"
+    path = l2box.train(init="general-16qam", snr=(20, 26), out=out, resume=True, **SITE, **steps)
+    detectors = {"general": general, "fine-tuned": l2box.load(path)}
+    sweep(run, "fine-tuned", detectors, l2box.Link(**SITE), (22, 24), max_vectors=10_000, soft=True)
+
+
+def fine_tuned_table():
+    results = load("fine-tuned")
+    yield [f"{link_title(SITE)}: errors in {results.points[0].symbols:,} symbols (information)", "Before", "After"]
+    for pair in zip(results.curve("general"), results.curve("fine-tuned"), strict=True):
+        yield [f"{pair[0].snr_db:g} dB", *(f"{each.symbol_errors:,} ({each.information:.3f})" for each in pair)]
 
 
 def picture(run):
@@ -198,8 +208,7 @@ def headline_table():
 
 
 def parts_table():
-    counted = [name for name in HARD | LARGE | ORDERS if (COUNTS / f"hard-{name}.json").exists()]
-    return errors_table(counted, [LAYERS, SEARCH, "general", BEST, "ml-estimate"])
+    return errors_table(HARD | LARGE | ORDERS, [LAYERS, SEARCH, "general", BEST, "ml-estimate"])
 
 
 def rivals_table():
@@ -241,6 +250,7 @@ def ablation_table():
 
 
 GROUPS = {group.__name__: group for group in (hard, large, orders, soft, coded, own, ablation, picture)}
+GROUPS |= {"fine-tuned": fine_tuned}
 TABLES = {
     "headline": headline_table,
     "parts": parts_table,
@@ -249,4 +259,5 @@ TABLES = {
     "coded": coded_table,
     "specialists": specialists_table,
     "ablation": ablation_table,
+    "fine-tuned": fine_tuned_table,
 }

@@ -1,7 +1,9 @@
 """Tune the rivals, and make the paper's three figures with the counts behind them."""
 
+from functools import partial
+
 import torch
-from store import read, sweep, write
+from store import Row, named, read, rows, sweep, write
 
 import l2box
 from l2box.admm import analysis
@@ -32,6 +34,20 @@ TUNING = {
     "EP": (18, 512, 16),
     "VAMP": (17, 2048, 10),
     "OCD-BOX": (23, 2048, 12),
+}
+FACTORS = "U³ + BU² + BU"
+FORMULAS = {
+    "MMSE": FACTORS,
+    "OCD-BOX": "T (2BU + U)",
+    "TASER, for QPSK": "T (2U³/3 + 5U²/2 + 37U/12)",
+    "K-best": "U³ to 4^(QU)",
+    "ADMM": f"{FACTORS} + T (U² + U/2)",
+    "ADMIN": f"{FACTORS} + T (U² + U)",
+    "PS-ADMM": f"{FACTORS} + T (U² + Q(Q + 1)U/2)",
+    "l2-box ADMM": f"{FACTORS} + QT (U² + U)",
+    "EP": "BU² + BU + T U³",
+    "VAMP": f"{FACTORS} + T U²",
+    "`general`": "Depends on the vector",
 }
 TIMED_VECTORS = {16: 2000, 32: 512, 64: 128, 128: 64}
 COUNTS = ("vectors", "vector_errors", "symbols", "symbol_errors", "bits", "bit_errors")
@@ -86,6 +102,23 @@ def time_figure(run):
     figure.savefig(run.figure("paper-time"), dpi=300, bbox_inches="tight")
 
 
+def cost(run):
+    """The real multiplications of the paper's detectors, and of `general`."""
+    others = {"TASER, for QPSK": ("taser", 4, 2), "`general`": ("general", 16, 100)}
+    for label in FORMULAS:
+        name, qam, vectors = others.get(label, (None, 16, 2))
+        detector = l2box.load(name, qam) if name else tuned(run, label)
+        count = partial(l2box.multiplications, detector, *l2box.Link(128, 128, qam).draw(vectors, 20)[:3])
+        Row(run, "paper-cost", label, detector).get("multiplications", count)
+
+
+def cost_table():
+    yield ["Detector", "Formula", "Millions counted"]
+    counted = rows("paper-cost")
+    for label, formula in FORMULAS.items():
+        yield [label, formula, f"{counted[label]['multiplications'] / 1e6:.1f}"]
+
+
 def residual_record(batch, penalties):
     """The median residual by iteration, and what the paper's claims about it need."""
     y, h = batch[:2]
@@ -133,5 +166,5 @@ def residual_table():
         yield [label, *residuals, below, *(f"{record[key]['bit_errors']:,}" for key in ("after_20", "after_all"))]
 
 
-GROUPS = {"paper-ber": ber_figure, "paper-time": time_figure, "paper-residual": residual_figure}
-TABLES = {"residual": residual_table}
+GROUPS = {"paper-ber": ber_figure, "paper-time": time_figure, "paper-cost": cost, "paper-residual": residual_figure}
+TABLES = {"complexity": cost_table, "residual": residual_table}
