@@ -47,7 +47,8 @@ void skip(const char* reason) {
 
 int main(int count, char** arguments) {
     const char* wanted = std::getenv("L2BOX_INSTRUCTIONS");
-    if (wanted != nullptr && std::strcmp(wanted, l2box_instructions()) != 0) skip("the processor lacks this set");
+    if (wanted != nullptr && std::strcmp(wanted, l2box_instructions()) != 0)
+        skip("the processor or the library lacks this set");
     const char* chosen = count > 1 ? arguments[1] : "";
     for (const Test& test : tests()) {
         if (std::strncmp(test.file, chosen, std::strlen(chosen)) != 0 && std::strcmp(test.name, chosen) != 0) continue;
