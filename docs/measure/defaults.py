@@ -2,6 +2,9 @@
 
 The search starts from a detector's present values, and minimises the mean logarithm of the bit errors over the
 links below. It prints the result, and the errors on draws that the search did not see.
+
+The defaults are for 20 iterations. The 16-QAM values of l2box and ps-admm were chosen for 128x128 at 20 dB. The others
+up to 256-QAM minimise this search's objective.
 """
 
 from itertools import product

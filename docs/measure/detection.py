@@ -204,7 +204,7 @@ def errors_table(names, labels, sizes=True):
 
 def headline_table():
     labels = ["general", "ml-estimate", "sionna-kbest", "sionna-ep", "vamp", "mmse"]
-    return errors_table(["umi", "16x16", "64x32", "kronecker-64x32", "128x128-18"], labels)
+    return errors_table(["umi", "16x16", "64x32", "128x128-18"], labels)
 
 
 def parts_table():

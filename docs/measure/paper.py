@@ -158,13 +158,5 @@ def residual_figure(run):
     figure.savefig(run.figure("paper-residual"), dpi=300, bbox_inches="tight")
 
 
-def residual_table():
-    yield ["Penalties", "Residual at 20", "At 1,000", "Vectors below 1e-3", "Errors in 8,192 bits at 20", "At 1,000"]
-    for label, record in read("paper-residual").items():
-        residuals = (f"{record['median_residual'][index]:.2g}" for index in (19, -1))
-        below = sum(first is not None for first in record["first_iteration_below_epsilon"])
-        yield [label, *residuals, below, *(f"{record[key]['bit_errors']:,}" for key in ("after_20", "after_all"))]
-
-
 GROUPS = {"paper-ber": ber_figure, "paper-time": time_figure, "paper-cost": cost, "paper-residual": residual_figure}
-TABLES = {"complexity": cost_table, "residual": residual_table}
+TABLES = {"complexity": cost_table}

@@ -119,12 +119,12 @@ def pusch(run):
 
 
 def table():
-    points = [(title, point) for title, case in read("pusch").items() for point in case["points"]]
-    labels = list(points[0][1]["block_errors"])
+    cases = {title: case["points"] for title, case in read("pusch").items()}
+    labels = list(next(iter(cases.values()))[0]["block_errors"])
     yield [f"Errors in {BLOCKS} blocks", "dB", *labels]
-    for title, point in points:
-        counts = (point["block_errors"][label] for label in labels)
-        yield [f"{title}, rate {point['code_rate']:.2f}", f"{point['snr_db']:g}", *counts]
+    for title, points in cases.items():
+        counts = ("/".join(str(point["block_errors"][label]) for point in points) for label in labels)
+        yield [f"{title}, rate {points[0]['code_rate']:.2f}", "/".join(f"{p['snr_db']:g}" for p in points), *counts]
 
 
 GROUPS, TABLES = {"pusch": pusch}, {"pusch": table}

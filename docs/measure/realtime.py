@@ -113,15 +113,14 @@ def rounded(value):
 
 
 def table(folder=COUNTS):
-    yield ["Link", "Detector", "Information", "µs a vector", "Cores", "Slot on one core, 99th percentile in ms"]
+    def cell(row):
+        cores = row["seconds_per_vector"] * SUBCARRIERS * SYMBOLS / SLOT_SECONDS
+        return f"{rounded(cores)} ({rounded(1e3 * row['slot_seconds_p99'])}{'*' * (row['slots'] < FOR_PERCENTILE)})"
+
+    names = "mmse", *EFFORTS
+    yield ["Cores (99th percentile of a slot on one core, in ms)", *(f"`{name}`" for name in names)]
     for link, rows in read("realtime", folder)["links"].items():
-        for name in ("mmse", *EFFORTS):
-            row = rows[name]
-            cores = row["seconds_per_vector"] * SUBCARRIERS * SYMBOLS / SLOT_SECONDS
-            tail = rounded(1e3 * row["slot_seconds_p99"])
-            tail += f" (slowest of {row['slots']})" if row["slots"] < FOR_PERCENTILE else ""
-            figures = f"{row['information']:.3f}", rounded(1e6 * row["seconds_per_vector"]), rounded(cores), tail
-            yield [link if name == "mmse" else "", f"`{name}`", *figures]
+        yield [link, *(cell(rows[name]) for name in names)]
 
 
 def plot(links, path):
@@ -155,7 +154,7 @@ def realtime(run, seconds=50):
     write("realtime", found, run.folder)
     plot(found["links"], run.figure("realtime"))
     for row in table(run.folder):
-        print("{:14}{:10}{:>12}{:>13}{:>9}  {}".format(*row))
+        print(*row, sep="  ")
 
 
 def realtime_in_full(run):

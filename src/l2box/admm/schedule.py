@@ -11,7 +11,7 @@ from l2box import checks
 from l2box.admm.iteration import Layer
 from l2box.qam import Qam
 
-# By QAM order, least significant plane first. docs/rivals.md says how they were found.
+# By QAM order, least significant plane first. docs/measure/defaults.py says how they were found.
 DEFAULT_PENALTIES: dict[int, dict[str, tuple[float, ...]]] = {
     2: {"rho_box": (0.487,), "rho_sphere": (0.445,)},
     4: {"rho_box": (0.487,), "rho_sphere": (0.445,)},

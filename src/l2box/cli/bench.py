@@ -3,6 +3,11 @@
 Each checkpoint runs on the link and at the middle of the SNRs that it was trained on, unless flags say
 otherwise. Any other detector, such as general, runs on all of those links. With no detector, general and every
 shipped checkpoint are run.
+
+Times are medians of the wall time, after a warm-up. Under `runs`, `fused` means the core. `time/MMSE` and `time/plain`
+are the time over each MMSE's, and `EP/time` and `LMMSE/time` the speed over Sionna's. On shared channels, `GFLOP/s` is
+the rate of the layers' matrix products, and `share` compares it with the best BLAS rate. `work MB` is the peak memory
+during a call, beyond its inputs and result.
 """
 
 import argparse

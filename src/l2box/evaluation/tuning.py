@@ -52,7 +52,8 @@ def tune(
     Every candidate sees the same draws of the "tune" stream, and the result is never worse on them than the start.
 
     Args:
-        detector: one that declares `tunable`, a range for each option to search.
+        detector: one that declares a range for each of its `options` to search, as in `tunable = {"step": (0.1, 2)}`.
+            `type(detector)(**options)` must rebuild it. A trained checkpoint is refused.
         link: what to draw.
         snr_db: an SNR, or a pair between which each vector's is uniform.
         seed: of the draws.

@@ -13,7 +13,7 @@ from l2box.qam import Orders
 from l2box.rivals.base import PENALTY_RANGE, Rival, iteration_count, mean_energy, normal_equations
 from l2box.rivals.ridge import ridge_solver
 
-DEFAULT_RHO = {4: 0.516, 16: 0.242, 64: 0.0042, 256: 0.000328}  # docs/rivals.md says how
+DEFAULT_RHO = {4: 0.516, 16: 0.242, 64: 0.0042, 256: 0.000328}  # docs/measure/defaults.py says how
 
 
 class ProjectedAdmm(Rival):

@@ -17,7 +17,7 @@ from l2box.qam import Orders, Qam
 from l2box.rivals.base import PENALTY_RANGE, Rival, clip, iteration_count, mean_energy, normal_equations
 from l2box.rivals.ridge import ridge_solver
 
-# By QAM order: rho, and alpha for each bit plane. docs/rivals.md says how they were found.
+# By QAM order: rho, and alpha for each bit plane. docs/measure/defaults.py says how they were found.
 DEFAULTS = {
     4: (0.636, (0.357,)),
     16: (0.14, (0.063, 0.11)),
