@@ -35,6 +35,8 @@ def size(antennas, users, qam=16, **more):
 # For each file: the link, the SNRs and the vectors at each.
 HARD = {
     "umi": (size(64, 16, **UMI), 14, 40_000),
+    "umi-64qam": (size(64, 16, 64, **UMI), 20, 40_000),
+    "umi-256qam": (size(64, 16, 256, **UMI), 26, 40_000),
     "16x16": (size(16, 16), 20, 100_000),
     "32x32": (size(32, 32), 19, 30_000),
     "64x32": (size(64, 32), 14, 30_000),
