@@ -31,7 +31,21 @@ class Evidence {
         coherence_ = total * (2 * Real(normal.antennas) / Real(normal.users * normal.users));
     }
 
-    void take_factors(const Linear& linear) { capacity_ = linear.capacity(); }
+    void take_factors(const Normal& normal, const Linear& linear) {
+        capacity_ = linear.capacity();
+        plausible_ = Pack{};
+        for (int u = 0; u < normal.users; ++u) {
+            const auto order = Real(normal.qam.axis[2 * u].count * normal.qam.axis[2 * u + 1].count);
+            plausible_ += max(log(order * normal.noise / (linear.ridge[u] + linear.factor.excess[u])), 0);
+        }
+    }
+
+    // The log-odds of all that the latest search dropped. See search/lists.py.
+    Pack dropped_odds(const Qam& qam, Pack own_doubt, Pack paths) const {
+        const Pack width = log(max(paths, 1)),
+                   crowding = min(max(plausible_ - width, 0), width + std::log(Real(qam.side)));
+        return own_doubt + std::log(Real(qam.users)) + only(paths > 0, crowding);
+    }
 
     // `layers` is null if they did not run.
     void take_vector(const Normal& normal, const Layers* layers) {
@@ -90,7 +104,7 @@ class Evidence {
     }
 
   private:
-    Pack coherence_{}, capacity_{}, start_residual_{}, offset_{}, strength_{};
+    Pack coherence_{}, capacity_{}, plausible_{}, start_residual_{}, offset_{}, strength_{};
     bool has_layers_ = false;
 
     static Pack hazard_of(const Normal& normal, const Linear& linear) {

@@ -166,7 +166,7 @@ class Layers {
     }
 
     void run_guard(const Normal& normal) {
-        const Pack ridge = splat(kGuardRidge);
+        const Pack ridge = splat(users_ > normal.antennas ? std::sqrt(kEpsilon) : kGuardRidge);
         std::copy_n(iteration_.target, users_, iteration_.right[0]);
         factor.solve<1>(&ridge, iteration_.right);
         for (int u = 0; u < users_; ++u) latest_[u] = iteration_.right[0][u] * to_symbol_[u];
@@ -179,7 +179,7 @@ class Layers {
             weakest = min(share, weakest);
             distance += share * norm(latest_[u] - trial_.symbols[u]);
         }
-        guard_noise = gain_ * (weakest + distance) / factor.inverse_trace(ridge);
+        guard_noise = gain_ * (weakest + distance) / factor.inverse_trace(splat(kGuardRidge));
     }
 };
 

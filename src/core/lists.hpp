@@ -145,10 +145,9 @@ inline void add_leaf(const Normal& normal, Candidate& leaf, Mask alive, const Ca
     add_candidate(normal, leaf, only(alive, exp(min(-leaf.excess(normal, best, noise), kMostLead))), noise, beliefs);
 }
 
-// The list's LLRs for the probability that it holds, and the `others` for what it dropped. They may be `llr`.
-inline void with_fallback(const Pack* listed, const Pack* others, Pack doubt, const Qam& qam, Pack* llr) {
-    doubt += std::log(Real(qam.users));  // each user's turn may drop as much as the likeliest node
-    const Pack dropped = only(doubt > -kExpRange, sigmoid(doubt)), held = sigmoid(-doubt);
+// The list's LLRs for the probability that it holds, and the `others` for the odds that it dropped.
+inline void with_fallback(const Pack* listed, const Pack* others, Pack odds, const Qam& qam, Pack* llr) {
+    const Pack dropped = only(odds > -kExpRange, sigmoid(odds)), held = sigmoid(-odds);
     for (int bit = 0; bit < qam.users * qam.bits; ++bit) {
         const Pack first = exp(clip(listed[bit], kListLimit)), second = exp(clip(others[bit], kListLimit));
         const Pack first_zero = 1 / (1 + first), second_zero = 1 / (1 + second);

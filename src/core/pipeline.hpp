@@ -40,6 +40,7 @@ class Pipeline {
           narrow_(arena, qam, plan.is_narrow),
           wide_(arena, call, qam, plan, is_dense_),
           leaf_(arena, qam.users),
+          precision_(arena.take<Pack>(qam.users)),
           beliefs_(arena, qam),
           blend_(arena, qam, plan.searches && plan.is_soft) {}
 
@@ -109,6 +110,7 @@ class Pipeline {
     Narrow narrow_;
     WideSearch wide_;
     Candidate leaf_;
+    Pack* precision_;  // of the linear estimate, in the noise that the answer shows
     Beliefs beliefs_;
     Evidence evidence_;
     Blend blend_;
@@ -117,10 +119,10 @@ class Pipeline {
 
     // With few users and no search, the refined estimate gives the decisions too.
     bool decides_by_refining() const { return plan.searches && plan.is_few && plan.paths == 0 && !plan.is_pair; }
-    bool is_blended() const {
+    bool is_learned() const {
         return plan.searches && plan.is_soft && model_.blends && !plan.is_pair && !plan.is_exhaustive;
     }
-    bool needs_refining() const { return decides_by_refining() || is_blended(); }
+    bool needs_refining() const { return decides_by_refining() || is_learned(); }
 
     void read_factors(const Places& channels) const {
         const l2box_input &values = call_.batch.eigenvalues, &vectors = call_.batch.eigenvectors;
@@ -157,7 +159,7 @@ class Pipeline {
             linear_.follow_prior(normal, plan.searches);
             linear_.factorise(normal.gram, normal.noise);
             if (whole) linear_.invert(normal.noise);
-            if (plan.searches) evidence_.take_factors(linear_);
+            if (plan.searches) evidence_.take_factors(normal, linear_);
             if (plan.is_narrow) narrow_.prepare(normal, linear_);
             is_factorised_ = true;
             factorised_noise_ = normal.noise;
@@ -232,20 +234,22 @@ class Pipeline {
     }
 
     void read_out() {
-        beliefs_.llrs(normal.prior_or_null(), blend_.sources[kList]);
-        demap(qam, linear_.seen, linear_.precision, normal.prior_or_null(),
-              is_blended() ? blend_.sources[kLinear] : llr);
-        if (is_blended()) blend();
-        const bool is_unguided = plan.is_few && plan.paths > 0;
-        if (!is_blended() || is_unguided) with_fallback(blend_.sources[kList], llr, evidence().doubt, qam, llr);
-    }
-
-    void blend() {
-        if (!decides_by_refining()) {
-            refine(normal, linear_, normal.noisier(answer.paths > 0 ? answer.best.residual : linear_.residual),
-                   weights_, refined_);
+        const Pack* prior = normal.prior_or_null();
+        beliefs_.llrs(prior, blend_.sources[kList]);
+        const Pack noise = normal.noisier(answer.paths > 0 ? answer.best.residual : linear_.residual);
+        if (is_learned()) {
+            if (!decides_by_refining()) refine(normal, linear_, noise, weights_, refined_);
+            demap(qam, refined_.seen, refined_.precision, prior, blend_.sources[kRefined]);
+        } else {
+            for (int u = 0; u < qam.users; ++u) precision_[u] = linear_.precision[u] * (normal.noise / noise);
+            demap(qam, linear_.seen, precision_, prior, blend_.sources[kRefined]);
         }
-        demap(qam, refined_.seen, refined_.precision, normal.prior_or_null(), blend_.sources[kRefined]);
+        if (!model_.blends || (plan.is_few && plan.paths > 0)) {
+            const Pack odds =
+                evidence_.dropped_odds(qam, plan.paths > 0 ? answer.doubt : evidence().doubt, answer.paths);
+            return with_fallback(blend_.sources[kList], blend_.sources[kRefined], odds, qam, llr);
+        }
+        demap(qam, linear_.seen, linear_.precision, prior, blend_.sources[kLinear]);
         if (!plan.has_layers) return blend_.combine<false>(weights_, evidence(), llr);
         layers_.read_out(normal, blend_.sources[kLayers]);
         blend_.combine<true>(weights_, evidence(), llr);

@@ -45,6 +45,7 @@ class System(NamedTuple):
     active: Tensor | None  # 1 in the planes that an axis has and 0 in the others, unless all have all
     change: Tensor | None  # (C, U, U) G - G.detach() in the eigenbasis: zero, but it carries the gradient for h
     gain: Tensor  # (C, 1) g
+    is_overloaded: bool  # with more users than antennas
 
     def to_eigenbasis(self, x: Tensor) -> Tensor:
         return _multiply(x, self.basis.conj())
@@ -95,7 +96,7 @@ def make_system(y: Tensor, h: Tensor, qam: Qam, equilibrate: bool, factors: Fact
         gram = _gram(h, weights)
         change = eigenvectors.mH @ (gram - gram.detach()) @ eigenvectors
     box = _paired(bound) if equilibrate else None
-    return System(qam, eigenvectors, _paired(eigenvalues), target, box, active, change, gain)
+    return System(qam, eigenvectors, _paired(eigenvalues), target, box, active, change, gain, h.shape[-1] > h.shape[-2])
 
 
 def _gram(h: Tensor, weights: Tensor) -> Tensor:

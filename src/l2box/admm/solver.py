@@ -86,7 +86,9 @@ def _sliced(qam: Qam, x: Tensor) -> Tensor:
 
 
 def _least_squares(system: System) -> Tensor:
-    shifted = system.spectrum + GUARD_RIDGE * torch.finfo(system.spectrum.dtype).eps
+    """An overloaded link has many solutions. A larger ridge picks the shortest, where rounding would pick any."""
+    eps = torch.finfo(system.spectrum.dtype).eps
+    shifted = system.spectrum + (eps**0.5 if system.is_overloaded else GUARD_RIDGE * eps)
     x = system.target / shifted
     if system.change is not None:
         x = x - system.change_times(x) / shifted

@@ -18,7 +18,7 @@ from l2box.problem import Detection, Problem, Work
 from l2box.qam import Qam
 from l2box.search import tree
 from l2box.search.linear import equalise
-from l2box.search.lists import list_llrs, with_fallback
+from l2box.search.lists import dropped_odds, list_llrs, with_fallback
 from l2box.search.normal import Normal
 from l2box.search.pair import is_pair, solve_pair
 
@@ -99,17 +99,16 @@ class Pipeline(NamedTuple):
         normal, listed = scene.normal, answer.llr
         if self._is_pair(scene):
             return listed
-        evidence, linear = weigh(scene, answer), scene.linear.llr(normal)
-        if self.blend is None or tree.is_exhaustive(self.effort.paths, self.qam, normal.users):
-            return with_fallback(listed, linear, evidence.doubt)
-        misfit = normal.misfit(answer.symbols).where(answer.paths > 0, scene.linear.misfit)
-        refined = self.refiner(normal, scene.linear, misfit).llr(normal)
+        evidence, linear = weigh(scene, answer), scene.linear
+        misfit = normal.misfit(answer.symbols).where(answer.paths > 0, linear.misfit)
+        is_learned = self.blend is not None and not tree.is_exhaustive(self.effort.paths, self.qam, normal.users)
+        others = (self.refiner(normal, linear, misfit) if is_learned else linear.noisier(normal, misfit)).llr(normal)
+        # A search that no layers guide knows what it dropped, so the linear estimate need only stand in for that.
+        if self.blend is None or (normal.users <= plan.FEW_USERS and self.effort.paths > 0):
+            return with_fallback(listed, others, dropped_odds(normal, linear, evidence.doubt, answer.paths))
         layers = torch.zeros_like(listed) if scene.layers is None else scene.layers.llr
         used_bits = sum(order.bit_length() - 1 for order in self.qam.for_users(normal.users))
-        blended = self.blend([listed, refined, layers, linear], evidence.features, used_bits)
-        # A search that no layers guide knows what it dropped, so the blend need only stand in for that.
-        is_unguided = normal.users <= plan.FEW_USERS and self.effort.paths > 0
-        return with_fallback(listed, blended, evidence.doubt) if is_unguided else blended
+        return self.blend([listed, others, layers, linear.llr(normal)], evidence.features, used_bits)
 
     def estimate(self, scene: Scene, start: Tensor, answer: Answer) -> Tensor:
         """The start where the searches agree with it, and otherwise their decisions."""

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 # Their blend had three sources and eight features. These are the places of its inputs among today's.
-OLD_INPUTS = [0, 1, 2, 4, 5, 6, 8, 9, 10, 12, 13, 14, *range(16, 24)]
+# Its first feature said how much the search had lost. Today's nearest is the answer's lead, with the sign reversed.
+LEAD = 29
+OLD_INPUTS = [0, 1, 2, 4, 5, 6, 8, 9, 10, 12, 13, 14, LEAD, *range(17, 24)]
 OLD_SOURCES = 3
 
 
@@ -27,8 +29,11 @@ def widened(name: str, old: Tensor, like: Tensor) -> Tensor:
 
 
 def upgraded(weights: Mapping[str, Tensor], fresh: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """`weights`, completed from those of a `fresh` detector. Every old number keeps its meaning."""
+    """`weights`, completed from those of a `fresh` detector."""
     if not is_old(weights) or "blend.hidden" not in fresh:
         return dict(weights)
     added = {name: value for name, value in fresh.items() if name.startswith(("gate.", "refiner.", "searcher."))}
-    return added | {name: widened(name, value, fresh.get(name, value)) for name, value in weights.items()}
+    new = added | {name: widened(name, value, fresh.get(name, value)) for name, value in weights.items()}
+    if new["blend.hidden"].shape == fresh["blend.hidden"].shape:  # or the loader refuses it
+        new["blend.hidden"][:, LEAD] *= -1
+    return new

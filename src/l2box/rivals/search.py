@@ -9,7 +9,7 @@ from l2box.problem import Detection, Problem, Work
 from l2box.qam import Orders
 from l2box.search import tree
 from l2box.search.linear import equalise
-from l2box.search.lists import list_llrs, with_fallback
+from l2box.search.lists import dropped_odds, list_llrs, with_fallback
 from l2box.search.normal import Normal
 
 
@@ -46,7 +46,9 @@ class Search(CoreDetector):
             best, nodes, llr = leaves.symbols[:, :, 0], leaves.nodes.int(), None
             if soft:
                 listed = list_llrs(normal, best, leaves, tree.is_exhaustive(self.k, self.qam, normal.users))
-                llr = with_fallback(listed, equalise(normal, gaussians).llr(normal), leaves.doubt)
+                linear = equalise(normal, gaussians).noisier(normal, normal.misfit(best))
+                odds = dropped_odds(normal, linear, leaves.doubt, torch.full_like(leaves.doubt, self.k))
+                llr = with_fallback(listed, linear.llr(normal), odds)
             return Detection(best, llr, work=Work(0 * nodes, nodes, 0 * nodes))
 
         assert problem.n0 is not None

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from l2box.search.linear import Linear
 from l2box.search.normal import Normal
 from l2box.search.tree import Leaves
 
@@ -37,13 +38,22 @@ def belief_llrs(normal: Normal, beliefs: Tensor) -> Tensor:
     return posterior if normal.prior is None else posterior - normal.prior
 
 
-def with_fallback(listed: Tensor, others: Tensor, doubt: Tensor) -> Tensor:
-    """The list's LLRs for the probability that it holds, and the `others` for what it dropped.
+@torch.no_grad()
+def dropped_odds(normal: Normal, linear: Linear, doubt: Tensor, paths: Tensor) -> Tensor:
+    """(C, M) the log-odds of all that a search dropped, from the `doubt` of the likeliest such node.
 
-    `doubt` (C, M) is the log-odds of the likeliest node that was dropped. Each user's turn may drop as much.
+    Each user's turn may drop one like it. A user of order M at an SINR of s leaves about M / (1 + s) plausible points,
+    and where their combinations outnumber the paths, a turn drops that many times more, up to all its children.
     """
-    doubt = doubt + math.log(listed.shape[-2])
-    dropped, held = (each.sigmoid()[..., None, None] for each in (doubt, -doubt))
+    orders = doubt.new_tensor(normal.qam.for_users(normal.users))
+    plausible = (orders / (1 / linear.gaussians.variance + linear.cancelled)).log().relu().sum(-1)
+    crowding = (plausible - paths.log()).relu().minimum((paths * normal.qam.side).log())
+    return doubt + math.log(normal.users) + crowding.where(paths > 0, 0)
+
+
+def with_fallback(listed: Tensor, others: Tensor, odds: Tensor) -> Tensor:
+    """The list's LLRs for the probability that it holds, and the `others` for the log-odds (C, M) that it dropped."""
+    dropped, held = (each.sigmoid()[..., None, None] for each in (odds, -odds))
     listed, others = listed.clamp(-LIMIT, LIMIT), others.clamp(-LIMIT, LIMIT)
     one, zero = (held * (sign * listed).sigmoid() + dropped * (sign * others).sigmoid() for sign in (1, -1))
     return one.log() - zero.log()
