@@ -3,7 +3,7 @@
 from functools import partial
 
 import torch
-from store import Row, named, read, rows, sweep, write
+from store import Row, read, rows, sweep, write
 
 import l2box
 from l2box.admm import analysis

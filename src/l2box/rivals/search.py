@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import torch
+
 from l2box.backend import CoreDetector
 from l2box.model_file import EFFORTS, Description, Effort
 from l2box.precision import with_enough_precision
