@@ -112,6 +112,8 @@ def test_a_shipped_checkpoint_holds_its_config_and_beats_the_untrained_model(nam
         return
     if name.startswith("general"):  # the layers alone, since the search would hide them
         batch = l2box.Link(32, 32, config.qam).draw(256, 8 + 3.5 * (config.qam.bit_length() - 2))
+        if config.qam == 2:  # on Rayleigh channels even untrained layers reach maximum likelihood
+            batch = l2box.Link(32, 32, 2, "kronecker:rx=0.7:tx=0.7").draw(1024, 12)
         pair = l2box.load(name, search=0), l2box.load("unfolded", **config.untrained().options | {"search": 0})
     else:
         batch, pair = config.link().draw(256, sum(config.snr) / 2), (l2box.load(name), config.untrained())

@@ -101,6 +101,21 @@ struct Linear {
         for (int u = 0; u < users; ++u) seen[u] = mean[u] + shift[u] * unbias[u];
     }
 
+    // The whole estimate with these Gaussians, at this noise.
+    void estimate(const Normal& normal, Pack noise) {
+        factorise(normal.gram, noise);
+        invert(noise);
+        fit(normal);
+        see();
+    }
+
+    // The same with another estimate's Gaussians.
+    void repeat(const Linear& other, const Normal& normal, Pack noise) {
+        std::copy_n(other.mean, users, mean);
+        std::copy_n(other.variance, users, variance);
+        estimate(normal, noise);
+    }
+
     // ln det(I + G diag(v) / n0)
     Pack capacity() const {
         Pack total{};

@@ -35,12 +35,11 @@ class Pipeline {
                     call.batch.noise_kind == L2BOX_N0),
           layers_(arena, call, qam, plan.has_layers, is_dense_),
           linear_(arena, model_.kind == Kind::kMmse || plan.searches ? qam.users : 0),
-          refined_(arena, needs_refining() ? qam.users : 0),
+          refined_(arena, decides_by_refining() || (plan.searches && plan.is_soft) ? qam.users : 0),
           pair_(arena, qam, plan.is_pair),
           narrow_(arena, qam, plan.is_narrow),
           wide_(arena, call, qam, plan, is_dense_),
           leaf_(arena, qam.users),
-          precision_(arena.take<Pack>(qam.users)),
           beliefs_(arena, qam),
           blend_(arena, qam, plan.searches && plan.is_soft) {}
 
@@ -110,7 +109,6 @@ class Pipeline {
     Narrow narrow_;
     WideSearch wide_;
     Candidate leaf_;
-    Pack* precision_;  // of the linear estimate, in the noise that the answer shows
     Beliefs beliefs_;
     Evidence evidence_;
     Blend blend_;
@@ -122,7 +120,6 @@ class Pipeline {
     bool is_learned() const {
         return plan.searches && plan.is_soft && model_.blends && !plan.is_pair && !plan.is_exhaustive;
     }
-    bool needs_refining() const { return decides_by_refining() || is_learned(); }
 
     void read_factors(const Places& channels) const {
         const l2box_input &values = call_.batch.eigenvalues, &vectors = call_.batch.eigenvectors;
@@ -237,13 +234,10 @@ class Pipeline {
         const Pack* prior = normal.prior_or_null();
         beliefs_.llrs(prior, blend_.sources[kList]);
         const Pack noise = normal.noisier(answer.paths > 0 ? answer.best.residual : linear_.residual);
-        if (is_learned()) {
-            if (!decides_by_refining()) refine(normal, linear_, noise, weights_, refined_);
-            demap(qam, refined_.seen, refined_.precision, prior, blend_.sources[kRefined]);
-        } else {
-            for (int u = 0; u < qam.users; ++u) precision_[u] = linear_.precision[u] * (normal.noise / noise);
-            demap(qam, linear_.seen, precision_, prior, blend_.sources[kRefined]);
-        }
+        if (is_learned() && !decides_by_refining()) refine(normal, linear_, noise, weights_, refined_);
+        if (!is_learned() && !plan.is_exhaustive) refined_.repeat(linear_, normal, noise);
+        const Linear& others = plan.is_exhaustive ? linear_ : refined_;  // an exhaustive search drops nothing
+        demap(qam, others.seen, others.precision, prior, blend_.sources[kRefined]);
         if (!model_.blends || (plan.is_few && plan.paths > 0)) {
             const Pack odds =
                 evidence_.dropped_odds(qam, plan.paths > 0 ? answer.doubt : evidence().doubt, answer.paths);

@@ -37,10 +37,7 @@ inline void refine(const Normal& normal, const Linear& first, Pack noise, const 
             refined.mean[u] = last.mean[u] + (mean - last.mean[u]) * weights.damping[round];
             refined.variance[u] = last.variance[u] + (variance - last.variance[u]) * weights.damping[round];
         }
-        refined.factorise(normal.gram, noise);
-        refined.invert(noise);
-        refined.fit(normal);
-        refined.see();
+        refined.estimate(normal, noise);
     }
 }
 

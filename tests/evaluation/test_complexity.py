@@ -45,7 +45,7 @@ def test_every_detector_has_a_count_and_llrs_cost_more(name):
 
 @pytest.mark.parametrize(
     ("name", "size", "snrs"),
-    [("general", (16, 16), (10, 28)), ("search", (8, 8), (10, 30)), ("sphere", (6, 6), (5, 30))],
+    [("general", (32, 32), (10, 28)), ("search", (8, 8), (10, 30)), ("sphere", (6, 6), (5, 30))],
 )
 def test_a_search_costs_less_as_the_snr_rises(name, size, snrs):
     low, high = (counted(name, l2box.Link(*size), snr, vectors=16) for snr in snrs)

@@ -37,7 +37,7 @@ def test_fast_spends_the_same_on_every_vector(size):
 
 
 def test_more_effort_makes_fewer_errors():
-    batch = l2box.Link(28, 28).draw(500, 18.5, 1)
+    batch = l2box.Link(28, 28).draw(1500, 18, 1)
     fast, normal, best = (
         int((l2box.load("general", effort=effort).bits(*batch[:3]) != batch.bits).sum())
         for effort in ("fast", "normal", "best")

@@ -143,6 +143,13 @@ def test_far_more_users_than_the_rank_leave_as_much_as_lmmse_has(name, antennas,
     assert ours > linear - 0.02
 
 
+@pytest.mark.parametrize(("users", "qam", "snr_db"), [(3, 64, 53), (2, 256, 50)])
+def test_a_few_users_on_one_antenna_leave_as_much_as_lmmse_has(users, qam, snr_db):
+    batch = l2box.Link(1, users, qam).draw(2000, snr_db)
+    ours, linear = (information(l2box.load(each, qam).llr(*batch[:3]), batch.bits) for each in ("general", "mmse"))
+    assert ours > linear - 0.02
+
+
 @pytest.mark.parametrize("name", ["general", "search"])
 def test_with_too_low_an_n0_a_zero_prior_changes_nothing_and_a_true_one_never_hurts(name):
     batch, detector = l2box.Link(16, 16, estimation_error=-15).draw(400, 30), l2box.load(name)

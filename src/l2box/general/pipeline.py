@@ -102,7 +102,10 @@ class Pipeline(NamedTuple):
         evidence, linear = weigh(scene, answer), scene.linear
         misfit = normal.misfit(answer.symbols).where(answer.paths > 0, linear.misfit)
         is_learned = self.blend is not None and not tree.is_exhaustive(self.effort.paths, self.qam, normal.users)
-        others = (self.refiner(normal, linear, misfit) if is_learned else linear.noisier(normal, misfit)).llr(normal)
+        redone = (
+            self.refiner(normal, linear, misfit) if is_learned else equalise(normal.noisier(misfit), linear.gaussians)
+        )
+        others = redone.llr(normal)
         # A search that no layers guide knows what it dropped, so the linear estimate need only stand in for that.
         if self.blend is None or (normal.users <= plan.FEW_USERS and self.effort.paths > 0):
             return with_fallback(listed, others, dropped_odds(normal, linear, evidence.doubt, answer.paths))

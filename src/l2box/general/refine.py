@@ -24,7 +24,8 @@ class Refiner(torch.nn.Module):
     def forward(self, normal: Normal, linear: Linear, misfit: Tensor) -> Linear:
         """From `linear`, with the noise raised to what `misfit` shows."""
         *steps, least_share = self.shares().to(normal.noise)
-        raised, linear = normal.noisier(misfit), linear.noisier(normal, misfit)
+        raised = normal.noisier(misfit)
+        linear = linear._replace(precision=linear.precision * (normal.noise / raised.noise)[..., None])
         for step in steps:
             (old_mean, old_variance), seen, precision = linear[:3]
             centre, spread = Gaussians.fitted(normal, normal.qam.log_likelihood(seen, precision) + normal.log_prior)

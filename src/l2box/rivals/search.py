@@ -48,8 +48,9 @@ class Search(CoreDetector):
             best, nodes, llr = leaves.symbols[:, :, 0], leaves.nodes.int(), None
             if soft:
                 listed = list_llrs(normal, best, leaves, tree.is_exhaustive(self.k, self.qam, normal.users))
-                linear = equalise(normal, gaussians).noisier(normal, normal.misfit(best))
-                odds = dropped_odds(normal, linear, leaves.doubt, torch.full_like(leaves.doubt, self.k))
+                linear = equalise(normal.noisier(normal.misfit(best)), gaussians)
+                paths = torch.full_like(leaves.doubt, self.k)
+                odds = dropped_odds(normal, equalise(normal, gaussians), leaves.doubt, paths)
                 llr = with_fallback(listed, linear.llr(normal), odds)
             return Detection(best, llr, work=Work(0 * nodes, nodes, 0 * nodes))
 

@@ -46,10 +46,6 @@ class Linear(NamedTuple):
     misfit: Tensor  # (C, M) the least ||y - Hs||^2 / n0 + sum |s - m|^2 / v. Its mean is B if n0 is right.
     cancelled: Tensor  # (C, M, U) the precision of each user once the later ones are known and cancelled
 
-    def noisier(self, normal: Normal, misfit: Tensor) -> "Linear":
-        """As unsure as it would be in the noise that this misfit shows."""
-        return self._replace(precision=self.precision * (normal.noise / normal.noisier(misfit).noise)[..., None])
-
     def llr(self, normal: Normal) -> Tensor:
         """(C, M, U, bits per symbol) extrinsic LLRs."""
         return normal.qam.demap(self.seen, self.precision, normal.prior)
