@@ -7,6 +7,7 @@ namespace l2box::L2BOX_VARIANT {
 
 constexpr Real kLeastBelief = 1e-30_r;     // near the end of single precision
 constexpr Real kListLimit = 69.0775528_r;  // the LLR that it stands for
+constexpr Real kMargin = 14;               // a path this far behind the best is over a million times less likely
 
 // The probability of each level of each axis, up to a factor.
 struct Beliefs {
@@ -146,14 +147,15 @@ inline void add_leaf(const Normal& normal, Candidate& leaf, Mask alive, const Ca
 }
 
 // The list's LLRs for the probability that it holds, and the `others` for the odds that it dropped.
+// Beyond the margin the `others` are not worth finding, and the dropped bits count as unknown.
 inline void with_fallback(const Pack* listed, const Pack* others, Pack odds, const Qam& qam, Pack* llr) {
     const Pack dropped = only(odds > -kExpRange, sigmoid(odds)), held = sigmoid(-odds);
     for (int bit = 0; bit < qam.users * qam.bits; ++bit) {
-        const Pack first = exp(clip(listed[bit], kListLimit)), second = exp(clip(others[bit], kListLimit));
+        const Pack other = only(odds > -kMargin, others[bit]);
+        const Pack first = exp(clip(listed[bit], kListLimit)), second = exp(clip(other, kListLimit));
         const Pack first_zero = 1 / (1 + first), second_zero = 1 / (1 + second);
         const Pack one = held * (first * first_zero) + dropped * (second * second_zero);
-        llr[bit] =
-            only((listed[bit] != 0) | (others[bit] != 0), log(one / (held * first_zero + dropped * second_zero)));
+        llr[bit] = only((listed[bit] != 0) | (other != 0), log(one / (held * first_zero + dropped * second_zero)));
     }
 }
 

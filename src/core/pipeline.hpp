@@ -230,19 +230,24 @@ class Pipeline {
         }
     }
 
+    // The second opinion beside the list's, in the noise that the answer shows.
+    void estimate_again() {
+        const Pack noise = normal.noisier(answer.paths > 0 ? answer.best.residual : linear_.residual);
+        if (!is_learned()) refined_.repeat(linear_, normal, noise);
+        if (is_learned() && !decides_by_refining()) refine(normal, linear_, noise, weights_, refined_);
+        demap(qam, refined_.seen, refined_.precision, normal.prior_or_null(), blend_.sources[kRefined]);
+    }
+
     void read_out() {
         const Pack* prior = normal.prior_or_null();
         beliefs_.llrs(prior, blend_.sources[kList]);
-        const Pack noise = normal.noisier(answer.paths > 0 ? answer.best.residual : linear_.residual);
-        if (is_learned() && !decides_by_refining()) refine(normal, linear_, noise, weights_, refined_);
-        if (!is_learned() && !plan.is_exhaustive) refined_.repeat(linear_, normal, noise);
-        const Linear& others = plan.is_exhaustive ? linear_ : refined_;  // an exhaustive search drops nothing
-        demap(qam, others.seen, others.precision, prior, blend_.sources[kRefined]);
         if (!model_.blends || (plan.is_few && plan.paths > 0)) {
             const Pack odds =
                 evidence_.dropped_odds(qam, plan.paths > 0 ? answer.doubt : evidence().doubt, answer.paths);
+            if (any(odds > -kMargin)) estimate_again();
             return with_fallback(blend_.sources[kList], blend_.sources[kRefined], odds, qam, llr);
         }
+        estimate_again();
         demap(qam, linear_.seen, linear_.precision, prior, blend_.sources[kLinear]);
         if (!plan.has_layers) return blend_.combine<false>(weights_, evidence(), llr);
         layers_.read_out(normal, blend_.sources[kLayers]);

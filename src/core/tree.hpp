@@ -8,8 +8,6 @@
 
 namespace l2box::L2BOX_VARIANT {
 
-constexpr Real kMargin = 14;  // a path this far behind the best is over a million times less likely
-
 class Tree {
   public:
     Ordering ordering;

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from l2box.search.linear import Linear
 from l2box.search.normal import Normal
-from l2box.search.tree import Leaves
+from l2box.search.tree import MARGIN, Leaves
 
 LEAST_BELIEF = 1e-30  # near the end of single precision. It limits an LLR to about 69.
 LIMIT = -math.log(LEAST_BELIEF)
@@ -52,7 +52,11 @@ def dropped_odds(normal: Normal, linear: Linear, doubt: Tensor, paths: Tensor) -
 
 
 def with_fallback(listed: Tensor, others: Tensor, odds: Tensor) -> Tensor:
-    """The list's LLRs for the probability that it holds, and the `others` for the log-odds (C, M) that it dropped."""
+    """The list's LLRs for the probability that it holds, and the `others` for the log-odds (C, M) that it dropped.
+
+    Beyond the margin the dropped bits count as unknown, which spares the core the work of finding the `others`.
+    """
+    others = others.where(odds[..., None, None] > -MARGIN, 0)
     dropped, held = (each.sigmoid()[..., None, None] for each in (odds, -odds))
     listed, others = listed.clamp(-LIMIT, LIMIT), others.clamp(-LIMIT, LIMIT)
     one, zero = (held * (sign * listed).sigmoid() + dropped * (sign * others).sigmoid() for sign in (1, -1))
