@@ -71,9 +71,9 @@ struct Move {
     Pack axis, point;
 };
 
-// Calls `take(axis, odds, point)` with each axis's likeliest other level.
-template <class Take>
-void for_alternatives(const Normal& normal, const Candidate& candidate, Pack noise, Take take) {
+// The likeliest change to one axis of a candidate.
+inline Move best_move(const Normal& normal, const Candidate& candidate, Pack noise) {
+    Move best{splat(-1e30_r), Pack{}, Pack{}};
     const Pack precision = 1 / noise;
     normal.qam.for_axes([&](auto planes, int a) {
         constexpr int kCount = 1 << planes;
@@ -88,37 +88,54 @@ void for_alternatives(const Normal& normal, const Candidate& candidate, Pack noi
             other = is_better ? logits[l] : other;
             point = is_better ? splat(axis.point(l)) : point;
         }
-        take(a, other - own, point);
-    });
-}
-
-// The likeliest change to one axis of a candidate.
-inline Move best_move(const Normal& normal, const Candidate& candidate, Pack noise) {
-    Move best{splat(-1e30_r), Pack{}, Pack{}};
-    for_alternatives(normal, candidate, noise, [&](int a, Pack odds, Pack point) {
-        const Mask is_best = odds > best.odds;
-        best = {max(odds, best.odds), is_best ? splat(Real(a)) : best.axis, is_best ? point : best.point};
+        const Mask is_best = other - own > best.odds;
+        best = {max(other - own, best.odds), is_best ? splat(Real(a)) : best.axis, is_best ? point : best.point};
     });
     return best;
 }
 
-// The log-odds of the likeliest change of two axes, each to its own likeliest other level.
+// The log-odds of moving an axis by one level.
+struct Steps {
+    Pack up, down;
+
+    // Keeps the likeliest step of a partner for each of its own. Stepping the same way costs `coupling` more.
+    L2BOX_INLINE void join(const Steps& partner, Pack coupling) {
+        up = max(max(partner.up - coupling, partner.down + coupling), up);
+        down = max(max(partner.up + coupling, partner.down - coupling), down);
+    }
+};
+
+// The log-odds of the likeliest change of two axes, each by one level up or down.
 inline Pack best_pair(const Normal& normal, const Candidate& candidate, Pack noise) {
-    Complex odds[L2BOX_MAX_USERS], steps[L2BOX_MAX_USERS];
-    const Pack scale = sqrt(2 / noise);
-    for_alternatives(normal, candidate, noise, [&](int a, Pack own, Pack point) {
-        axes(odds)[a] = own;
-        axes(steps)[a] = (point - axes(candidate.symbols)[a]) * scale;
-    });
-    Pack best = splat(-1e30_r);
-    for (int u = 0; u < normal.users; ++u) {
-        Pack with_re = odds[u].im, with_im = odds[u].re;  // the best partner of each of this user's axes
-        for (int v = 0; v < u; ++v) {
-            const Complex of_re = normal.gram[u][v] * steps[v].re, of_im = normal.gram[u][v] * steps[v].im;
-            with_re = max(max(fms(steps[u].re, of_re.re, odds[v].re), fma(steps[u].re, of_im.im, odds[v].im)), with_re);
-            with_im = max(max(fms(steps[u].im, of_re.im, odds[v].re), fms(steps[u].im, of_im.re, odds[v].im)), with_im);
+    const Pack precision = 1 / noise, none = splat(-1e30_r);
+    Steps steps[2 * L2BOX_MAX_USERS];
+    normal.qam.for_axes([&](auto planes, int a) {
+        constexpr int kCount = 1 << planes;
+        const Pack symbol = axes(candidate.symbols)[a], level = normal.qam.axis[a].level(symbol);
+        Pack logits[kCount];
+        normal.moves(a, symbol, axes(candidate.slope)[a], precision, logits);
+        steps[a] = {none, none};
+        L2BOX_UNROLL
+        for (int l = 1; l < kCount; ++l) {
+            steps[a].up = level == Real(l - 1) ? logits[l] - logits[l - 1] : steps[a].up;
+            steps[a].down = level == Real(l) ? logits[l - 1] - logits[l] : steps[a].down;
         }
-        best = max(max(odds[u].re + with_re, odds[u].im + with_im), best);
+    });
+    Pack best = none;
+    for (int u = 0; u < normal.users; ++u) {
+        const Steps &re = steps[2 * u], &im = steps[2 * u + 1];
+        const Pack scale = 8 * normal.qam.axis[2 * u].unit * precision;
+        Steps with_re{none, none}, with_im{none, none};
+        with_re.join(im, Pack{});
+        for (int v = 0; v < u; ++v) {
+            const Complex coupling = normal.gram[u][v] * (scale * normal.qam.axis[2 * v].unit);
+            with_re.join(steps[2 * v], coupling.re);
+            with_re.join(steps[2 * v + 1], -coupling.im);
+            with_im.join(steps[2 * v], coupling.im);
+            with_im.join(steps[2 * v + 1], coupling.re);
+        }
+        best = max(max(re.up + with_re.up, re.down + with_re.down), best);
+        best = max(max(im.up + with_im.up, im.down + with_im.down), best);
     }
     return best;
 }

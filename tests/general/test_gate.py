@@ -1,5 +1,6 @@
 """The gate, on inputs whose right answer is known."""
 
+import itertools
 import math
 
 import pytest
@@ -10,6 +11,8 @@ from l2box.general.evidence import FEATURES, Evidence, weigh
 from l2box.general.gate import Gate
 from l2box.general.plan import Round
 from l2box.problem import Problem
+from l2box.qam import Qam
+from l2box.search.normal import Normal
 
 FIRST, WIDER, RESTART = Round(64, is_first=True), Round(64), Round(128, restart=1, copies=16)
 
@@ -83,3 +86,24 @@ def test_a_clean_link_gets_no_more_than_the_least_work(size):
     batch = l2box.Link(*size).draw(300, 60)
     work, fixed = l2box.load("general").detection(*batch[:3]).work, 16 * 2 * size[1] * (size[1] <= 16)
     assert not work.restarts.any() and work.nodes.max() <= fixed
+
+
+@pytest.mark.parametrize("qam", [16, [2, 4, 64]])
+def test_the_best_pair_is_that_of_trying_every_two_steps(qam):
+    orders = Qam(qam).for_users(3)
+    batch = l2box.Link(4, 3, qam, "kronecker:tx=0.9").draw(40, 8, dtype=torch.complex128)
+    normal = Normal.of(Problem(batch.y[:, None], batch.h, batch.n0[:, None]), Qam(qam))
+    axes = [
+        torch.eye(3, dtype=torch.complex128)[user] * unit * 2 / Qam(order).scale
+        for user, order in enumerate(orders)
+        for unit in (1, 1j)
+    ]
+    steps = [sign * a + other * b for a, b in itertools.combinations(axes, 2) for sign in (1, -1) for other in (1, -1)]
+    moved = batch.symbols[:, None] + torch.stack(steps)
+    is_point = (Qam(qam).slice(moved) - moved).abs().amax(-1) < 1e-9
+
+    def misfit(symbols):
+        return (batch.y[:, None] - symbols @ batch.h.mT).abs().square().sum(-1) / batch.n0[:, None]
+
+    odds = (misfit(batch.symbols[:, None]) - misfit(moved)).where(is_point, -math.inf)
+    torch.testing.assert_close(normal.best_pair(batch.symbols[:, None])[:, 0], odds.amax(-1))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from l2box.precision import least_noise
 from l2box.problem import Problem
@@ -79,26 +80,32 @@ class Normal(NamedTuple):
 
     def best_move(self, symbols: Tensor) -> tuple[Tensor, Tensor]:
         """The log-odds (C, M) of the likeliest change to one axis of `symbols`, and the symbols after it."""
-        odds, points = self._alternatives(symbols)
-        best, axis = odds.max(-1, keepdim=True)
+        logits, own = self._odds(symbols)
+        odds, level = logits.scatter(-1, own, IMPOSSIBLE).max(-1, keepdim=True)
+        points = self.qam.points(symbols).expand_as(logits).gather(-1, level).flatten(2)
+        best, axis = odds.flatten(2).max(-1, keepdim=True)
         moved = torch.view_as_real(symbols).flatten(2).scatter(2, axis, points.gather(2, axis))
         return best[..., 0], torch.view_as_complex(moved.unflatten(2, (-1, 2)))
 
     def best_pair(self, symbols: Tensor) -> Tensor:
-        """(C, M) the log-odds of the likeliest change of two axes, each to its own likeliest other level.
+        """(C, M) the log-odds of the likeliest change of two axes, each by one level up or down.
 
-        Users with similar channels are mistaken together, and then no single change shows it.
+        Users with similar channels are mistaken together, and then no single change shows it, nor even its direction.
         """
-        odds, points = self._alternatives(symbols)
-        steps = (points - torch.view_as_real(symbols).flatten(2)) * (2 / self.noise[..., None]).sqrt()
-        by_axis = torch.view_as_real(torch.stack([self.gram.conj(), 1j * self.gram.conj()], 2)).flatten(3).flatten(1, 2)
-        both = odds[..., None] + odds[..., None, :] - steps[..., None] * by_axis[:, None] * steps[..., None, :]
-        both.diagonal(dim1=2, dim2=3).fill_(IMPOSSIBLE)
-        return both.flatten(2).amax(-1)
+        logits, own = self._odds(symbols)
+        down, up = (pad(logits, (1, 1), value=IMPOSSIBLE).gather(-1, own + shift).flatten(2) for shift in (0, 2))
+        steps = 2 / self.qam.scales(symbols)
+        gram = self.gram.conj() * steps[:, None] * steps
+        by_axis = torch.view_as_real(torch.stack([gram, 1j * gram], 2)).flatten(3).flatten(1, 2)[:, None]
+        best = []
+        for first, second, sign in ((up, up, -2), (down, down, -2), (up, down, 2)):
+            both = (first[..., None] + second[..., None, :]).addcmul_(by_axis, sign / self.noise[..., None, None])
+            both.diagonal(dim1=2, dim2=3).fill_(IMPOSSIBLE)
+            best.append(both.flatten(2).amax(-1))
+        return torch.stack(best).amax(0)
 
-    def _alternatives(self, symbols: Tensor) -> tuple[Tensor, Tensor]:
-        """The log-odds and the point of each axis's likeliest other level, both (C, M, 2U)."""
+    def _odds(self, symbols: Tensor) -> tuple[Tensor, Tensor]:
+        """The log-odds (C, M, U, 2, side) of each level against the axis's own, and the index (..., 1) of that one."""
         logits = self.moves(symbols[:, :, None])[:, :, :, 0].movedim(0, -1)
         own = self.qam.level_index(symbols)[..., None]
-        odds, level = (logits.scatter(-1, own, IMPOSSIBLE) - logits.gather(-1, own)).max(-1, keepdim=True)
-        return odds.flatten(2), self.qam.points(symbols).expand_as(logits).gather(-1, level).flatten(2)
+        return logits - logits.gather(-1, own), own
