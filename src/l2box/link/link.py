@@ -31,7 +31,7 @@ class Link:
     """Draws `y = H s + n`, with `n0 = users / snr` on channels of mean entry power 1.
 
     Args:
-        qam: 4, 16, 64 or 256, or a list with an order for each user.
+        qam: 2 (BPSK), 4, 16, 64, 256 or 1024, or a list with an order for each user.
         channel: a model such as "kronecker:rx=0.7", a file's path, an array of matrices, a pair (true, estimated)
             of arrays, or a function `(count, generator) -> h`, which may return such a pair too.
         vectors_per_channel: how many vectors share each channel.
