@@ -36,6 +36,7 @@ def test_the_regression_is_the_gaussian_posterior_and_its_evidence_is_mackays():
     fit = regress(basis, basis.terms(), *window, torch.full((1, 1, 1, symbols, width), 1 / n0), 0)
     np.testing.assert_allclose(basis.channel(fit.mean).reshape(h.shape), h, atol=1e-5)
     np.testing.assert_allclose(fit.error().flatten(), error, atol=1e-5)
+    np.testing.assert_allclose(fit.leverage().flatten(), 1 - n0 * np.diag(inverse).real, atol=1e-5)
 
     found, expected = fit.evidence(torch.eye(antennas)[None, None])[1][:, 0, 1, 20]
     own = power[1] * delay[1, 20] * np.kron(in_time[1], np.outer(frequency[:, 20], frequency[:, 20].conj()))

@@ -12,6 +12,7 @@ from l2box.receiver import windows
 from l2box.training.slots import capacity_loss
 
 MOVING = "nr:prbs=2:speed=15:spread=200"
+CROWDED = {"antennas": 16, "users": 15, "qam": 64, "channel": "tdl:model=E:ns=30", "slot": "nr:prbs=1:dmrs=1:speed=3"}
 
 
 def receiver(qam=16, detector="mmse", **options):
@@ -53,6 +54,18 @@ def test_the_noise_and_the_error_are_about_as_large_as_it_says():
     noise = got.covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)
     assert float(noise.mean()) == pytest.approx(float(sent.n0[0]), rel=0.1)
     assert 1 / 2 < (got.error * noise).mean() / (got.h - sent.h).abs().square().sum(-1).mean() < 2
+
+
+@pytest.mark.parametrize("snr", [32, 50])
+def test_the_rounds_help_where_the_fit_has_more_terms_than_there_are_pilots(snr):
+    sent = l2box.Link(**CROWDED).draw_slots(4, snr)
+    pilots, rounds = (information(receiver(64, "general", rounds=n)(*sent[:2]).llr, sent, 64) for n in (0, 2))
+    assert rounds > pilots
+
+
+def test_decisions_that_know_nothing_do_not_drive_the_estimate_away():
+    sent = l2box.Link(**CROWDED).draw_slots(4, 7)
+    assert (receiver(64, "general", rounds=3)(*sent[:2]).h - sent.h).norm() < sent.h.norm()
 
 
 @pytest.mark.parametrize("qam", [2, 4, 256, 1024, [2, 64, 4]])

@@ -79,6 +79,12 @@ class Fit(NamedTuple):
     mean: Tensor  # (..., terms, B)
     covariance: Tensor  # (..., terms, terms), the same for every antenna
     residual: Tensor  # (..., blocks, symbols, subcarriers, B)
+    design: Tensor  # (..., vectors, terms) what each term adds to each vector
+    precision: Tensor  # (..., blocks, symbols, subcarriers) of each vector
+
+    def leverage(self) -> Tensor:
+        """(..., blocks, symbols, subcarriers) the share of each vector's noise that the fit has absorbed."""
+        return _dot(self.design @ self.covariance, self.design).view(self.residual.shape[:-1]) * self.precision
 
     def determined(self) -> Tensor:
         """(..., terms, terms) how much of the prior's variance is gone. Its trace is the degrees of freedom used."""
@@ -121,7 +127,7 @@ def regress(basis: Basis, terms: Tensor, y: Tensor, x: Tensor, weight: Tensor, o
     factor = torch.linalg.cholesky(adjoint @ design + _identity(design))
     covariance = torch.cholesky_inverse(factor)
     mean = covariance @ correlation
-    return Fit(basis, mean, covariance, (target - design @ mean).view(y.shape).to(y.dtype))
+    return Fit(basis, mean, covariance, (target - design @ mean).view(y.shape).to(y.dtype), design, weight)
 
 
 def _identity(like: Tensor) -> Tensor:

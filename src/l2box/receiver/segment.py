@@ -77,7 +77,9 @@ class Segment:
         trust = {name: table[row].exp().to(self.n0) for name, table in self.receiver.trust.named_parameters()}
         mean, variance = (self._over_windows(part) for part in self.receiver.qam.moments(llr))
         doubt = (variance * self.power.detach().to(variance)[:, None, None, None, None]).sum(-1) / self.n0.detach()
-        weight = self.is_pilot + self.is_data * trust["data"] / (1 + trust["doubt"] * doubt)
+        # Decisions that know nothing teach nothing, even where the noise is thought to hide their errors.
+        known = (1 - variance.mean(-1)).clamp_min(0)
+        weight = self.is_pilot + self.is_data * known * trust["data"] / (1 + trust["doubt"] * doubt)
 
         # Soft decisions absorb some of the noise. Where C is their posterior covariance, that adds H C to the
         # correlation of y with them, and takes H C H^H out of the residual's covariance.
@@ -159,8 +161,7 @@ class Segment:
         """From the latest fit's residuals. Only the detector needs the noise of each block."""
         if not self.estimates_noise:
             return
-        fitted, samples = self.fit.determined().diagonal(dim1=-2, dim2=-1).sum(-1).to(weight), weight.sum((3, 4))
-        samples = samples * (1 - fitted / samples.sum(2).clamp_min(1)).clamp_min(0)[..., None]
+        samples = (weight * (1 - self.fit.leverage()).clamp_min(0).to(weight)).sum((3, 4))
         scatter = inflation * _outer(self.fit.residual, weight) + absorbed
         # Where nothing was sent or left over, a sliver of a sample keeps the old estimate.
         scatter, samples = scatter + SLIVER * self.noise.covariance()[:, :, None], samples + SLIVER
