@@ -242,8 +242,8 @@ def grid_table():
     (links,) = rows("receiver-grid").values()
     _, ours, theirs, error = np.concatenate(list(links.values())).T
     behind = theirs - ours > 3 * error + 1e-5  # the last term is the rounding of the stored figures
-    yield ["Points", "Behind by 3 standard errors", "Most behind, in bits", "Mean of `receiver`", "Of least squares"]
-    yield [len(ours), behind.sum(), f"{max(theirs - ours):.4f}", f"{ours.mean():.3f}", f"{theirs.mean():.3f}"]
+    yield ["Points", "Behind by 3 standard errors", "Most behind, in bits", "Median of `receiver`", "Of least squares"]
+    yield [len(ours), behind.sum(), f"{max(theirs - ours):.4f}", *(f"{np.median(bits):.3f}" for bits in (ours, theirs))]
 
 
 def speed_table():
