@@ -129,6 +129,7 @@ def two_threads():
 def after_ctrl_c():
     """The seconds until a call that would take many returns."""
     detector, batch, sent = l2box.load("general", effort="best"), l2box.Link(128, 128).draw(1000, 15, SEED), []
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs start with it ignored
     threading.Timer(1, lambda: sent.append(time.perf_counter()) or os.kill(os.getpid(), signal.SIGINT)).start()
     try:
         detector.llr(*batch[:3])
