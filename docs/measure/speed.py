@@ -64,19 +64,18 @@ def slots_table():
 def headline_table():
     names = ["mmse", "general", "sionna-ep"]
     yield ["µs a vector (times `mmse`)", *(f"`{name}`" for name in names)]
-    for case in ("umi", "64x32", "slot-16x8", "slot-64x16"):
+    for case in ("umi", "slot-16x8", "slot-64x16"):
         output = "LLRs, 12 vectors a channel" if case in SLOTS else "hard decisions, a channel for each vector"
         yield [f"{(VECTORS | SLOTS)[case][0]}: {output}", *(against_mmse(benchmarks(case)[0][1], n) for n in names)]
 
 
 def calls_table():
-    yield ["Link", "Vectors in the call", "`general`, ms", "`mmse`, ms", "`general`, MB", "`mmse`, MB"]
+    yield ["Link", "Vectors", "`general`, ms (MB)", "`mmse`, ms (MB)"]
     for link, rows in benchmarks("calls"):
         pair = rows["general"], rows["mmse"]
-        milliseconds = (1e3 * row["seconds_per_call"]["median"] for row in pair)
-        times = (f"{each:,.{2 * (each < 10)}f}" for each in milliseconds)
-        megabytes = (f"{row['working_bytes'] / 1e6:.1f}" for row in pair)
-        yield ["{antennas}x{users}".format(**link), f"{pair[0]['vectors_per_call']:,}", *times, *megabytes]
+        costs = ((1e3 * row["seconds_per_call"]["median"], row["working_bytes"] / 1e6) for row in pair)
+        cells = (f"{time:,.{2 * (time < 10)}f} ({megabytes:.1f})" for time, megabytes in costs)
+        yield ["{antennas}x{users}".format(**link), f"{pair[0]['vectors_per_call']:,}", *cells]
 
 
 GROUPS = {"speed": speed}
