@@ -82,6 +82,13 @@ print(config_path("64x32-16qam"))
     assert Path(done.stdout.strip()) == tmp_path.resolve() / "site/l2box/shipped/configs/64x32-16qam.yaml"
 
 
+@pytest.mark.parametrize("compiler", ["g++", "clang++"])
+def test_either_compiler_alone_is_enough(compiler, checkout, tmp_path):
+    for tool in (compiler, "as", "ld"):
+        (tmp_path / tool).symlink_to(shutil.which(tool) or pytest.skip(f"{tool} is not installed"))
+    assert "ziglang" not in hook("get_requires_for_build_wheel", checkout, PATH=str(tmp_path), CXX="").stdout
+
+
 def test_without_any_tools_the_build_asks_for_them_and_then_gives_a_wheel_that_runs_in_torch(checkout, tmp_path):
     bare = {"PATH": str(tmp_path), "CXX": ""}
     asked = hook("get_requires_for_build_wheel", checkout, **bare).stdout

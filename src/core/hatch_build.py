@@ -24,7 +24,9 @@ PLATFORMS = {
 PROBE = """
 #include <algorithm>
 #include <cmath>
-static_assert(__GNUC__ >= 9 || __clang_major__ >= 10);
+#if __GNUC__ < 9 && __clang_major__ < 10
+#error too old
+#endif
 using Pack = float __attribute__((vector_size(16)));
 Pack probe(Pack x, float y) { return x < std::clamp(std::exp(y), 1.0f, 2.0f) ? x : -x; }
 """
