@@ -12,7 +12,7 @@ ROOT = Path(l2box.__file__).parent
 MODULES = sorted(
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
     for path in ROOT.rglob("*.py")
-    if ">>> " in path.read_text(encoding="utf-8")  # the others, with Numba, need not be imported
+    if ">>> " in path.read_text(encoding="utf-8")
 )
 
 

@@ -51,7 +51,7 @@ def describe_detector(detector: Detector | Receiver) -> dict[str, Any]:
 def describe_software(processes: int) -> dict[str, Any]:
     versions = {"l2box": __version__, "python": platform.python_version()}
     sionna = ("sionna", "sionna-no-rt") if "sionna.phy" in sys.modules else ()
-    for package in ("torch", "numpy", "scipy", "numba", *sionna):
+    for package in ("torch", "numpy", "scipy", *sionna):
         with suppress(PackageNotFoundError):
             versions[package] = version(package)
     machine = {

@@ -1,6 +1,5 @@
 """The sphere decoder: exact maximum likelihood, for small systems."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,7 +8,7 @@ from l2box.problem import Detection, Problem
 from l2box.qam import Orders
 from l2box.rivals.base import Rival, normal_equations
 from l2box.rivals.ridge import CholeskySolver
-from l2box.tally import counted_as
+from l2box.rivals.sphere_search import FIRST_PATHS, OutOfNodes, SphereSearch
 from l2box.tensors import widest
 
 MAX_USERS = 64
@@ -35,8 +34,6 @@ class Sphere(Rival):
     @torch.no_grad()
     def run(self, problem: Problem, *, soft: bool) -> Detection:
         y, h = problem.y, problem.h
-        from l2box.rivals.sphere_search import nearest_point  # Numba is slow to import
-
         received, channel = widest(y.cpu()), widest(h.cpu())
         order = _search_order(channel)
         channel = channel.take_along_dim(order, -1)
@@ -44,17 +41,15 @@ class Sphere(Rival):
         real = torch.view_as_real(torch.stack([channel, 1j * channel], -1).flatten(-2)).mT.flatten(1, 2)
         missing = max(0, real.shape[-1] - real.shape[-2])  # with more users than antennas, R needs rows of zeros
         q, r = torch.linalg.qr(torch.nn.functional.pad(real, (0, 0, 0, missing)))
-        targets = (torch.view_as_real(received).flatten(-2) @ q[:, : real.shape[1]] * self.qam.scale).numpy()
-        found = np.empty_like(targets)
-        counted = counted_as(lambda multiplications, *_: multiplications)(nearest_point)
-        for triangle, rows, points in zip(r.contiguous().numpy(), targets, found, strict=True):
-            for row, point in zip(rows, points, strict=True):
-                if not counted(triangle, row, self.qam.side, self.max_nodes, point):
-                    raise ValueError(
-                        f"sphere gave up on a {h.shape[1]}x{h.shape[2]} vector after max_nodes={self.max_nodes:,} "
-                        "nodes: raise max_nodes or the SNR, or use kbest"
-                    )
-        symbols = torch.view_as_complex(torch.from_numpy(found).unflatten(-1, (-1, 2)) / self.qam.scale)
+        targets = torch.view_as_real(received).flatten(-2) @ q[:, : real.shape[1]]
+        try:
+            found = SphereSearch(r, targets, self.qam.levels(r) / self.qam.scale, self.max_nodes).nearest_points()
+        except OutOfNodes:
+            raise ValueError(
+                f"sphere gave up on a {h.shape[1]}x{h.shape[2]} vector after max_nodes={self.max_nodes:,} "
+                "nodes: raise max_nodes or the SNR, or use kbest"
+            ) from None
+        symbols = torch.view_as_complex(found.view(*targets.shape[:2], -1, 2))
         return Detection(symbols.take_along_dim(order.argsort(), -1).to(y.dtype).to(y.device))
 
     def check_size(self, antennas: int, users: int) -> None:
@@ -65,7 +60,7 @@ class Sphere(Rival):
             )
 
     def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
-        return 20 * (antennas + users) * users, 2 * antennas + 8 * users
+        return 20 * (antennas + users) * users, 2 * antennas + FIRST_PATHS * (6 * users + 3 * self.qam.side)
 
 
 def _search_order(h: Tensor) -> Tensor:
