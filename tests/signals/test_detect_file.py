@@ -14,15 +14,6 @@ H = gaussian(40, 9, 3)
 Y, SENT = transmit(H, (40,), 1e-3)
 
 
-@pytest.fixture
-def detect(tmp_path):
-    def run(arrays, kind="plain.npz", detector="mmse", **options):
-        source = write(tmp_path, kind, **arrays)
-        return detect_file(source, tmp_path / "out.npz", detector=detector, overwrite=True, **options)
-
-    return run
-
-
 def read(path):
     return read_signals(*open_signals(path, None, None))
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from array_files import gaussian, transmit, write
+from array_files import gaussian, transmit
 
 import l2box
 from l2box.signals import detect_file, draw_file
@@ -11,15 +11,6 @@ Y_PILOT, PILOTS = transmit(H, (12,), 1e-3, qam=4, seed=7)
 BLOCK = {"y": Y, "y_pilot": Y_PILOT, "pilots": PILOTS, "sent": SENT}
 SLOTS = l2box.Link(8, 2, slot="nr:prbs=2").draw_slots(2, 35)
 GRID = {"y": SLOTS.y.numpy(), "pilots": SLOTS.pilots.numpy(), "sent": SLOTS.symbols.numpy()}
-
-
-@pytest.fixture
-def detect(tmp_path):
-    def run(arrays, kind="plain.npz", detector="mmse", **options):
-        source = write(tmp_path, kind, **arrays)
-        return detect_file(source, tmp_path / "out.npz", detector=detector, overwrite=True, **options)
-
-    return run
 
 
 @pytest.mark.parametrize("kind", ["plain.npz", "v5.mat"])
