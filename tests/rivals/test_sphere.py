@@ -15,3 +15,9 @@ def test_small_blocks_and_a_poor_first_radius_still_find_the_nearest_point(vecto
     assert torch.equal(found, l2box.load("kbest", k=16**3).bits(y, h))
     monkeypatch.setattr(sphere_search.SphereSearch, "_descend", lambda *_: None)
     assert not torch.equal(found, l2box.load("sphere").bits(y, h))  # so the first guess was not enough
+
+
+def test_silent_users_beyond_the_antennas_cost_few_nodes():
+    batch = l2box.Link(8, 8).draw(3, 30)
+    found = l2box.load("sphere", max_nodes=10**4).bits(batch.y, torch.cat([0 * batch.h, batch.h], -1))
+    assert torch.equal(found[:, 8:], batch.bits)

@@ -66,7 +66,8 @@ class Sphere(Rival):
 def _search_order(h: Tensor) -> Tensor:
     """(C, 1, U) the users from the leaves to the root, each the best separated of those still left (V-BLAST).
 
-    The order changes no result, but this one visits far fewer nodes.
+    The order changes no result, but this one visits far fewer nodes. Silent users go to the root, where they take
+    none of R's rows from the others.
     """
     inverse = CholeskySolver(normal_equations(h.new_zeros(len(h), 1, h.shape[1]), h, torch.zeros(1, 1))).matrix
     taken = torch.zeros(len(h), h.shape[-1], dtype=torch.bool)
@@ -79,4 +80,6 @@ def _search_order(h: Tensor) -> Tensor:
         inverse = inverse - column @ column.mH / noise[..., None]
         taken.scatter_(-1, user, True)
         order.insert(0, user)
-    return torch.stack(order, -1)
+    ranked = torch.stack(order, -1)
+    silent = (h == 0).all(-2, keepdim=True).take_along_dim(ranked, -1)
+    return ranked.take_along_dim(silent.argsort(dim=-1, stable=True), -1)
