@@ -123,7 +123,7 @@ class Receiver(torch.nn.Module):
                 none. Its leading axes broadcast.
             data: (symbols, subcarriers) true where data is sent. By default, wherever no user has a pilot.
             n0: the variance of white noise, for all slots or for each. By default the noise's covariance is
-                estimated, with any interference.
+                estimated, with any interference. Leave it out when unsure: a value far too low ruins the estimate.
             decode: takes LLRs, shaped as the result's, and returns the decoder's posterior LLRs of the same bits.
             passes: `decode` runs between one pass and the next. The last pass's LLRs are for the caller to decode.
         """
