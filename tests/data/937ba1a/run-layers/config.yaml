@@ -1,0 +1,47 @@
+antennas: 6
+antennas_per_user: null
+users: 5
+qam: 16
+channel: rayleigh
+vectors_per_channel: 16
+power_spread: 0.0
+power_control: false
+estimation_error: null
+slot: null
+interferers: 0
+adc_bits: null
+snr: [17.0, 23.0]
+margin: null
+unstated_error: 0.0
+mixed_orders: 0.0
+priors: 0.0
+channels_per_step: 8
+mixture: null
+layers: 4
+learn: penalties
+rho_box: [0.27, 0.39]
+rho_sphere: [0.15, 0.08]
+equilibrate: false
+branches: 1
+guard: false
+search: 0
+restarts: 0
+shallow: 0
+blend: false
+price: 0.0001
+skip_layers: false
+llr_weight: 0.0
+staircase: true
+freeze: []
+detector: unfolded
+loss: default
+steps: 8
+seed: 0
+lr: 0.05
+loss_floor: 0.003
+middle_weight: 0.0
+init: null
+validate_every: 4
+validation_channels: 8
+validation_seed: 0
+trainer: {}
