@@ -162,3 +162,8 @@ def test_octave_gives_the_layers_estimates(tmp_path, detector, link, snr_db, suf
         assert won[:, 1:].any() and won.any(1).all() != detector.guard
     if detector.tolerance:
         assert 0 < (ours.layers[:, :, -1] == ours.layers[:, :, -2]).mean() < 1
+
+
+def test_a_receiver_is_refused_in_a_sentence(tmp_path):
+    with pytest.raises(ValueError, match=r"^a receiver cannot be exported, .* inside it$"):
+        l2box.export.write(l2box.load("receiver"), tmp_path / "r.json")

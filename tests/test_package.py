@@ -147,3 +147,14 @@ def test_list_and_show(capsys):
     last = l2box.load("128x128-16qam").schedule(torch.empty(0))[-1, :2].flatten().tolist()
     assert "antennas=128" in shown
     assert [float(cell) for cell in shown.splitlines()[-1].split()] == pytest.approx([20, *last], rel=0.01)
+
+
+@pytest.mark.skipif(not (shutil.which("cmake") and shutil.which("g++")), reason="needs CMake and GCC")
+@pytest.mark.parametrize(("system", "unaligned"), [("Windows", True), ("Linux", False)])
+def test_gcc_for_windows_spills_no_avx_register_with_an_aligned_move(system, unaligned, tmp_path):
+    settings = {"SYSTEM_NAME": system, "SYSTEM_PROCESSOR": "AMD64", "CXX_COMPILER": "g++"}
+    settings |= {"TRY_COMPILE_TARGET_TYPE": "STATIC_LIBRARY", "EXPORT_COMPILE_COMMANDS": "ON"}
+    options = [f"-DCMAKE_{name}={value}" for name, value in settings.items()]
+    subprocess.run(["cmake", "-S", ROOT / "src/core", "-B", tmp_path, "-DL2BOX_PROGRAMS=OFF", *options], check=True)
+    wide = [line for line in (tmp_path / "compile_commands.json").read_text().splitlines() if "-mavx2" in line]
+    assert len(wide) == 4 and all(("-Wa,-muse-unaligned-vector-move" in line) == unaligned for line in wide)

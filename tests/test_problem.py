@@ -5,9 +5,11 @@ import math
 import numpy as np
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import l2box
 from l2box.catalog import DETECTORS
+from l2box.rivals.linear import Mmse
 
 NAMES = [name for name in DETECTORS if name != "taser"]
 
@@ -46,13 +48,12 @@ def test_a_variance_for_each_antenna_a_prepared_channel_and_chunks_agree(monkeyp
     torch.testing.assert_close(detector.llr(y, h, covariance=each), whole)
 
 
-def test_a_subclass_that_replaces_estimate_gets_white_noise():
-    class Mine(l2box.Detector):
-        def estimate(self, y, h, n0=None):
-            return l2box.load("mmse").estimate(y, h, n0)
-
-    y, h, *_ = draw()
-    assert torch.equal(Mine()(y, h, covariance=coloured()), l2box.load("mmse")(y, h, covariance=coloured()))
+@pytest.mark.parametrize(
+    ("base", "name"), [*((l2box.Detector, call) for call in ("forward", "estimate", "llr")), (Mmse, "solve")]
+)
+def test_a_method_that_sweeps_would_pass_by_is_refused(base, name):
+    with pytest.raises(TypeError, match=rf"Mine .*{name}.* run"):
+        type("Mine", (base,), {name: lambda self, y, h, n0: y})
 
 
 def spoilt(change):
@@ -116,10 +117,42 @@ def test_symbols_and_llrs_come_from_one_solve():
     )
 
 
-def test_a_device_without_an_eigensolver_factorises_on_the_cpu(monkeypatch):
-    monkeypatch.setattr("l2box.tensors.DEVICES_WITHOUT_EIGH", ("meta",))
-    monkeypatch.setattr(torch.Tensor, "cpu", lambda matrix: torch.eye(3))
-    seen, eigh = [], torch.linalg.eigh
-    monkeypatch.setattr(torch.linalg, "eigh", lambda matrix: seen.append(matrix.device.type) or eigh(matrix))
-    assert [part.device.type for part in l2box.tensors.eigh(torch.eye(3, device="meta"))] == ["meta", "meta"]
-    assert seen == ["cpu"]
+def test_a_tensor_on_an_apple_gpu_is_refused_in_a_sentence(monkeypatch):
+    batch = l2box.Link(4, 2).draw(3, 10)
+    monkeypatch.setattr(torch.Tensor, "is_mps", True)
+    with pytest.raises(ValueError, match=r"y is on an Apple GPU: .* use the CPU"):
+        l2box.load("ep")(*batch[:3])
+
+
+class Tf32(TorchDispatchMode):
+    """Rounds the factors of each single-precision product to ten bits, whenever a GPU would."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation.overloadpacket.__name__ in ("mm", "bmm") and torch.backends.cuda.matmul.fp32_precision == "tf32":
+            args = [self.rounded(each) if each.dtype.to_real() == torch.float32 else each for each in args]
+        return operation(*args, **kwargs or {})
+
+    @staticmethod
+    def rounded(array):
+        array = array.resolve_conj().contiguous()
+        return (array.view(torch.int32) & -(2**13)).view(array.dtype)
+
+
+@pytest.mark.parametrize("name", ["general:backend=torch", "ep", "unfolded:backend=torch", "oampnet"])
+@pytest.mark.parametrize("switch", ["older", "newer"])
+def test_tf32_changes_no_answer_and_stays_switched_on(name, switch):
+    y, h, n0, *_ = l2box.Link(8, 8, 256).draw(20, 36)
+    detector, covariance = l2box.load(name, 256), n0[0] * (torch.eye(8) + 0.05)
+    exact = detector.llr(y, h, covariance=covariance)
+    try:
+        if switch == "older":
+            torch.set_float32_matmul_precision("high")
+        else:
+            torch.backends.cuda.matmul.fp32_precision = "tf32"
+        with Tf32():
+            found, product = detector.llr(y, h, covariance=covariance), h.mH @ h
+        assert switch == "newer" or torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    torch.testing.assert_close(found, exact, rtol=1e-3, atol=1e-2)
+    assert not torch.allclose(product, h.mH @ h, atol=1e-4)

@@ -14,7 +14,6 @@ from pathlib import Path
 
 import defaults
 import detection
-import earlier
 import fit
 import grid
 import paper
@@ -27,7 +26,7 @@ import torch
 from store import COUNTS, DOCS, Run
 
 # Each has GROUPS, whose functions take a `Run`, and TABLES, whose functions yield the titles and then the rows.
-MODULES = (detection, grid, pusch, receiver, paper, defaults, soundness, speed, earlier, realtime, fit)
+MODULES = (detection, grid, pusch, receiver, paper, defaults, soundness, speed, realtime, fit)
 TABLES = {name: table for module in MODULES for name, table in module.TABLES.items()}
 
 

@@ -85,8 +85,6 @@ def sweep(run, name, detectors, link, snr_db, **options):
             points = [point for point in old if point.detector in kept]
             l2box.Results(old.settings | {"detectors": kept}, points).save(path, overwrite=True)
     results = l2box.ber(detectors, link, snr_db, out=path, resume=True, **{"seed": SEED, "min_errors": 0} | options)
-    if not results.finished:
-        raise KeyboardInterrupt
     print(f"{name}: {results}\n", flush=True)
     return results
 

@@ -15,6 +15,11 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
   set(baseline_flags -msse4.2) # NumPy's baseline too. Without its 64-bit comparisons, GCC 12 crashes on packs of doubles.
   set(avx2_flags -mavx2 -mfma)
   set(avx512_flags ${avx2_flags} -mavx512f -mavx512dq -mavx512bw -mavx512vl -mprefer-vector-width=512)
+  if((WIN32 OR CYGWIN) AND CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+    # There GCC spills AVX registers with aligned moves, but does not align the stack for them (GCC bug 54412).
+    list(APPEND avx2_flags -Wa,-muse-unaligned-vector-move)
+    list(APPEND avx512_flags -Wa,-muse-unaligned-vector-move)
+  endif()
 endif()
 
 set(L2BOX_SETS "${x86_sets}" CACHE STRING "Instruction sets beside the baseline, which on Arm is Neon")

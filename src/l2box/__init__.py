@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from l2box.signals import detect_file
     from l2box.training.run import train
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 __all__ = [
     "Detector",
     "Link",

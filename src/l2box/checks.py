@@ -85,6 +85,14 @@ def path(name: str, value: Any) -> Path:
     return Path(os.path.expanduser(value))
 
 
+def suffix(file: Path, allowed: Collection[str]) -> str:
+    """The file's suffix in lower case, which decides its format."""
+    if file.suffix.lower() not in allowed:
+        *others, last = allowed
+        raise ValueError(f"{file} must end in {' or '.join(filter(None, (', '.join(others), last)))}")
+    return file.suffix.lower()
+
+
 def size(antennas: Any, users: Any) -> tuple[int, int]:
     return integer("antennas", antennas, 1, MAX_ANTENNAS), integer("users", users, 1, MAX_USERS)
 

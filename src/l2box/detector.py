@@ -2,18 +2,16 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from l2box.adapter import Style, run_chunk, style_of
-from l2box.batching import solve_batch, solve_in_chunks
+from l2box.batching import check_answer, solve_batch, solve_in_chunks
 from l2box.problem import Detection, Problem, each_part
 from l2box.qam import ALL_ORDERS, BPSK, Orders, Qam
-from l2box.tensors import as_tensor
-from l2box.whitening import whiten
+from l2box.tensors import as_tensor, full_precision
 
 Array = Any  # a tensor, or anything that NumPy takes as an array
 Solver = Callable[[Problem], Detection]
@@ -44,6 +42,7 @@ class Detector(torch.nn.Module):
     """
 
     name = ""  # as `l2box.load` knows it; the class name stands in for it
+    revision = 1  # raised whenever its answers change, so that a saved sweep is not continued by another algorithm
     needs_n0 = False
     takes_prior = False
     takes_mixed_orders = False
@@ -51,6 +50,14 @@ class Detector(torch.nn.Module):
     prefers_posterior = False  # whether a coded sweep's prior is the decoder's whole LLRs, and not its extrinsic ones
     has_layers = False  # whether `run` fills `Detection.layers`
     tunable: ClassVar[dict[str, tuple[float, float]]] = {}  # option: the range that `tune` searches
+
+    def __init_subclass__(cls) -> None:
+        """Refuse code that sweeps and training would pass by, so that they never measure another algorithm."""
+        if calls := vars(cls).keys() & {"forward", "bits", "estimate", "llr", "detection"}:
+            raise TypeError(f"{cls.__name__} replaces {min(calls)}: define solve, solve_llr or run instead")
+        inherits_run = "run" not in vars(cls) and cls.run is not Detector.run
+        if inherits_run and vars(cls).keys() & {"solve", "solve_llr"}:
+            raise TypeError(f"{cls.__name__} inherits run, which never calls solve: override run instead")
 
     def __init__(self, qam: Orders = 16) -> None:
         super().__init__()
@@ -101,16 +108,18 @@ class Detector(torch.nn.Module):
         wanted = ("estimate", "work", "llr") if soft else ("estimate", "work")
         if not by_layer and (found := self._at_once(wanted, y, h, n0, prior, covariance)):
             return Detection(**found)
-        if not self._style.replaced & {"forward", "estimate", "llr"}:
-            solver = self._solver(hard=True, soft=soft)
-            return self._answer(solver, y, h, n0, prior, covariance, soft=soft, by_layer=by_layer)
-        arguments = self._plain_arguments(y, h, n0, prior, covariance, soft)
-        estimate = self(*arguments) if "forward" in self._style.replaced else self.estimate(*arguments)
-        return Detection(estimate, self.llr(*arguments) if soft else None)
+        solver = self._solver(hard=True, soft=soft)
+        return self._answer(solver, y, h, n0, prior, covariance, soft=soft, by_layer=by_layer)
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
         """Solve one chunk. The result has LLRs if `soft`."""
-        raise NotImplementedError(f"{self.title} must define solve(y, h, n0)")
+        return self._run_solves(problem, True, soft)
+
+    def _run_solves(self, problem: Problem, hard: bool, soft: bool) -> Detection:
+        y, h, n0 = problem[:3]
+        # The first call gets copies, since a user's code may work in place.
+        llr = self.solve_llr(y.clone(), h.clone(), n0.clone()) if soft and n0 is not None else None
+        return Detection(self.solve(y, h, n0) if hard else None, llr)
 
     def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
         """Return (C, M, users) unsliced unit-energy symbols, for M vectors on each of C channels.
@@ -119,18 +128,16 @@ class Detector(torch.nn.Module):
         They are scaled together so that `h` is zero or of moderate power. `n0` is (C, M) and above zero,
         or None when the caller gave none.
         """
-        return self.run(Problem(y, h, n0), soft=False).estimate
+        raise NotImplementedError(f"{self.title} must define solve(y, h, n0)")
 
     def solve_llr(self, y: Tensor, h: Tensor, n0: Tensor) -> Tensor:
         """Return (C, M, users, bits per symbol) LLRs, for the arguments of `solve`. Optional."""
-        if not self.has_llr:
-            raise NotImplementedError(f"{self.title} has no soft output")
-        return self.run(Problem(y, h, n0), soft=True).llr
+        raise NotImplementedError(f"{self.title} has no soft output")
 
     @property
     def has_llr(self) -> bool:
         """Whether there is soft output. A detector that defines `run` declares it."""
-        return bool(self._style.replaced & {"solve_llr", "llr"})
+        return type(self).solve_llr is not Detector.solve_llr
 
     @property
     def options(self) -> dict[str, Any]:
@@ -171,38 +178,31 @@ class Detector(torch.nn.Module):
         """The wanted answers by name, from a detector that can take this call just as it stands."""
         return None
 
-    @property
-    def _style(self) -> Style:
-        kind: type = type(self)
-        return style_of(kind, Detector)
-
     def _solver(self, hard: bool, soft: bool) -> Solver:
-        return partial(run_chunk, self, self._style, hard=hard, soft=soft)
+        def checked(problem: Problem) -> Detection:
+            has_run = type(self).run is not Detector.run
+            found = self.run(problem, soft=soft) if has_run else self._run_solves(problem, hard, soft)
+            for part, is_wanted in (
+                (found.estimate, hard),
+                (found.llr, soft),
+                (found.layers, found.layers is not None),
+            ):
+                if is_wanted:
+                    check_answer(part, problem)
+            return found
 
+        return checked
+
+    @torch.no_grad()
     def _decide(self, rule: Callable[[Tensor], Tensor], *arguments: Array) -> Array:
-        with torch.no_grad():
-            if "estimate" not in self._style.replaced:  # chunk by chunk, so that the memory stays bounded
-                solver = self._solver(hard=True, soft=False)
-                return self._answer(lambda chunk: Detection(rule(solver(chunk).estimate)), *arguments).estimate
-            estimate = self.estimate(*self._plain_arguments(*arguments))
-            decided = rule(as_tensor("the estimate", estimate))
-        return decided if isinstance(estimate, Tensor) else decided.numpy()
+        """Chunk by chunk, so that the memory stays bounded."""
+        solver = self._solver(hard=True, soft=False)
+        return self._answer(lambda chunk: Detection(rule(solver(chunk).estimate)), *arguments).estimate
 
-    def _plain_arguments(
-        self, y: Array, h: Array, n0: Array, prior: Array, covariance: Array, soft: bool = False
-    ) -> tuple[Array, Array, Array]:
-        """(y, h, n0), for a subclass that has replaced a whole call and knows no other arguments."""
-        self._check_request(n0, prior, covariance, soft, can_take_prior=False)
-        if covariance is None:
-            return y, h, n0
-        white = whiten(as_tensor("y", y), self.unpack_channel(h)[0], as_tensor("covariance", covariance))
-        tensors = isinstance(y, Tensor) or isinstance(h, Tensor)
-        return (*white, 1.0) if tensors else (white[0].detach().numpy(), white[1].detach().numpy(), 1.0)
-
-    def _check_request(self, n0: Array, prior: Array, covariance: Array, soft: bool, can_take_prior: bool) -> None:
+    def _check_request(self, n0: Array, prior: Array, covariance: Array, soft: bool) -> None:
         if soft and not self.has_llr:
             raise ValueError(f"{self.title} has no soft output, so no llr; use bits for hard decisions")
-        if prior is not None and not (self.takes_prior and can_take_prior):
+        if prior is not None and not (self.takes_prior and type(self).run is not Detector.run):
             raise ValueError(f"{self.title} takes no prior: ep, mmse and any detector with a search do")
         if n0 is not None and covariance is not None:
             raise ValueError("give n0 or covariance, not both: the covariance holds the noise's level too")
@@ -215,7 +215,7 @@ class Detector(torch.nn.Module):
     ) -> Detection:
         """From the caller's `y`, `h`, `n0`, `prior` and `covariance` to the caller's kind of array."""
         n0, prior, covariance = rest
-        self._check_request(n0, prior, covariance, soft, not self._style.solves)
+        self._check_request(n0, prior, covariance, soft)
         tensors = isinstance(y, Tensor) or isinstance(h, Tensor)
         received, (channel, factors) = as_tensor("y", y), self.unpack_channel(h)
         if not isinstance(y, Tensor):
@@ -230,7 +230,7 @@ class Detector(torch.nn.Module):
             self.check_size(*problem.h.shape[-2:])
             return self.solve_whole(solver, problem, soft)
 
-        with nullcontext() if tensors else torch.no_grad():
+        with full_precision(), nullcontext() if tensors else torch.no_grad():
             given = Problem(received, channel, n0, prior, factors, by_layer, covariance)
             found = solve_batch(solve, given, self.qam.bits_per_symbol)
         return found if tensors else each_part(found, lambda part: part.resolve_conj().cpu().numpy())

@@ -11,21 +11,22 @@ import numpy as np
 import scipy.io
 import torch
 
-from l2box import __version__, checks, model_file, precision
+from l2box import __version__, model_file, precision
 from l2box.admm import factor, model, solver
 from l2box.admm.iteration import Layer
 from l2box.backend import CoreDetector
 from l2box.catalog import DETECTORS
 from l2box.detector import Detector
 from l2box.evaluation.settings import plain
-from l2box.files.atomic import atomic_path, refuse_existing
+from l2box.files.atomic import check_output, written
 from l2box.general import blend, evidence, gate, plan, refine
 from l2box.general.model import DEFAULTS, STAGES, StagedDetector
+from l2box.receiver import Receiver
 from l2box.search import linear, lists, pair, tree
 
 __all__ = ["write"]
 
-FORMAT_VERSION = 2  # of a file with a search's stages. Any other is still version 1, so that its readers keep working.
+FORMAT_VERSION = 2
 READOUT = ("a0", "a1", "a2", "b0", "b1")
 MAX_NAME = 63  # of a field in MATLAB
 
@@ -44,16 +45,14 @@ def write(detector: Detector, path: str | os.PathLike[str], *, overwrite: bool =
     >>> np.shape(content["scalars"]["rho_box"])
     (12, 2, 1)
     """
-    target = checks.path("the output", path)
+    target = check_output(path, overwrite, (".json", ".mat", ".l2box"))
     suffix = target.suffix.lower()
-    if suffix not in (".json", ".mat", ".l2box"):
-        raise ValueError(f"an export must end in .json, .mat or .l2box, got {os.fspath(path)!r}")
+    if isinstance(detector, Receiver):
+        raise ValueError("a receiver cannot be exported, since it runs only in torch: export the detector inside it")
     if not isinstance(detector, Detector):
-        raise ValueError(f"export takes a detector, as l2box.load returns it, got {detector!r:.60}")
+        raise ValueError(f"export takes a detector, as l2box.load returns it, got {type(detector).__name__}")
     content: Any = _for_core(detector) if suffix == ".l2box" else _content(detector)
-    if not checks.flag("overwrite", overwrite):
-        refuse_existing(target)
-    with atomic_path(target, replace=overwrite) as scratch, scratch.open("wb") as file:
+    with written(target, overwrite) as scratch, scratch.open("wb") as file:
         if suffix == ".mat":
             scipy.io.savemat(file, _for_matlab(content), long_field_names=True)
         else:
@@ -84,7 +83,7 @@ def _content(detector: Detector) -> dict[str, Any]:
         groups, options = groups | _stages(detector), DEFAULTS | options
     groups["weights"] = weights
     about = {
-        "format_version": FORMAT_VERSION if "gate" in groups else 1,
+        "format_version": FORMAT_VERSION,
         "l2box_version": __version__,
         "kind": detector.name if type(detector) is DETECTORS.get(detector.name) else "custom",
         "checkpoint_sha256": getattr(detector, "checkpoint_hash", None) or "",

@@ -2,6 +2,8 @@
 
 import cmath
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,15 @@ from torch import Tensor
 from l2box import checks
 
 SAFE_POWER = (1e-3, 1e3)  # channels of any other mean entry power are rescaled
-DEVICES_WITHOUT_EIGH = ("mps",)
+_PRODUCTS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+NO_APPLE_GPU = "those lack double precision and complex factorisations, so use the CPU"
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """A floating or complex tensor, sharing memory with `value` where it can."""
     if isinstance(value, Tensor):
+        if value.is_mps:
+            raise ValueError(f"{name} is on an Apple GPU: {NO_APPLE_GPU}")
         return value if value.is_floating_point() or value.is_complex() else value.float()
     try:
         array = np.asarray(value)
@@ -97,17 +102,33 @@ def without_repeats(array: Tensor, trailing: int) -> Tensor:
     return array[tuple(slice(None if stride else 1) for stride in array.stride()[: array.ndim - trailing])]
 
 
-def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """`torch.linalg.eigh`, on the CPU for a device that lacks it."""
-    values, vectors = torch.linalg.eigh(matrix.cpu() if matrix.device.type in DEVICES_WITHOUT_EIGH else matrix)
-    return values.to(matrix.device), vectors.to(matrix.device)
-
-
 def widest(x: Tensor) -> Tensor:
-    """A floating or complex tensor in double precision, on every device that has it. Any other stays as it is."""
-    if x.device.type == "mps" or not (x.is_complex() or x.is_floating_point()):
-        return x
+    """A real or complex tensor in double precision."""
     return x.to(torch.complex128 if x.is_complex() else torch.float64)
+
+
+def is_precision_reduced() -> bool:
+    """Whether torch may round the factors of a single-precision product to TF32 or bfloat16."""
+    return not {each.fp32_precision for each in _PRODUCTS} <= {"none", "ieee"}
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Switch that rounding off for a while. It keeps three digits, where 256-QAM needs five."""
+    if not is_precision_reduced():
+        yield
+        return
+    # torch has an older setting for the same thing, and refuses to read that while the two disagree.
+    before, older = [each.fp32_precision for each in _PRODUCTS], "highest"
+    with suppress(RuntimeError):
+        older = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(older)
+        for each, precision in zip(_PRODUCTS, before, strict=True):
+            each.fp32_precision = precision
 
 
 def real_form(gram: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from l2box.tensors import check_channel, complex_type, require_finite, sums_to_finite, without_repeats
+from l2box.tensors import check_channel, complex_type, full_precision, require_finite, sums_to_finite, without_repeats
 
 ASYMMETRY = 1e-2  # the most that S - S^H may be, as a share of the geometric mean of two antennas' variances
 
@@ -20,6 +20,7 @@ def check_covariance(covariance: Tensor, antennas: int) -> None:
         )
 
 
+@full_precision()
 def whiten(y: Tensor, h: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     """`y` (..., B) and `h` (..., B, U) as seen in white noise of variance 1.
 

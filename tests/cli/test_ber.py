@@ -156,7 +156,7 @@ def test_a_checkpoint_brings_its_own_link_and_snrs():
         ("mmse --out r.json --resume --overwrite", "excludes --overwrite"),
         ("mmse --out r.json --plot r.gif", ".png, .pdf or .svg"),
         ("mmse --out r.json --plot own_faulty.py/r.png", "cannot write"),
-        ("own_detectors:marked --out r.json --table r.doc", ".tex, .md or .dat"),
+        ("own_detectors:marked --out r.json --table r.doc", ".tex, .md, .dat or .csv"),
         ("own_detectors:marked --out r.json --table own_faulty.py/r.tex", "cannot write"),
         (f"own_detectors:marked --out {'x' * 300}.json", "cannot write"),
         (f"own_detectors:marked --plot {'x' * 300}.png", "cannot write"),

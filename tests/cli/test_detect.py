@@ -206,7 +206,7 @@ def test_a_version_1_file_from_draw_is_still_read(detect):
     result = detect(DATA / "draw_v1.npz")
     assert "64-QAM" in detect.printed.out
     assert "0 symbol errors in 12" in detect.printed.out
-    assert (result["format_version"], result["qam"], result["grid"]) == (1, 64, "unit")
+    assert (result["format_version"], result["qam"], result["grid"]) == (2, 64, "unit")
 
 
 def test_a_version_2_file_from_draw_is_read(detect):

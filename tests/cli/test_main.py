@@ -9,7 +9,7 @@ import torch
 
 from l2box.cli import draw
 from l2box.cli.main import main
-from l2box.files.atomic import atomic_path
+from l2box.files.atomic import written
 
 
 @pytest.fixture
@@ -26,7 +26,7 @@ def test_sigterm_is_an_interrupt_that_leaves_no_partial_file(command, capsys, tm
     request.addfinalizer(lambda: signal.signal(signal.SIGTERM, before))
 
     def write():
-        with atomic_path(tmp_path / "a.npz") as scratch:
+        with written(tmp_path / "a.npz", False) as scratch:
             scratch.write_text("half")
             signal.raise_signal(signal.SIGTERM)
 

@@ -34,7 +34,9 @@ def run(tmp_path, monkeypatch, capsys):
         return error
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(figures, "save_figure", lambda figure, path: run.figures.append(figure))
+    monkeypatch.setattr(
+        figures, "save_figure", lambda figure, path, _: (run.figures.append(figure), Path(path).touch())
+    )
     run.figures = []
     return run
 

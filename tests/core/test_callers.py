@@ -48,12 +48,34 @@ def test_the_c_example_gives_pythons_llrs_as_int8(folder):
         cwd=folder,
     )
     assert "errors in 119808 bits" in run("./example", "general.l2box", "slot.bin", cwd=folder)
+    assert_pythons_llrs(folder / "slot.bin", l2box.load("general"))
+
+
+def assert_pythons_llrs(path, detector):
     layout = [("y", "i2", (12, 8, 624, 2)), ("h", "i2", (4, 8, 624, 2)), ("llr", "i1", (12, 624, 4, 4))]
-    (slot,) = np.fromfile(folder / "slot.bin", np.dtype(layout))
+    (slot,) = np.fromfile(path, np.dtype(layout))
     y, h = (slot[name].astype(np.float32).view(np.complex64)[..., 0] for name in "yh")
-    ours = -6 * l2box.load("general").llr(y.transpose(2, 0, 1), h.T[:, None], 2 * 400**2 / 3)
+    ours = -6 * detector.llr(y.transpose(2, 0, 1), h.T[:, None], 2 * 400**2 / 3)
     assert (abs(ours) < 120).sum() > 1000
     assert abs(slot["llr"].swapaxes(0, 1) - ours.clip(-120, 120)).max() <= 0.501
+
+
+@needs_c
+def test_the_last_releases_example_runs_with_its_own_header_and_model_file(tmp_path):
+    released = ROOT / "tests/data/937ba1a"
+    run(
+        "cc",
+        "-std=c11",
+        "-pthread",
+        released / "example.c",
+        f"-I{released}",
+        *LINKED[1:],
+        "-o",
+        "example",
+        cwd=tmp_path,
+    )
+    assert "errors in 119808 bits" in run("./example", released / "general.l2box", "slot.bin", cwd=tmp_path)
+    assert_pythons_llrs(tmp_path / "slot.bin", l2box.load(released / "general-16qam.ckpt"))
 
 
 @needs_c

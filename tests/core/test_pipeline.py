@@ -46,6 +46,24 @@ def test_the_answers_and_the_work_agree(seed, spec):
     torch.testing.assert_close(*both(spec, orders, call), rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("antennas", "users", "order", "snr_db"),
+    [(4, 2, 64, 15), (4, 4, 16, 14), (16, 8, 256, 24), (16, 16, 4, 8), (20, 18, 16, 16), (48, 24, 64, 19)],
+)
+@pytest.mark.parametrize("effort", ["fast", "normal"])
+def test_they_agree_in_single_precision_but_for_rare_ties(antennas, users, order, snr_db, effort):
+    """Rounding can tip a gate or a list's last place, so one vector in fifty may differ.
+
+    The narrow search keeps a path's symbol in the low bits of its cost, so its rounding grows with the order.
+    """
+    accuracy = max(0.01, order / 2048)
+    batch = l2box.Link(antennas, users, order, "kronecker", vectors_per_channel=2).draw(200, snr_db)
+    core, reference = both(f"general:effort={effort}", order, (*batch[:3], None))
+    same_llrs = torch.isclose(core.llr, reference.llr, rtol=accuracy, atol=accuracy).all((-2, -1))
+    same_estimates = torch.isclose(core.estimate, reference.estimate, atol=1e-3).all(-1)
+    assert core.llr.dtype == torch.float32 and (same_llrs & same_estimates).sum() >= 196
+
+
 @pytest.mark.parametrize("seed", range(9))
 @pytest.mark.parametrize("spec", ["general", "l2box:search=16:restarts=1", "general:effort=best:search=8:restarts=1"])
 def test_they_agree_without_n0(seed, spec):
@@ -115,4 +133,11 @@ def test_narrower_registers_give_the_same_answers(instructions):
     environment = os.environ | {"L2BOX_INSTRUCTIONS": instructions}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.strip() in (instructions, "baseline")  # the second, on a processor without AVX2
+    has_avx2 = torch.backends.cpu.get_cpu_capability().startswith("AVX")
+    assert done.stdout.strip() == (instructions if has_avx2 else "baseline")
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 instructions")
+def test_the_widest_registers_are_used_unless_held_back():
+    expected = {"AVX512": "avx512", "AVX2": "avx2"}.get(torch.backends.cpu.get_cpu_capability(), "baseline")
+    assert l2box.native.library().l2box_instructions().decode() == expected

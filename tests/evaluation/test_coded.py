@@ -113,16 +113,18 @@ def test_passes_help_a_detector_with_priors_and_give_the_others_as_many_iteratio
 
 def test_a_detector_gets_the_llrs_that_it_prefers():
     class Spy(Mmse):
-        def llr(self, y, h, n0, prior=None):
-            self.prior = prior
-            return -torch.view_as_real(y @ h[0].conj()) / 2
+        def run(self, problem, *, soft):
+            self.prior, matched = problem.prior, problem.y @ problem.h.conj()
+            return l2box.problem.Detection(matched, -torch.view_as_real(matched) / 2)
 
     plain, special = Spy(4), Spy(4)
     plain.prefers_posterior, special.prefers_posterior = False, True
     link = l2box.Link(1, 1, 4, "awgn")
     (point, _) = l2box.ber({"plain": plain, "special": special}, link, 60, code=CODE, passes=2, max_vectors=48)
     assert point.block_errors == 0
-    torch.testing.assert_close((special.prior - plain.prior).abs(), torch.full((48, 1, 2), 0.5**1.5), atol=5e-3, rtol=0)
+    torch.testing.assert_close(
+        (special.prior - plain.prior).abs(), torch.full((48, 1, 1, 2), 0.5**1.5), atol=5e-3, rtol=0
+    )
 
 
 def test_channels_are_drawn_once_for_all_detectors_and_snrs(monkeypatch):
@@ -148,7 +150,9 @@ def test_a_cut_and_interrupted_sweep_continues_to_the_same_counts(tmp_path, suff
     run = {"detectors": {"mmse": mmse()}, "link": LINK, "snr_db": [6, 9], "code": CODE, "passes": 2, "min_errors": 25}
     file = {"out": tmp_path / f"r{suffix}", "resume": True}
     l2box.ber(**run, **file, max_vectors=100)
-    cut = l2box.ber(**run, **file, max_vectors=900, progress=interrupt)
+    with pytest.raises(KeyboardInterrupt) as interrupted:
+        l2box.ber(**run, **file, max_vectors=900, progress=interrupt)
+    cut = interrupted.value.results
     assert not cut.finished
     assert l2box.Results.load(file["out"]) == cut
     whole = l2box.ber(**run, **file, max_vectors=900)

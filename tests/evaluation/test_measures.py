@@ -1,7 +1,6 @@
 """What a sweep measures beside plain error rates: mixed orders, Eb/N0, fair noise, the ML estimate and layers."""
 
 import itertools
-import json
 import math
 from dataclasses import replace
 
@@ -88,7 +87,7 @@ class Listener(l2box.Detector):
     def options(self):
         return super().options | {"gain": self.gain}
 
-    def estimate(self, y, h, n0=None):
+    def solve(self, y, h, n0):
         self.told.add(round(n0.mean().item(), 4))
         return y[..., :2]
 
@@ -105,19 +104,6 @@ def test_detectors_are_told_the_noise_that_a_receiver_would_assume(run):
     Listener.told.clear()
     run(l2box.Link(4, 2, estimation_error=-20))
     assert Listener.told == {0.22}
-
-
-def test_a_version_1_file_goes_on_with_n0_alone(tmp_path):
-    out = tmp_path / "r.json"
-    run = {"detectors": {"a": Listener()}, "link": l2box.Link(4, 2, estimation_error=-20), "snr_db": 10, "out": out}
-    l2box.ber(**run, max_vectors=4)
-    content = json.loads(out.read_text())
-    del content["settings"]["fair_noise"]
-    out.write_text(json.dumps(content | {"format_version": 1}))
-    Listener.told.clear()
-    for vectors in (8, 12):  # the second continues a file of today's version
-        assert l2box.ber(**run, max_vectors=vectors, resume=True).points[0].vectors == vectors
-    assert Listener.told == {0.2}
 
 
 def exhaustive(y, h, n0):

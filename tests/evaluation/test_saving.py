@@ -70,7 +70,8 @@ def press_ctrl_c_while_saving(monkeypatch):
 
 def test_ctrl_c_lets_a_save_finish(tmp_path, press_ctrl_c_while_saving):
     press_ctrl_c_while_saving(2)
-    sweep(tmp_path / "r.json", 1)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(tmp_path / "r.json", 1)
     assert saved(tmp_path / "r.json") == [(1, 10)]
 
 

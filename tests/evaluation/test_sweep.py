@@ -182,9 +182,9 @@ def test_no_batch_outlives_its_turn(monkeypatch, small_batches):
     monkeypatch.setattr(l2box.Link, "draw", record)
 
     class Spy(l2box.Detector):
-        def forward(self, y, h, n0):
+        def solve(self, y, h, n0):
             alive.append(len({id(storage()) for storage in seen if storage() is not None}))
-            return zf(y, h, n0)
+            return zf(y[:, 0], h, n0[:, 0])[:, None]
 
     l2box.ber({"spy": Spy()}, LINK, 10, min_errors=0, max_vectors=3000)
     assert alive == [1] * 31
@@ -221,7 +221,9 @@ def test_an_interrupted_sweep_continues_to_the_same_counts(tmp_path, small_batch
         return l2box.ber(detectors, LINK, [10, 14, 16], min_errors=60, **options)
 
     out = tmp_path / f"r{suffix}"
-    cut = run(call, out=out, resume=True)
+    with pytest.raises(KeyboardInterrupt) as interrupted:
+        run(call, out=out, resume=True)
+    cut = interrupted.value.results
     assert not cut.finished
     assert l2box.Results.load(out) == cut
     whole = run(0, out=out, resume=True)
@@ -258,7 +260,7 @@ def test_continuing_keeps_what_it_does_not_name_and_repeats_nothing(tmp_path):
         ({"soft": True}, "soft was False"),
         ({"link": l2box.Link(8, 3)}, "link antennas was 7 and is now 8"),
         ({"detectors": {"d": l2box.load("unfolded", layers=3)}}, "d options layers was 2 and is now 3"),
-        ({"detectors": {"d": zf}}, "d kind was unfolded"),
+        ({"detectors": {"d": zf}}, "d algorithm was unfolded"),
         ({"resume": False}, "already exists"),
     ],
 )
@@ -317,7 +319,7 @@ def test_the_file_is_kept_up_to_date_and_survives_a_failure(tmp_path, monkeypatc
         ({"out": "r.txt"}, r"\.json or \.csv"),
         ({"out": f"{__file__}/r.json"}, "cannot write"),
         ({"out": 3}, "out must be a path"),
-        ({"progress": True}, "progress must be"),
+        ({"progress": "yes"}, "progress must be"),
     ],
 )
 def test_bad_arguments(change, message):
@@ -328,3 +330,9 @@ def test_bad_arguments(change, message):
 def test_built_in_detectors_are_recorded_by_name_and_not_by_their_class():
     names = {name: name for name in DETECTORS} | {"general": "unfolded", "64x32-qpsk-plus": "unfolded"}
     assert {spec: describe_detector(l2box.load(spec, 4))["kind"] for spec in names} == names
+
+
+@pytest.mark.parametrize("progress", [False, True])
+def test_progress_may_be_a_flag(progress, capsys):
+    assert l2box.ber({"mf": matched}, LINK, 10, max_vectors=10, progress=progress).finished
+    assert ("errors in 10 vectors" in capsys.readouterr().err) == progress

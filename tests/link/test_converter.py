@@ -60,6 +60,7 @@ def test_an_estimation_error_passes_through_the_gain():
     assert power(rest) == pytest.approx(float(link.assumed_noise(batch).mean()), rel=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:the array holds fewer")
 def test_gain_control_serves_a_weak_antenna_as_well_as_a_strong_one():
     h = l2box.Link(2, 8).draw(1, 0).h * torch.tensor([[1.0], [0.01]])
     link = l2box.Link(2, 8, 64, h, vectors_per_channel=20_000)

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from l2box import Link
-from l2box.link.link import channel_hash, upgraded
+from l2box.link.link import channel_hash
 from l2box.qam import Qam
 
 SITE = np.random.default_rng(0).normal(size=(40, 6, 3, 2)) @ [1e-7, 1e-7j]
@@ -131,9 +131,6 @@ def test_the_default_dtype_changes_no_draw(channel, request):
     torch.testing.assert_close(link.draw(2, 10), single, rtol=0, atol=0)
 
 
-def test_the_3gpp_version_is_recorded_and_old_descriptions_gain_it():
+def test_the_3gpp_version_is_recorded():
     now = Link(8, 2, channel="umi").describe()
     assert now["channel_site"]["spec_version"] == "19.2"
-    site = {name: value for name, value in now["channel_site"].items() if name != "spec_version"}
-    assert upgraded(now | {"channel_site": site}) == upgraded(now) == now
-    assert upgraded(Link().describe()) == Link().describe()

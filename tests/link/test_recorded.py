@@ -230,7 +230,8 @@ def test_arrays_are_left_as_they_were_and_one_matrix_serves_all_streams():
     h = 5 * H
     Link(8, 4, channel=h)
     np.testing.assert_array_equal(h, 5 * H)
-    drawn = Link(8, 4, channel=H[0]).draw(2, 10, stream="train").h
+    with pytest.warns(UserWarning, match="training, validation, tuning and testing all use the same"):
+        drawn = Link(8, 4, channel=H[0]).draw(2, 10, stream="train").h
     np.testing.assert_allclose(drawn[1], H[0] / np.sqrt(np.mean(abs(H[0]) ** 2)), rtol=1e-5)
 
 
@@ -290,3 +291,12 @@ def test_beside_uneven_cells_a_list_of_numbers_is_not_taken_for_the_channel(tmp_
 def test_a_magnitude_and_a_phase_are_named_in_the_refusal(saved):
     with pytest.raises(ValueError, match="a magnitude and a phase"):
         Link(8, 4, channel=saved(H_abs=np.abs(H), H_angle=np.angle(H)))
+
+
+def test_columns_are_cut_in_order_so_that_no_test_user_lies_among_the_training_users(tmp_path):
+    positions = np.arange(1, 101)
+    np.save(tmp_path / "columns.npy", np.exp(0.01j * np.arange(8)[:, None] * positions))
+    link = Link(8, 4, channel=tmp_path / "columns.npy")
+    drawn = {stream: link.draw(300, 10, stream=stream).h[:, 1].angle() / 0.01 for stream in ("train", "test")}
+    assert set(drawn["train"].round().flatten().tolist()) == set(range(1, 61))
+    assert set(drawn["test"].round().flatten().tolist()) == set(range(81, 101))

@@ -9,7 +9,6 @@ import pytest
 from array_files import gaussian, transmit
 
 import l2box
-from l2box.plots import constellations
 
 MEASURE = Path(__file__).parents[2] / "docs/measure"
 with pytest.MonkeyPatch.context() as patch:
@@ -132,10 +131,8 @@ def test_zeros_in_sent_are_skipped_but_a_user_who_sent_nothing_is_named(detect):
 
 
 def test_the_plot_shows_each_users_symbols_over_its_own_points(tmp_path, detect, monkeypatch):
-    figures, save = [], constellations.save_figure
-    monkeypatch.setattr(
-        constellations, "save_figure", lambda figure, path: (figures.append(figure), save(figure, path))
-    )
+    figures = []
+    monkeypatch.setattr("l2box.plots.figures.save_figure", lambda figure, *_: figures.append(figure))
     sent = np.stack([np.sign(SENT.real[:, 0]), FAULTS["rotated"][0][:, 1]], -1)
     detect(received(sent, H[..., :2], 1e-6), qam=[2, 16], plot=tmp_path / "symbols.pdf")
     assert [axes.get_title() for axes in figures[0].axes] == ["User 0", "User 1: does not fit"]
@@ -154,3 +151,25 @@ def test_sound_links_get_no_warning():
 def test_faulty_links_are_caught():
     counts = LINKS["count_faulty"](12, "ep", seed=1)
     assert [counts[kind, "warned"] for kind in LINKS["FAULTS"]] == [4] * 3
+
+
+@pytest.mark.filterwarnings("ignore:the noise in y", "ignore:the received power", "ignore:MMSE explains")
+@pytest.mark.parametrize("fault", ["zero", "reversed", "unrelated", "one zero column"])
+@pytest.mark.parametrize("stated", [True, False])
+def test_fits_is_true_only_after_a_test(fault, stated, tmp_path):
+    y, h, n0, sent = (part.numpy() for part in l2box.Link(16, 4).draw(12, 20)[:4])
+    np.savez(tmp_path / "sound.npz", y=y, h=h, **{"n0": n0[0]} if stated else {})
+    assert l2box.detect_file(tmp_path / "sound.npz", tmp_path / "sound-out.npz").fits
+    y, h = {
+        "zero": (y, 0 * h),
+        "reversed": (y[:, ::-1], h),
+        "unrelated": (y[::-1], h),
+        "one zero column": (y - h[..., 1] * sent[:, 1:2], h * np.float32([1, 0, 1, 1])),
+    }[fault]
+    np.savez(tmp_path / "in.npz", y=y, h=h, **{"n0": n0[0]} if stated else {})
+    with pytest.warns(UserWarning, match="could not be tested|do not fit"):
+        found = l2box.detect_file(tmp_path / "in.npz", tmp_path / "out.npz", grid="unit", axes="nbu,nb")
+    with np.load(tmp_path / "out.npz") as written:
+        assert not (found.fits or written["fits"] or written["user_fits"][1])
+        assert written["user_fits"][0] == (fault == "one zero column")
+    assert "explain y as well" not in found.summary

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import Timer
 
 import l2box
@@ -125,3 +126,17 @@ def test_a_channel_file_that_meets_other_sizes_asks_for_its_own(tmp_path, config
         Run(config, tmp_path / "run", False, dict(settings))
     link = Run(config, tmp_path / "run", False, settings | {"antennas": 8, "users": 6}).config.link()
     assert (link.antennas, link.users) == (8, 6)
+
+
+def test_ctrl_c_saves_the_steps_since_the_last_validation_and_is_raised(tmp_path):
+    class Press(Callback):
+        def on_train_batch_start(self, trainer, *_):
+            if trainer.global_step == 3:
+                raise KeyboardInterrupt
+
+    whole = read_checkpoint(l2box.train(TINY, out=tmp_path / "whole").with_name("last.ckpt"))
+    with pytest.raises(KeyboardInterrupt):
+        l2box.train(TINY, out=tmp_path / "cut", callbacks=[Press()])
+    assert read_checkpoint(tmp_path / "cut/last.ckpt").step == 3
+    ended = read_checkpoint(l2box.train(out=tmp_path / "cut", resume=True).with_name("last.ckpt"))
+    assert ended.validation == whole.validation

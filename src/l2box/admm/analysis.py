@@ -18,7 +18,7 @@ from l2box import checks
 from l2box.admm.model import Analytical, Trace
 from l2box.detector import Array, Detector
 from l2box.qam import Qam
-from l2box.tensors import as_tensor, check_channel, complex_type, require_finite
+from l2box.tensors import as_tensor, check_channel, complex_type, full_precision, require_finite
 
 __all__ = ["Convergence", "Stationarity", "convergence", "iteration_bound", "penalty_threshold", "stationarity"]
 
@@ -40,12 +40,14 @@ class Stationarity(NamedTuple):
     sphere: Array  # z2_q minimises the Lagrangian over the sphere
 
 
+@full_precision()
 def penalty_threshold(h: Array, qam: int | str | Qam = 16) -> Array:
     """(..., planes) Theorem 1's 4^(q-1) sqrt(2) lambda_max, which `rho_box` and `rho_sphere` must both exceed."""
     threshold = math.sqrt(2) * _curvatures(_normalised(h)[0], Qam(qam))[1]
     return _like(threshold, h)
 
 
+@full_precision()
 def convergence(detector: Detector, y: Array, h: Array) -> Convergence:
     """Run `detector`, which is `l2box.load("l2box", ...)`, and measure every iteration."""
     run = _Run(detector, y, h)
@@ -63,6 +65,7 @@ def convergence(detector: Detector, y: Array, h: Array) -> Convergence:
     return Convergence(*(_like(part, y, h) for part in (residual, lagrangian, objective)))
 
 
+@full_precision()
 def iteration_bound(detector: Detector, y: Array, h: Array, epsilon: float) -> Array:
     """(...) Theorem 2's limit on the iterations before the residual first falls below `epsilon`.
 
@@ -80,6 +83,7 @@ def iteration_bound(detector: Detector, y: Array, h: Array, epsilon: float) -> A
     return _like((descent / (constant * epsilon)).where(applies, torch.inf), y, h)
 
 
+@full_precision()
 def stationarity(detector: Detector, y: Array, h: Array) -> Stationarity:
     """Run `detector`, and test its last iterate against Theorem 1's conditions."""
     run = _Run(detector, y, h)

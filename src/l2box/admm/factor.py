@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from l2box.qam import BPSK, Qam
-from l2box.tensors import column_energy, eigh
+from l2box.tensors import column_energy
 
 MIN_COLUMN_ENERGY = 1e-12  # in units of g: lets equilibration divide by a silent user's energy
 
@@ -77,7 +77,7 @@ def stretched_channel(h: Tensor, qam: Qam) -> Tensor:
 def factorise(h: Tensor, equilibrate: bool) -> Factors:
     """Factorise (C, B, U) channels, outside the autograd graph: repeated eigenvalues have no gradient."""
     h = h.detach()
-    eigenvalues, eigenvectors = eigh(_gram(h, _column_weights(h, equilibrate)[0]))
+    eigenvalues, eigenvectors = torch.linalg.eigh(_gram(h, _column_weights(h, equilibrate)[0]))
     return Factors(eigenvalues.clamp_min(0), eigenvectors)
 
 

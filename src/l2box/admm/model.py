@@ -18,7 +18,15 @@ from l2box.detector import Array
 from l2box.model_file import Description
 from l2box.problem import Detection, Problem, Work
 from l2box.qam import Orders
-from l2box.tensors import as_tensor, check_channel, complex_type, require_finite, rescaling, without_repeats
+from l2box.tensors import (
+    as_tensor,
+    check_channel,
+    complex_type,
+    full_precision,
+    require_finite,
+    rescaling,
+    without_repeats,
+)
 
 EASY_USERS = 16
 
@@ -134,6 +142,7 @@ class AdmmDetector(CoreDetector):
     def most_work(self, antennas: int, users: int) -> Work:
         return Work(self.depth(antennas, users) * self.branches, 0, 0)
 
+    @full_precision()
     def prepare(self, h: Array) -> PreparedChannel:
         """Factorise `h` once for the layers, for vectors that arrive later. The result is accepted in place of `h`."""
         given = self.unpack_channel(h)[0]

@@ -31,7 +31,7 @@ def link_for(detectors: Iterable[Detector | Spec], /, **given: Any) -> Link:
         raise ValueError(f"{error} (the channel is the checkpoint's own: --channel chooses another)") from error
     same_name = isinstance(link.channel, str) and link.channel == trained.get("channel")
     if same_name and channel_hash(link) != trained.get("channel_sha256"):
-        doubt = "has changed since the checkpoint was trained on it, so its test share may hold training channels"
+        doubt = "or its split has changed since the checkpoint was trained, so it may be tested on training channels"
         warnings.warn(f"{link.channel} {doubt}", stacklevel=2)
     return link
 

@@ -22,6 +22,7 @@ from typing import TYPE_CHECKING, Any
 from l2box import checks
 from l2box.cli.detector_specs import SPEC_HELP
 from l2box.cli.link_flags import add_link_flags, link_options
+from l2box.files.atomic import check_output
 from l2box.syntax import parse_value
 
 if TYPE_CHECKING:
@@ -77,26 +78,22 @@ def run(args: argparse.Namespace) -> None:
         finally:  # after each table, so that neither an interrupt nor a closed pipe costs the earlier ones
             if args.out is not None:
                 settings = options | {"matrix_product_flops": rate} | describe_software(1)
-                write_times(args.out, settings, [benchmark_record(each) for each in done])
+                write_times(
+                    args.out, settings, [benchmark_record(each) for each in done], args.overwrite or len(done) > 1
+                )
     if args.plot is not None:
         from l2box.plots.bench import error_against_time
 
-        error_against_time(done, args.plot)
+        error_against_time(done, args.plot, args.overwrite)
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
-    from l2box.files.atomic import refuse_existing, require_writable
-
     if args.plot is not None:
-        from l2box.plots.figures import check_figure_path
+        from l2box.plots.figures import FORMATS
 
-        check_figure_path(args.plot, args.overwrite)
+        check_output(args.plot, args.overwrite, FORMATS)
     if args.out is not None:
-        if checks.path("--out", args.out).suffix.lower() != ".json":
-            raise ValueError(f"--out must end in .json, got {args.out!r}")
-        if not args.overwrite:
-            refuse_existing(args.out)
-        require_writable(args.out)
+        check_output(args.out, args.overwrite, [".json"])
 
 
 def _cases(args: argparse.Namespace) -> dict[tuple["Link", float], dict[str, "Detector"]]:

@@ -8,22 +8,24 @@ detects from the pilots, and a plain detector is told the true channel.
 import argparse
 import math
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, Any
+from contextlib import ExitStack
+from functools import partial
+from typing import TYPE_CHECKING
 
 import l2box
 from l2box import checks
 from l2box.cli.detector_specs import SPEC_HELP
 from l2box.cli.link_flags import add_link_flags, link_options
 from l2box.cli.plot import TABLE_HELP, add_labels, check_table
+from l2box.files.atomic import check_output
 from l2box.syntax import parse_snr, parse_value
 
 if TYPE_CHECKING:
-    from l2box.evaluation.points import Point
     from l2box.evaluation.results import Results
+    from l2box.evaluation.saving import ResultFile
 
 DEFAULT_SNR = "10:2:20"
+_REMEDY = "pass --overwrite to start afresh; --resume replaces only the files that this sweep wrote"
 _PASSED_ON = (
     *("seed", "min_errors", "max_vectors", "target_ber", "same_vectors", "soft", "ml"),
     *("code", "passes", "target_bler", "out", "resume", "overwrite"),
@@ -63,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from l2box.catalog import Spec, link_for, trained_snr
     from l2box.evaluation.ranks import joined
-    from l2box.evaluation.saving import UnsavedResults
+    from l2box.evaluation.saving import Interrupted, ResultFile, UnsavedResults
 
     if args.resume and (args.out is None or args.overwrite):
         raise ValueError("--resume continues the file given as --out: it needs --out, and excludes --overwrite")
@@ -79,16 +81,18 @@ def run(args: argparse.Namespace) -> int:
     options = {name: getattr(args, name) for name in _PASSED_ON if getattr(args, name) is not None}
     options["snr_db" if args.ebn0 is None else "ebn0_db"] = axis
     options["by_layer"] = args.by_layer or args.layer_plot is not None
+    file = None if args.out is None else ResultFile(checks.path("--out", args.out))
     with joined(True) as ranks:
-        ranks.first(lambda: _check_outputs(args))
+        ranks.first(lambda: _check_outputs(args, file))
     try:
-        with _progress(axis, args.quiet or ranks.rank > 0) as progress:
-            results = l2box.ber(detectors, link, progress=progress, distributed=True, **options)
+        results = l2box.ber(detectors, link, progress=not args.quiet, distributed=True, **options)
+    except Interrupted as interrupt:
+        results = interrupt.results
     except UnsavedResults as error:
         print(error.results, flush=True)
         raise
     if ranks.rank == 0:
-        _report(results, args)
+        _report(results, args, file)
     return 0 if results.finished else 130
 
 
@@ -100,17 +104,19 @@ def _steps(trained: tuple[float, float] | None) -> str:
     return f"{low}:{max(1, math.ceil((high - low) / 8))}:{high}"
 
 
-def _check_outputs(args: argparse.Namespace) -> None:
-    replace = args.overwrite or (args.resume and checks.path("--out", args.out).exists())
-    plots = [checks.path("a plot", path) for path in (args.plot, args.layer_plot) if path is not None]
-    if len({path.absolute() for path in plots}) < len(plots):
+def _check_outputs(args: argparse.Namespace, file: "ResultFile | None") -> None:
+    def may_replace(output: str) -> bool:
+        return args.overwrite or (args.resume and file is not None and file.wrote(checks.path("an output", output)))
+
+    plots = [path for path in (args.plot, args.layer_plot) if path is not None]
+    if len({checks.path("a plot", path).resolve() for path in plots}) < len(plots):
         raise ValueError("--plot and --layer-plot need a file each")
     for path in plots:
-        from l2box.plots.figures import check_figure_path
+        from l2box.plots.figures import FORMATS
 
-        check_figure_path(path, replace)
+        check_output(path, may_replace(path), FORMATS, _REMEDY)
     if args.table is not None:
-        check_table(args.table, replace, [] if args.out is None else [args.out])
+        check_table(args.table, may_replace(args.table), [] if args.out is None else [args.out], _REMEDY)
     if args.labels:
         _check_labels(args)
 
@@ -128,18 +134,20 @@ def _check_labels(args: argparse.Namespace) -> None:
     require_distinct(labels.get(name, name) for name in names)
 
 
-def _report(results: "Results", args: argparse.Namespace) -> None:
+def _report(results: "Results", args: argparse.Namespace, file: "ResultFile | None") -> None:
     from l2box.evaluation.comparison import compared
 
     if results.points:
         shown = compared({"": results}, args.labels) if args.labels else results
         with ExitStack() as afterwards:  # neither a closed pipe nor one output that fails may cost the others
-            if args.layer_plot is not None:
-                afterwards.callback(l2box.plots.ber_by_layer, shown, args.layer_plot, overwrite=True)
-            if args.plot is not None:
-                afterwards.callback(l2box.plots.ber_curves, shown, args.plot, overwrite=True)
-            if args.table is not None:
-                afterwards.callback(shown.save_table, args.table, overwrite=True)
+            for output, write in (
+                (args.layer_plot, lambda *path, **how: l2box.plots.ber_by_layer(shown, *path, **how)),
+                (args.plot, lambda *path, **how: l2box.plots.ber_curves(shown, *path, **how)),
+                (args.table, shown.save_table),
+            ):
+                if output is not None:
+                    noted = write if file is None else partial(file.add_output, write)
+                    afterwards.callback(noted, checks.path("an output", output), overwrite=args.overwrite)
             print(results, flush=True)
     if not results.finished:
         print(f"l2box ber: interrupted; {_advice(results, args)}", file=sys.stderr)
@@ -153,39 +161,3 @@ def _advice(results: "Results", args: argparse.Namespace) -> str:
     if args.resume:
         return "the same command, with its --resume, continues it"
     return f"the same command with --resume{' in place of --overwrite' if args.overwrite else ''} continues it"
-
-
-@contextmanager
-def _progress(axis: list[float], quiet: bool) -> Iterator[Callable[[list["Point"]], None]]:
-    """A bar over the SNRs, beside the counts of the point that is furthest from its end."""
-    from tqdm import tqdm
-
-    snrs = sorted(set(axis))
-    terminal = sys.stderr.isatty()
-    interval = 0.2 if terminal else 15.0  # a log file gets few lines
-    layout = "{percentage:3.0f}%|{bar:12}| {elapsed}  {desc}"
-    bar: Any = None
-
-    def show(points: list["Point"]) -> None:
-        nonlocal bar
-        slowest = min(points, key=lambda point: (point.stop != "interrupted", point.failures))
-        text = f"{slowest.decibels:g} dB, {slowest.failures} errors in {slowest.vectors} vectors: {slowest.detector}"
-        if bar is None:  # only now, so that a refusal is not preceded by a bar
-            bar = tqdm(
-                desc=text,
-                total=len(snrs),
-                bar_format=layout,
-                mininterval=interval,
-                miniters=0,
-                leave=not terminal,
-                disable=quiet,
-                dynamic_ncols=terminal,
-            )
-        bar.set_description_str(text, refresh=False)
-        bar.update(snrs.index(slowest.decibels) + (slowest.stop != "interrupted") - bar.n)
-
-    try:
-        yield show
-    finally:
-        if bar is not None:
-            bar.close()

@@ -26,11 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from l2box.catalog import link_for
-    from l2box.files.arrays import check_output
+    from l2box.files.arrays import OUTPUT_SUFFIXES
+    from l2box.files.atomic import check_output
     from l2box.qam import Qam
     from l2box.signals import draw_file
 
-    check_output(args.out, args.overwrite)  # before a channel file is read
+    check_output(args.out, args.overwrite, OUTPUT_SUFFIXES)  # before a channel file is read
     snr, *more = parse_snr(args.snr)
     if more:
         raise ValueError(f"draw takes one snr, got {args.snr}")

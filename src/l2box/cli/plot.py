@@ -7,6 +7,7 @@ import argparse
 
 import l2box
 from l2box import checks
+from l2box.files.atomic import check_output
 
 LABELS_HELP = "rename curves in plots and tables, as in general=Ours 'mmse=Linear MMSE'"
 TABLE_HELP = "write a table as .tex, .md, .csv, or .dat for pgfplots"
@@ -26,18 +27,14 @@ def add_labels(flags: argparse._ActionsContainer, about: str = LABELS_HELP) -> N
     flags.add_argument("--labels", nargs="+", action="extend", default=[], metavar="NAME=LABEL", help=about)
 
 
-def check_table(table: str, replace: bool, result_files: list[str]) -> None:
+def check_table(table: str, overwrite: bool, result_files: list[str], *remedy: str) -> None:
     """Refuse a table that could not be written, or that would take the place of counts."""
-    from l2box.evaluation.paper_table import table_format
-    from l2box.files.atomic import refuse_existing, require_writable
+    from l2box.evaluation.paper_table import WRITERS
 
     path = checks.path("--table", table)
-    table_format(path)
     if any(checks.path("a result file", each).resolve() == path.resolve() for each in result_files):
         raise ValueError(f"the table would replace the result file {table}: choose another name")
-    if not replace:
-        refuse_existing(table)
-    require_writable(table)
+    check_output(path, overwrite, WRITERS, *remedy)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -46,9 +43,9 @@ def run(args: argparse.Namespace) -> None:
     if args.out is None and args.table is None:
         raise ValueError("give --out for a plot, --table for a table, or both")
     if args.out is not None:
-        from l2box.plots.figures import check_figure_path
+        from l2box.plots.figures import FORMATS
 
-        check_figure_path(args.out, args.overwrite)
+        check_output(args.out, args.overwrite, FORMATS)
     if args.table is not None:
         check_table(args.table, args.overwrite, args.files)
     sweeps = {file: l2box.Results.load(file) for file in args.files}
@@ -58,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"{coded[True]} is a coded sweep and {coded[False]} is not: {remedy}")
     results = compared(sweeps, args.labels)
     if args.out is not None:
-        l2box.plots.ber_curves(results, args.out, rate=args.rate, overwrite=True)
+        l2box.plots.ber_curves(results, args.out, rate=args.rate, overwrite=args.overwrite)
     if args.table is not None:
-        results.save_table(args.table, rate=args.rate, overwrite=True)
+        results.save_table(args.table, rate=args.rate, overwrite=args.overwrite)
     print(f"wrote {' and '.join(filter(None, (args.out, args.table)))}: {'; '.join(results.settings['detectors'])}")

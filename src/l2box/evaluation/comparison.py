@@ -9,8 +9,8 @@ from typing import Any
 
 from l2box.evaluation.points import Point
 from l2box.evaluation.results import Results
+from l2box.evaluation.settings import deciding
 from l2box.evaluation.sweep_table import axis_name, sweep_title
-from l2box.link.link import upgraded
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Curve:
     @property
     def conditions(self) -> list[Any]:
         """What all curves must share for their rates to be those of one experiment."""
-        return [upgraded(self.settings["link"]), *map(self.settings.get, ("code", "passes", "fair_noise"))]
+        return [self.settings.get(name) for name in ("link", "code", "passes")]
 
     @property
     def keys(self) -> list[str]:
@@ -36,7 +36,7 @@ class Curve:
         ours, theirs = (
             [
                 each.detector,
-                each.settings["detectors"][each.detector],
+                deciding(each.settings["detectors"][each.detector]),
                 each.conditions,
                 [(each.points[snr].bits, each.points[snr].bit_errors, each.points[snr].block_errors) for snr in shared],
             ]

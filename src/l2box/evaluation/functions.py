@@ -5,17 +5,17 @@ from typing import Any
 
 from torch import Tensor
 
-from l2box.detector import Array, Detector
+from l2box.detector import Detector
 from l2box.link.link import Link
 from l2box.qam import Orders, Qam
 from l2box.receiver import Receiver
-from l2box.tensors import as_tensor, complex_type, require_finite
+from l2box.tensors import as_tensor, require_finite
 
 TUNING_FACTOR = 1e3
 
 
 class FunctionDetector(Detector):
-    """Hands the function tensors in the caller's own shapes and units, and checks what comes back.
+    """Hands the function tensors, and checks what comes back.
 
     Its keywords that are positive decimals can be tuned.
     """
@@ -34,15 +34,12 @@ class FunctionDetector(Detector):
     def options(self) -> dict[str, Any]:
         return super().options | self.keywords
 
-    def estimate(self, y: Array, h: Array, n0: Array = None, *, prior: Array = None, covariance: Array = None) -> Array:
-        if prior is not None or covariance is not None:  # which `detection` refuses, or turns into (y, h, n0)
-            return self.detection(y, h, n0, prior=prior, covariance=covariance).estimate
-        received, channel = as_tensor("y", y), as_tensor("h", h)
-        noise = None if n0 is None else as_tensor("n0", n0)
-        answer = self.function(received, channel, noise, **self.keywords)
-        symbols = checked_answer(f"the output of {self.name}", answer, (*received.shape[:-1], channel.shape[-1]))
-        symbols = symbols.to(complex_type(symbols)).resolve_conj()
-        return symbols if isinstance(y, Tensor) or isinstance(h, Tensor) else symbols.detach().cpu().numpy()
+    def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
+        # The function has no axis of vectors where each has a channel of its own.
+        given: list[Any] = [y, h[:, None], n0] if y.shape[1] > 1 else [y[:, 0], h, None if n0 is None else n0[:, 0]]
+        answer = self.function(*given, **self.keywords)
+        symbols = checked_answer(f"the output of {self.name}", answer, (*given[0].shape[:-1], h.shape[-1]))
+        return symbols.to(y).resolve_conj().reshape(*y.shape[:2], -1)
 
 
 def checked_answer(name: str, answer: Any, shape: tuple[int, ...]) -> Tensor:

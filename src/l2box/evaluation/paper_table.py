@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from l2box import checks
 from l2box.evaluation.points import RATES, Point
 from l2box.evaluation.sweep_table import axis_name
 from l2box.evaluation.table import format_rows
@@ -23,15 +24,9 @@ _LATEX = {character: f"\\{character}" for character in "#$%&_{}"} | {
 Rows = dict[float, list[Point | None]]  # for each SNR, each detector's point
 
 
-def table_format(path: Path) -> str:
-    if (suffix := path.suffix.lower()) not in _WRITERS:
-        raise ValueError(f"a table must end in .csv, .tex, .md or .dat, got {str(path)!r}")
-    return suffix
-
-
 def table_text(path: Path, title: str, curves: Sequence[tuple[str, list[Point]]], rate: str) -> str:
     """The table of one rate for labelled curves, in the format that `path` ends in."""
-    writer = _WRITERS[table_format(path)]
+    writer = WRITERS[checks.suffix(path, WRITERS)]
     if not curves:
         raise ValueError("there are no points to put in a table")
     by_snr = [{point.decibels: point for point in points} for _, points in curves]
@@ -110,4 +105,4 @@ def _caption(title: str, rate: str) -> str:
     return f"{RATES[rate][0]}, with the errors counted in brackets: {title}"
 
 
-_WRITERS = {".tex": _latex, ".md": _markdown, ".dat": _pgfplots, ".csv": _csv}
+WRITERS = {".tex": _latex, ".md": _markdown, ".dat": _pgfplots, ".csv": _csv}

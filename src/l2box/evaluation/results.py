@@ -1,7 +1,6 @@
 """The outcome of a sweep."""
 
 import math
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
@@ -11,13 +10,11 @@ from l2box import checks
 from l2box.evaluation.paper_table import table_text
 from l2box.evaluation.points import RATES, Point, from_record, to_record
 from l2box.evaluation.sweep_table import format_layers, format_points, sweep_title
-from l2box.files.atomic import atomic_path, refuse_existing
+from l2box.files.atomic import File, written
 from l2box.files.results import read_results, write_results
 from l2box.qam import Qam
 
 USUAL_BLER = 0.1  # at which 5G links are run, and receivers compared
-
-File = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,10 +70,7 @@ class Results:
 
     def save(self, path: File, *, overwrite: bool = False) -> None:
         """Write the counts and settings to a .json or .csv file."""
-        path = checks.path("path", path)
-        if not overwrite:
-            refuse_existing(path, "pass overwrite=True")
-        write_results(path, self.settings, [to_record(point) for point in self])
+        write_results(checks.path("path", path), self.settings, [to_record(point) for point in self], overwrite)
 
     def save_table(
         self, path: File, *, rate: str | None = None, labels: Mapping[str, str] | None = None, overwrite: bool = False
@@ -91,9 +85,7 @@ class Results:
         labels = {name: name for name in self.settings["detectors"]} if labels is None else labels
         curves = [(label, points) for name, label in labels.items() if (points := self.curve(name))]
         text = table_text(path, sweep_title(self.settings), curves, self.rate(rate))
-        if not overwrite:
-            refuse_existing(path, "pass overwrite=True")
-        with atomic_path(path) as scratch:
+        with written(path, overwrite) as scratch:
             scratch.write_text(text, encoding="utf-8")
 
     @classmethod
@@ -130,6 +122,9 @@ def _check(settings: dict[str, Any], points: list[Point]) -> None:
     for name in ("link", "detectors"):
         if not isinstance(settings.get(name), dict):
             raise ValueError(f"its settings have no {name}")
+    for name, detector in settings["detectors"].items():
+        if not (isinstance(detector, dict) and isinstance(detector.get("options", {}), dict)):
+            raise ValueError(f"its settings do not describe {name}")
     link = settings["link"]
     for name in ("antennas", "users", "vectors_per_channel"):
         checks.integer(name, link.get(name))

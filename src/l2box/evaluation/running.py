@@ -14,7 +14,7 @@ from typing import Any
 from l2box.evaluation.points import Point
 from l2box.evaluation.ranks import Ranks
 from l2box.evaluation.results import Results
-from l2box.evaluation.saving import ResultFile, UnsavedResults, in_order
+from l2box.evaluation.saving import Interrupted, ResultFile, UnsavedResults, in_order
 from l2box.evaluation.scoring import Outcome, Scorer
 from l2box.evaluation.stopping import StopRule
 
@@ -33,7 +33,7 @@ class Sweep:
         rule: StopRule,
         ranks: Ranks,
         file: ResultFile | None,
-        progress: Progress | None,
+        progress: Progress,
     ) -> None:
         self.scorer, self.rule, self.ranks, self.file, self.progress = scorer, rule, ranks, file, progress
         self.settings: dict[str, Any] = start.settings | {"finished": False}
@@ -50,8 +50,8 @@ class Sweep:
                 raise
             finally:
                 self._save()
-        except KeyboardInterrupt:
-            pass
+        except KeyboardInterrupt as interrupt:
+            raise Interrupted(in_order(self.settings, self.points)) from interrupt
         return in_order(self.settings, self.points)
 
     def _count_all(self, names: list[str], snrs: dict[float, float | None]) -> None:
@@ -75,8 +75,7 @@ class Sweep:
             index = min(counted.values()) // self.scorer.size + self.ranks.rank
             for outcome in self.ranks.each(partial(self.scorer.score, snr_db, index, counted, self.rule.cap)):
                 self._add(names, snr_db, ebn0_db, outcome)
-            if self.progress is not None:
-                self.progress([point for point in self._at(names, snr_db).values() if point])
+            self.progress([point for point in self._at(names, snr_db).values() if point])
             if time.monotonic() - self.saved_at > SAVE_SECONDS:
                 self._save()
 

@@ -4,20 +4,20 @@ A point is a prefix of a fixed sequence of batches. So two runs that could have 
 file: of two points for one detector and SNR, the longer holds the shorter.
 """
 
+import hashlib
 import os
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from filelock import SoftFileLease
 
-from l2box.detector import Detector
 from l2box.evaluation.points import ML_ESTIMATE, Point
 from l2box.evaluation.results import Results
-from l2box.evaluation.settings import Settings, continued
-from l2box.files.atomic import refuse_existing, require_writable
+from l2box.evaluation.settings import Settings, continued, must_repeat
+from l2box.files.atomic import check_output
 from l2box.files.interrupts import postponed
-from l2box.files.results import results_format
+from l2box.files.results import SUFFIXES
 
 STALE_SECONDS = 10.0  # a lock that its holder has not renewed for this long is a killed run's
 
@@ -30,6 +30,14 @@ class UnsavedResults(ValueError):
         self.results = results
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C ended a sweep. `results` holds what was counted, which has been saved if the sweep has a file."""
+
+    def __init__(self, results: Results) -> None:
+        super().__init__()
+        self.results = results
+
+
 def in_order(settings: Settings, points: Mapping[tuple[str, float], Point]) -> Results:
     """Results with their points by detector and then by SNR."""
     names = list(settings["detectors"])
@@ -39,35 +47,57 @@ def in_order(settings: Settings, points: Mapping[tuple[str, float], Point]) -> R
 class ResultFile:
     """The file that a sweep was given as `out`."""
 
-    def __init__(self, path: Path, detectors: Mapping[str, Detector]) -> None:
-        self.path, self.detectors = path, detectors
+    def __init__(self, path: Path) -> None:
+        self.path = path
         self._replaceable: tuple[int, ...] | None = None  # the file that was there for `overwrite` to replace
+        self._checked: Settings = {}  # the stored detectors that `start` has found to be ours
 
-    def start(self, settings: Settings, resume: bool, overwrite: bool) -> Results:
-        """What is already counted. A file that could not be written is refused now, not after the work."""
-        results_format(self.path)
-        if not resume and not overwrite:
-            refuse_existing(self.path, "continue it with --resume, or replace it with --overwrite")
-        require_writable(self.path)
+    def start(self, settings: Settings, resume: bool, overwrite: bool, repeats: Callable[[Point], bool]) -> Results:
+        """What is already counted. A file that could not be written is refused now, not after the work.
+
+        `repeats` counts a stored point again, and says whether it found the same errors.
+        """
+        remedy = "continue it with --resume, or replace it with --overwrite"
+        check_output(self.path, resume or overwrite, SUFFIXES, remedy)
         self._replaceable = _identity(self.path) if overwrite else None
         if not resume or not self.path.exists():
             return Results(settings, [])
         earlier = Results.load(self.path)
-        settings = settings | {"fair_noise": earlier.settings.get("fair_noise") is True}
         try:
-            return Results(continued(earlier.settings, settings, self.detectors), earlier.points)
+            joined = continued(earlier.settings, settings)
+            stored, today = earlier.settings["detectors"], settings["detectors"]
+            for point in earlier:
+                name = point.detector
+                if name in today and must_repeat(stored[name], today[name]) and not repeats(point):
+                    raise ValueError(f"{name} has changed, and no longer makes its errors at {point.decibels:g} dB")
         except ValueError as error:
-            remedy = "Leave out --ml" if str(error).startswith(ML_ESTIMATE) else "Repeat the earlier settings"
+            remedy = "Leave out --ml" if str(error).startswith(ML_ESTIMATE) else "Undo the change"
             raise ValueError(f"cannot continue {self.path}: {error}. {remedy}, or write to another file") from error
+        self._checked = stored
+        return Results(joined, earlier.points)
+
+    def wrote(self, output: Path) -> bool:
+        """Whether a plot or a table is just as this sweep left it, so that replacing it loses nothing."""
+        if not (self.path.exists() and output.is_file()):
+            return False
+        return _digest(output) in Results.load(self.path).settings.get("outputs", {}).values()
+
+    def add_output(self, write: Callable[..., object], output: Path, overwrite: bool) -> None:
+        """Call `write(output, overwrite=...)`, and note what it wrote."""
+        with postponed(), self._lock():
+            write(output, overwrite=overwrite or self.wrote(output))
+            results = Results.load(self.path)
+            results.settings.setdefault("outputs", {})[os.path.relpath(output, self.path.parent)] = _digest(output)
+            results.save(self.path, overwrite=True)
 
     def save(self, results: Results) -> None:
         """Write `results`, with whatever another run has added. An interrupt is held back until that is done."""
-        # The lock is a file that only one run can create, which works even on the file systems that ignore flock.
-        lock = SoftFileLease(self.path.with_name(f".{self.path.name[:50]}.lease"), lease_duration=STALE_SECONDS)
         with postponed():
             try:
-                with lock:
-                    self._merged(results).save(self.path, overwrite=True)
+                with self._lock():
+                    there = _identity(self.path)
+                    whole = results if there in (None, self._replaceable) else self._merged(results)
+                    whole.save(self.path, overwrite=there is not None)
             except KeyboardInterrupt as error:
                 lacking = f"interrupted while writing {self.path}, which lacks the latest counts"
                 raise UnsavedResults(lacking, results) from error
@@ -76,12 +106,17 @@ class ResultFile:
             except OSError as error:
                 raise UnsavedResults(f"cannot write {self.path}: {error.strerror or error}", results) from error
 
+    def _lock(self) -> SoftFileLease:
+        """A file that only one run can create, which works even on the file systems that ignore flock."""
+        return SoftFileLease(self.path.with_name(f".{self.path.name[:50]}.lease"), lease_duration=STALE_SECONDS)
+
     def _merged(self, ours: Results) -> Results:
-        if _identity(self.path) in (None, self._replaceable):
-            return ours
         try:
             theirs = Results.load(self.path)
-            settings = continued(theirs.settings, ours.settings, self.detectors)
+            settings = continued(theirs.settings, ours.settings)
+            for name, stored in theirs.settings["detectors"].items():
+                if stored != self._checked.get(name) and must_repeat(stored, settings["detectors"][name]):
+                    raise ValueError(f"its {name} has other code")
         except ValueError as error:
             beside = self.path.with_stem(f"{self.path.stem}-{secrets.token_hex(3)}")
             ours.save(beside)
@@ -91,6 +126,11 @@ class ResultFile:
             ) from error
         longest_last = sorted([*theirs, *ours], key=lambda point: point.vectors)
         return in_order(settings, {(point.detector, point.snr_db): point for point in longest_last})
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _identity(path: Path) -> tuple[int, ...] | None:

@@ -1,17 +1,19 @@
 """Draw a numbered batch, run detectors on it and count their errors."""
 
+import math
 import time
 import traceback
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import asdict
-from functools import cache, partial
+from functools import cache, partial, reduce
+from operator import add
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from l2box.evaluation.bound import one_user_ber
-from l2box.evaluation.counts import count_errors
+from l2box.evaluation.counts import count_errors, whole_numbers
 from l2box.evaluation.functions import checked_answer
 from l2box.evaluation.layers import best_by_misfit, count_by_layer
 from l2box.evaluation.points import ML_ESTIMATE, Point
@@ -27,6 +29,8 @@ BATCH_ENTRIES = 2_500_000
 BATCH_VECTORS = 2000
 SLOT_BATCH_VECTORS = 8000
 _ROUND_NUMBERS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000)
+
+ROUNDING = 1e-6  # of the information per bit
 
 Outcome = dict[str, Point | ValueError]
 Fields = dict[str, Any]  # of a `Point`
@@ -73,6 +77,18 @@ class Scorer:
                 outcome[name] = _failure(name, snr_db, error)
         return outcome
 
+    def repeats(self, point: Point) -> bool:
+        """Whether the point's detector makes the same errors today."""
+        parts: list[Point | ValueError] = []
+        for first in range(0, point.vectors, self.size):
+            parts += self.score(point.snr_db, first // self.size, {point.detector: first}, point.vectors).values()
+            if isinstance(parts[-1], ValueError):
+                raise parts[-1]
+        again: Any = reduce(add, parts)
+        counts = (*whole_numbers(Point), "layer_bit_errors")
+        is_as_sure = math.isclose(again.information or 0, point.information or 0, abs_tol=ROUNDING)
+        return is_as_sure and all(getattr(again, name) == getattr(point, name) for name in counts)
+
     def draw(self, snr_db: float, index: int, channels: int) -> tuple[Batch, Counter]:
         """The first `channels` of a batch, and the function that counts a detector's errors on them."""
         generator = generator_for(self.settings["seed"], "test", index, snr_db)
@@ -96,8 +112,7 @@ class Scorer:
 
     def inputs(self, batch: Batch) -> list[Tensor]:
         """`y`, `h` and `n0` for a detector: copies, since a user's code may work in place, on the others' draws."""
-        n0 = self.link.assumed_noise(batch) if self.settings["fair_noise"] else batch.n0
-        return [batch.y.clone(), batch.h.clone(), n0.clone()]
+        return [batch.y.clone(), batch.h.clone(), self.link.assumed_noise(batch).clone()]
 
     def timed(self, key: Hashable, call: Callable[..., Any], batch: Batch) -> tuple[Any, float]:
         """The answer of `call` and its seconds. The first call for each key and shape may compile, so is repeated."""

@@ -1,11 +1,9 @@
 """What a result file records about its sweep, and whether another sweep may continue it."""
 
 import hashlib
-import inspect
 import json
 import platform
 import sys
-from collections.abc import Mapping
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -14,13 +12,12 @@ import torch
 
 from l2box import __version__
 from l2box.detector import Detector
-from l2box.evaluation.functions import FunctionDetector
-from l2box.link.link import upgraded
+from l2box.evaluation.fingerprint import CODE, fingerprint
 from l2box.receiver import Receiver
 from l2box.syntax import parse_snr
 
-# With the link and the detectors, these decide what a count means.
-_FIXED = ("seed", "code", "passes", "axis", "soft", "by_layer", "batch_vectors")
+# With the detectors, these decide what a count means.
+_FIXED = ("link", "seed", "code", "passes", "axis", "soft", "by_layer", "batch_vectors")
 
 Settings = dict[str, Any]
 
@@ -32,12 +29,8 @@ def plain(value: Any) -> Any:
 
 
 def describe_detector(detector: Detector | Receiver) -> dict[str, Any]:
-    """Its kind, which is the name that its own class declares or else where its code is, its options and weights."""
-    declared = vars(detector).get("name") or vars(type(detector)).get("name")
-    if type(detector).__module__.startswith("l2box.") and isinstance(detector, Detector):
-        declared = detector.name  # wherever its class has moved, so that a saved sweep still knows it
-    kind = declared if declared and not isinstance(detector, FunctionDetector) else _code_path(detector)
-    description = {"kind": kind, "options": detector.options}
+    """Its kind, its options and its weights, and the fingerprint of its algorithm."""
+    description = {"kind": detector.title, "options": detector.options, "algorithm": fingerprint(detector)}
     if isinstance(detector, Receiver):
         description["detector"] = describe_detector(detector.detector)
     if checkpoint := getattr(detector, "checkpoint_hash", None):
@@ -63,46 +56,48 @@ def describe_software(processes: int) -> dict[str, Any]:
     return {"versions": versions, "machine": machine}
 
 
-def continued(old: Settings, new: Settings, detectors: Mapping[str, Detector]) -> Settings:
+def continued(old: Settings, new: Settings) -> Settings:
     """The settings of a sweep that adds to an earlier one. Raises, naming a difference, if the counts cannot add."""
-    pairs = [(name, old.get(name), new[name]) for name in _FIXED]
-    pairs.append(("link", upgraded(old["link"]), upgraded(new["link"])))
-    for name, now in new["detectors"].items():
-        before = old["detectors"].get(name, now)
-        pairs.append((name, _as_of_today(before, now, detectors[name]) if name in detectors else before, now))
+    if old["link"].get("unstated_error"):
+        raise ValueError("its detectors were not told of the estimation error, and today's are")
+    pairs: list[tuple[str, Any, Any]] = [(name, old.get(name), new[name]) for name in _FIXED]
+    for name in old["detectors"].keys() & new["detectors"].keys():
+        before, now = deciding(old["detectors"][name]), deciding(new["detectors"][name])
+        if _is_own_code(before) and _is_own_code(now):  # `must_repeat` tells those apart
+            before["algorithm"] = now["algorithm"]
+        pairs.append((name, before, now))
     for name, before, now in pairs:
         if before != now:
             raise ValueError(_difference(name, before, now))
-    if old.get("fair_noise") != new["fair_noise"]:
-        raise ValueError("it was begun under another rule for the noise that detectors are told")
     axes = [name for name in ("snr_db", "ebn0_db") if name in new]
     settings = new | {name: sorted({*new[name], *parse_snr(old.get(name, new[name]))}) for name in axes}
     settings["detectors"] = old["detectors"] | new["detectors"]
+    settings["outputs"] = old.get("outputs", {})
     earlier = old["earlier_versions"] if isinstance(old.get("earlier_versions"), list) else []
     if old.get("versions") not in (new["versions"], *earlier):
         earlier = [*earlier, old.get("versions")]
     return settings | ({"earlier_versions": earlier} if earlier else {})
 
 
-def _as_of_today(before: Any, now: Settings, detector: Detector) -> Any:
-    """An earlier description, with the options that have been added since at their defaults."""
-    if not isinstance(before, dict) or not isinstance(before.get("options"), dict):
-        return before
-    defaults: dict[str, Any] = {}
-    for ancestor in reversed(type(detector).__mro__):
-        if inspect.isfunction(constructor := vars(ancestor).get("__init__")):
-            parameters = inspect.signature(constructor).parameters.values()
-            defaults |= {each.name: each.default for each in parameters if each.default is not each.empty}
-    added = {name: plain(defaults[name]) for name in now["options"] if name in defaults}
-    # Version 1 gave a user's class by its place, even if it had a name.
-    kind = now["kind"] if before.get("kind") == _code_path(detector) else before.get("kind")
-    return before | {"kind": kind, "options": added | before["options"]}
+def must_repeat(before: Settings, now: Settings) -> bool:
+    """Whether a detector that `continued` has passed must first show that it still makes the stored counts.
+
+    A user's code is not refused for its fingerprint alone, which also changes with a counter in it, or with Python.
+    """
+    return before.get("algorithm") != now.get("algorithm")
 
 
-def _code_path(detector: Detector | Receiver) -> str:
-    code: Any = detector.function if isinstance(detector, FunctionDetector) else type(detector)
-    code = code if hasattr(code, "__qualname__") else type(code)
-    return f"{getattr(code, '__module__', '')}:{code.__qualname__}"
+def _is_own_code(description: Settings) -> bool:
+    """Up to version 3, a file has no fingerprint for that."""
+    return description["algorithm"] is None or CODE in str(description["algorithm"])
+
+
+def deciding(description: Settings) -> Settings:
+    """What a detector's counts depend on. An option that is off is the same as one that did not yet exist."""
+    options = {name: value for name, value in description.get("options", {}).items() if value and name != "backend"}
+    inside = deciding(description["detector"]) if "detector" in description else {}
+    deciders = {"kind": None, "options": options, "detector": inside | {"algorithm": None}}
+    return {"algorithm": None} | description | deciders
 
 
 def _difference(name: str, before: Any, now: Any) -> str:

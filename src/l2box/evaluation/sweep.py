@@ -11,13 +11,15 @@ from l2box.evaluation.coded import CodedScorer, coded_batch_vectors
 from l2box.evaluation.framing import Framing
 from l2box.evaluation.functions import as_detectors
 from l2box.evaluation.points import ML_ESTIMATE
+from l2box.evaluation.progress import ProgressBar
 from l2box.evaluation.ranks import joined
-from l2box.evaluation.results import File, Results
+from l2box.evaluation.results import Results
 from l2box.evaluation.running import Progress, Sweep
 from l2box.evaluation.saving import ResultFile
 from l2box.evaluation.scoring import Scorer, batch_vectors
 from l2box.evaluation.settings import Settings, describe_detector, describe_software, plain
 from l2box.evaluation.stopping import StopRule
+from l2box.files.atomic import File
 from l2box.link.link import Link
 from l2box.qam import Qam
 from l2box.receiver import Receiver
@@ -46,10 +48,12 @@ def ber(
     out: File | None = None,
     resume: bool = False,
     overwrite: bool = False,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     distributed: bool = False,
 ) -> Results:
-    """Count the errors of several detectors on the same draws. Ctrl-C returns what was counted.
+    """Count the errors of several detectors on the same draws.
+
+    Ctrl-C saves what was counted, and then raises a `KeyboardInterrupt` that has those counts as `results`.
 
     Args:
         detectors: a name for each detector, or function `(y, h, n0) -> symbols`.
@@ -71,7 +75,7 @@ def ber(
         out: a .json or .csv file, kept up to date. If that fails, the error has the counts as `results`.
         resume: add to what `out` holds, if it exists.
         overwrite: replace `out` instead.
-        progress: called after each batch with the points of the current SNR.
+        progress: true for a progress bar, or a function to call after each batch with the points of the current SNR.
         distributed: share the batches among the processes of `torchrun`, all of which must make this call.
 
     >>> import l2box
@@ -100,7 +104,6 @@ def ber(
         "same_vectors": checks.flag("same_vectors", same_vectors),
         "soft": checks.flag("soft", soft) or framing is not None,
         "by_layer": checks.flag("by_layer", by_layer),
-        "fair_noise": True,
         "batch_vectors": batch_vectors(link) if framing is None else coded_batch_vectors(link, framing),
     }
     _check_measures(settings, named, checks.flag("ml", ml))
@@ -108,21 +111,24 @@ def ber(
         settings["detectors"][ML_ESTIMATE] = {"kind": ML_ESTIMATE, "candidates": sorted(named)}
     settings = plain(settings)
     rule = _stop_rule(settings, link, framing)
-    if progress is not None and not callable(progress):
-        raise ValueError(f"progress must be a function of a list of points, got {progress!r}")
+    if not (isinstance(progress, bool | None) or callable(progress)):
+        raise ValueError(f"progress must be true, false, or a function of a list of points, got {progress!r}")
     if resume and (out is None or overwrite):
         raise ValueError("resume continues the file given as out: it needs out, and excludes overwrite")
-    file = None if out is None else ResultFile(checks.path("out", out), named)
+    file = None if out is None else ResultFile(checks.path("out", out))
 
     with joined(distributed) as ranks:
         if any(theirs != settings for theirs in ranks.each(lambda: settings)):
             raise ValueError("the processes were given different detectors, checkpoints, channels or flags")
         whole = settings | describe_software(ranks.count)
-        start = Results(whole, []) if file is None else ranks.first(partial(file.start, whole, resume, overwrite))
-        arguments = (named, link, start.settings)
-        scorer = Scorer(*arguments) if framing is None else CodedScorer(*arguments, framing)
-        sweep = Sweep(start, scorer, rule, ranks, file if ranks.rank == 0 else None, progress)
-        return sweep.run(list(settings["detectors"]), snrs)
+        scorer = Scorer(named, link, whole) if framing is None else CodedScorer(named, link, whole, framing)
+        start = Results(whole, [])
+        if file is not None:
+            start = ranks.first(partial(file.start, whole, resume, overwrite, scorer.repeats))
+        with ProgressBar(list(snrs), shown=progress is True and ranks.rank == 0) as bar:
+            report = progress if callable(progress) else bar.show
+            sweep = Sweep(start, scorer, rule, ranks, file if ranks.rank == 0 else None, report)
+            return sweep.run(list(settings["detectors"]), snrs)
 
 
 def _snrs(snr_db: Any, ebn0_db: Any, link: Link, framing: Framing | None) -> dict[float, float | None]:

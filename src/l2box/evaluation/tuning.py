@@ -45,7 +45,6 @@ def tune(
     vectors: int | None = None,
     evaluations: int | None = None,
     progress: Progress | None = None,
-    fair_noise: bool = True,
 ) -> Tuned:
     """Return a copy of `detector` with the constants that make the fewest bit errors, searched from its own.
 
@@ -60,7 +59,6 @@ def tune(
         vectors: how many to draw. By default they hold 32,768 symbols.
         evaluations: the most candidates to try. By default 25 for each constant.
         progress: called as `progress(done, limit)` after each candidate.
-        fair_noise: tell the detector the noise that a receiver would assume, as `ber` does, and not n0 alone.
 
     >>> import l2box
     >>> tuned = tune(l2box.load("admm", rho=9), l2box.Link(8, 4), 14, vectors=50, evaluations=8)
@@ -70,7 +68,7 @@ def tune(
     search_ranges(detector)
     if getattr(link, "slot", None):
         raise ValueError("tune takes a link without a slot; `l2box train --init receiver` fits a receiver to one")
-    trial = Trial(detector, link, snr_db, seed=seed, vectors=vectors, fair_noise=fair_noise)
+    trial = Trial(detector, link, snr_db, seed=seed, vectors=vectors)
     counts: dict[Detector, Counts] = {}
 
     def bit_errors(candidate: Detector) -> float:
@@ -175,7 +173,6 @@ class Trial:
         *,
         seed: int,
         vectors: int | None,
-        fair_noise: bool = True,
     ) -> None:
         require_fit("the detector", detector, link)
         wanted = DEFAULT_SYMBOLS // link.users if vectors is None else checks.integer("vectors", vectors, 1, 10**9)
@@ -184,14 +181,13 @@ class Trial:
         self.vectors = each * math.ceil(wanted / each)
         entries = (link.antennas + 2 * link.users) * link.users + each * (link.antennas + 8 * link.users)
         self.size = each * max(1, BATCH_ENTRIES // entries)
-        self.fair_noise = fair_noise
         self.kept: list[tuple[Batch, Any]] = []
 
     @torch.no_grad()
     def count(self, candidate: Detector) -> Counts:
         counts = Counts()
         for batch, h in self._batches():
-            n0 = self.link.assumed_noise(batch) if self.fair_noise else batch.n0
+            n0 = self.link.assumed_noise(batch)
             # Copies, since a user's code may work in place, on the draws that later candidates see.
             inputs = (part.clone() if isinstance(part, torch.Tensor) else part for part in (batch.y, h, n0))
             counts += count_errors(candidate(*inputs), batch, self.link.qam)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from l2box import checks
-from l2box.files.atomic import atomic_path, refuse_existing, require_writable
+from l2box.files.atomic import File, written
 from l2box.files.formats import read_variables
 from l2box.files.parts import join_pairs
 from l2box.files.variables import FormatError, in_memory
@@ -131,19 +131,9 @@ class ArrayFile:
             raise ValueError(f"{self.path} is truncated or damaged: {cause}") from error
 
 
-def check_output(path: str | os.PathLike[str], overwrite: bool = True) -> None:
-    """Refuse an output that could not be written, before the work."""
-    if checks.path("the output", path).suffix.lower() not in OUTPUT_SUFFIXES:
-        raise ValueError(f"the output must end in .npz or .mat, got {os.fspath(path)!r}")
-    if not overwrite:
-        refuse_existing(path)
-    require_writable(path)
-
-
-def write_arrays(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
+def write_arrays(path: File, arrays: Mapping[str, Any], overwrite: bool) -> None:
     """Write .npz, or MATLAB v5, which Octave and SciPy read too."""
-    check_output(path)
-    with atomic_path(path) as scratch, scratch.open("wb") as stream:
+    with written(path, overwrite) as scratch, scratch.open("wb") as stream:
         if scratch.suffix.lower() == ".npz":
             np.savez(stream, **arrays)
         else:

@@ -1,43 +1,55 @@
-"""Write a file whole or not at all, and find out early that it cannot be written."""
+"""The one writer of every output: whole or not at all, and never in place of another file unless asked."""
 
 import os
 import secrets
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+from filelock import SoftFileLock
 
 from l2box import checks
 from l2box.files.interrupts import cleaned_up
 
+File = str | os.PathLike[str]
+
+_REMEDY = "pass --overwrite (overwrite=True in Python) to replace it"
+_SCRATCH_FILES = f".{'[0-9a-f]' * 8}.partial*"
+
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str], replace: bool = True) -> Iterator[Path]:
-    """Yield a scratch path with the same suffix, which becomes `path` if the block succeeds."""
+def written(path: File, overwrite: bool) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix, which becomes `path` if the block succeeds.
+
+    Without `overwrite`, only one of several writers succeeds, however close together they are.
+    """
     target = checks.path("the output", path)
     scratch = target.parent / f".{secrets.token_hex(4)}.partial{target.suffix}"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        with cleaned_up(), ExitStack() as cleanup:
+        _remove_abandoned(target.parent)
+        with cleaned_up(), _claim(scratch), ExitStack() as cleanup:
             cleanup.callback(scratch.unlink, missing_ok=True)
             yield scratch
-            with scratch.open("rb+") as written:
-                os.fsync(written.fileno())
-            if not replace:
-                target.touch(exist_ok=False)  # only one of several writers gets past this
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            if not overwrite:
+                target.touch(exist_ok=False)
             scratch.replace(target)
     except OSError as error:
+        if not overwrite and os.path.lexists(target):
+            raise _exists(path, _REMEDY) from error
         raise ValueError(f"cannot write {target}: {error.strerror or error}") from error
 
 
-def refuse_existing(path: str | os.PathLike[str], remedy: str = "pass --overwrite to replace it") -> None:
-    if os.path.lexists(checks.path("the output", path)):
-        raise ValueError(f"{path} already exists: choose another name, or {remedy}")
-
-
-def require_writable(path: str | os.PathLike[str]) -> None:
-    """Refuse a file that cannot be written, before the work whose results would be lost. Leaves nothing behind."""
+def check_output(path: File, overwrite: bool, suffixes: Collection[str] = (), remedy: str = _REMEDY) -> Path:
+    """Refuse a file that `written` would refuse, before the work whose results would be lost. Leaves nothing behind."""
     target = checks.path("the output", path)
+    if suffixes:
+        checks.suffix(target, suffixes)
+    if not checks.flag("overwrite", overwrite) and os.path.lexists(target):
+        raise _exists(path, remedy)
     if os.path.isdir(target):
         raise ValueError(f"cannot write {target}: it is a folder")
     nearest = next(folder for folder in target.absolute().parents if os.path.lexists(folder))
@@ -49,3 +61,21 @@ def require_writable(path: str | os.PathLike[str]) -> None:
             probe.write(b"\n")  # a full disk still lets an empty file be made
     except OSError as error:
         raise ValueError(f"cannot write {target}: {error.strerror}") from error
+    return target
+
+
+def _exists(path: File, remedy: str) -> ValueError:
+    return ValueError(f"{path} already exists: choose another name, or {remedy}")
+
+
+def _claim(scratch: Path) -> SoftFileLock:
+    """It names the process that is writing, and others can take it only once that process is gone."""
+    return SoftFileLock(f"{scratch}.lock", timeout=0.01, poll_interval=0.001)
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """A process that is killed outright leaves its scratch file, or its claim on one."""
+    for found in folder.glob(_SCRATCH_FILES):
+        scratch = found.with_name(found.name.removesuffix(".lock"))
+        with suppress(OSError), _claim(scratch):
+            scratch.unlink(missing_ok=True)

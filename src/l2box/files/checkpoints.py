@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from l2box import __version__, checks
-from l2box.files.atomic import atomic_path, refuse_existing
+from l2box.files.atomic import written
 from l2box.files.shipped import checkpoint_names, checkpoint_path
 
 FORMAT_VERSION = 3
@@ -96,11 +96,9 @@ def write_checkpoint(
     for name, value in weights.items():
         if not _is_finite_array(value):
             raise ValueError(f"cannot save {target}: {name} is not an array of finite numbers")
-    if not checks.flag("overwrite", overwrite):
-        refuse_existing(target, "pass overwrite=True to replace it")
     state = {PREFIX + name: value.detach().cpu() for name, value in weights.items()}
     entry = description(kind=kind, config={}, link=link, detector=detector, validation={})
-    write_content({"global_step": 0, "state_dict": state, KEY: entry}, target, replace=overwrite)
+    write_content({"global_step": 0, "state_dict": state, KEY: entry}, target, checks.flag("overwrite", overwrite))
     return target
 
 
@@ -110,13 +108,13 @@ def description(*, kind: str, **parts: Mapping[str, Any]) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "version": __version__, "kind": kind, **plain}
 
 
-def write_content(content: Mapping[str, Any], path: str | os.PathLike[str], replace: bool = True) -> None:
+def write_content(content: Mapping[str, Any], path: str | os.PathLike[str], overwrite: bool) -> None:
     # Through memory: torch would store a scratch file's random name, and report a full disk as its own failure.
     buffer = io.BytesIO()
     torch.save(content, buffer)
     if buffer.tell() > MAX_BYTES:
         raise ValueError(f"cannot write {path}: a checkpoint holds at most {MAX_BYTES >> 20} MiB")
-    with atomic_path(path, replace) as scratch:
+    with written(path, overwrite) as scratch:
         scratch.write_bytes(buffer.getbuffer())
 
 

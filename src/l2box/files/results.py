@@ -11,52 +11,45 @@ import os
 from pathlib import Path
 from typing import Any
 
-from l2box.files.atomic import atomic_path
+from l2box import checks
+from l2box.files import migrations
+from l2box.files.atomic import File, written
 
-FORMAT_VERSION = 3  # in which a link may have a slot
+FORMAT_VERSION = 4
 TIMES_FORMAT_VERSION = 1
 SUFFIXES = (".json", ".csv")
 MAX_BYTES = 2**28
 _TEXT_COLUMNS = ("detector", "stop")
 # A spreadsheet takes a cell that starts with one of these for a formula, unless an apostrophe comes first.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-# What a sweep of version 1 was, in the settings that version 2 added.
-_VERSION_1 = {"axis": "snr", "code": None, "passes": 1, "target_bler": None, "by_layer": False}
 _ENDS = ("low", "high")
 
 Record = dict[str, Any]
 
 
-def results_format(path: str | os.PathLike[str]) -> str:
-    suffix = Path(path).suffix.lower()
-    if suffix not in SUFFIXES:
-        raise ValueError(f"a results file must end in {' or '.join(SUFFIXES)}, got {os.fspath(path)!r}")
-    return suffix
-
-
-def write_results(path: str | os.PathLike[str], settings: Record, points: list[Record]) -> None:
-    as_text = _json_text if results_format(path) == ".json" else _csv_text
+def write_results(path: Path, settings: Record, points: list[Record], overwrite: bool) -> None:
+    as_text = _json_text if checks.suffix(path, SUFFIXES) == ".json" else _csv_text
     text = as_text(settings, points)
-    with atomic_path(path) as scratch:
+    with written(path, overwrite) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 
-def write_times(path: str | os.PathLike[str], settings: Record, benchmarks: list[Record]) -> None:
+def write_times(path: File, settings: Record, benchmarks: list[Record], overwrite: bool) -> None:
     """Write what `l2box bench` measured, as JSON."""
     content = {"format_version": TIMES_FORMAT_VERSION, "settings": settings, "benchmarks": benchmarks}
-    with atomic_path(path) as scratch:
+    with written(path, overwrite) as scratch:
         scratch.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
 
 
-def read_results(path: str | os.PathLike[str]) -> tuple[Record, list[Record]]:
+def read_results(path: Path) -> tuple[Record, list[Record]]:
     """The settings and the points. What a point must hold is left to the caller."""
-    parse = json.loads if results_format(path) == ".json" else _parse_csv
+    parse = json.loads if checks.suffix(path, SUFFIXES) == ".json" else _parse_csv
     if not os.path.isfile(path):
         raise ValueError(f"there is no results file {path}")
     if os.path.getsize(path) > MAX_BYTES:
         raise ValueError(f"{path} is too large to be a results file")
     try:
-        content = parse(Path(path).read_bytes().decode("utf-8-sig"))
+        content = parse(path.read_bytes().decode("utf-8-sig"))
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}") from error
     except (ValueError, csv.Error, RecursionError) as error:
@@ -73,13 +66,7 @@ def read_results(path: str | os.PathLike[str]) -> tuple[Record, list[Record]]:
     settings, points = content.get("settings"), content.get("points")
     if not isinstance(points, list) or not all(isinstance(part, dict) for part in (settings, *points)):
         raise ValueError(f"{path} is damaged: it has no readable settings and points")
-    return _from_version_1(content["settings"]) if version == 1 else content["settings"], points
-
-
-def _from_version_1(settings: Record) -> Record:
-    """It told detectors n0 alone, which is the fair noise level only where the channel is known exactly."""
-    link = settings.get("link")
-    return settings | _VERSION_1 | {"fair_noise": isinstance(link, dict) and link.get("estimation_error") is None}
+    return migrations.sweep_settings(content["settings"], version), points
 
 
 def _json_text(settings: Record, points: list[Record]) -> str:

@@ -18,7 +18,7 @@ from l2box.files.noise import ESTIMATED, Noise, as_covariance, as_n0
 from l2box.files.parts import doubts_about
 from l2box.qam import Qam
 
-FORMAT_VERSION = 2  # in which `qam` may be a list. A file with one order is still of version 1.
+FORMAT_VERSION = 2
 CONVENTIONS = (
     "y = h s + n with n0 = E|n|^2. Bits have the Gray labels of 3GPP TS 38.211 section 5.1, which differ from those "
     "of MATLAB's qammod. An LLR is ln P(1)/P(0), the opposite sign to MATLAB's 5G and Communications Toolboxes, "
@@ -130,10 +130,10 @@ def read_signals(
     return Signals(layout.y(y), layout.h(h), layout, file, channels, y_name, h_name, rough_n0)
 
 
-def write_signals(path: Path, arrays: dict[str, Any], qam: Qam, grid: str) -> None:
+def write_signals(path: Path, arrays: dict[str, Any], qam: Qam, grid: str, overwrite: bool) -> None:
     about = {"qam": qam.plain if qam.mixed else qam.order, "grid": grid, "conventions": CONVENTIONS}
-    versions = {"format_version": FORMAT_VERSION if qam.mixed else 1, "l2box_version": __version__}
-    write_arrays(path, arrays | about | versions)
+    versions = {"format_version": FORMAT_VERSION, "l2box_version": __version__}
+    write_arrays(path, arrays | about | versions, overwrite)
 
 
 def _scalar(file: ArrayFile, neighbour: str, usual: str) -> Any:

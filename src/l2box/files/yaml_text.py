@@ -9,7 +9,7 @@ from typing import Any
 from ruamel.yaml import YAML
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
-from l2box.files.atomic import atomic_path
+from l2box.files.atomic import written
 from l2box.syntax import parse_value
 
 MAX_BYTES = 2**16
@@ -44,7 +44,7 @@ def write_yaml(path: Path, settings: Mapping[str, Any]) -> None:
     """Write a new file. Of several writers, all but the first fail."""
     yaml = YAML(typ="safe", pure=True)
     yaml.representer.sort_base_mapping_type_on_output, yaml.width = False, MAX_BYTES
-    with atomic_path(path, replace=False) as scratch:
+    with written(path, overwrite=False) as scratch:
         yaml.dump(dict(settings), scratch)
 
 

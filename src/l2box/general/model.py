@@ -60,6 +60,10 @@ class StagedDetector(AdmmDetector):
         vars(self).update({name: kind().requires_grad_(False) for name, kind in STAGES.items()})
 
     @property
+    def revision(self) -> int:  # type: ignore[override]
+        return 2 if self.search else 1
+
+    @property
     def options(self) -> dict[str, Any]:
         changed = {name: getattr(self, name) for name, value in DEFAULTS.items() if getattr(self, name) != value}
         return super().options | {"search": self.search, "restarts": self.restarts} | changed

@@ -4,7 +4,6 @@ import copy
 import json
 import math
 import os
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -20,6 +19,7 @@ from l2box.link.names import channel_model, channel_name
 from l2box.link.seeds import STREAMS, Stream, generator_for
 from l2box.link.slots import Slot, parse_slot
 from l2box.qam import Qam
+from l2box.tensors import full_precision
 
 CHANNEL_SETTINGS = ("channel", "power_spread", "power_control", "estimation_error")
 SLOT_SETTINGS = ("slot", "interferers")
@@ -186,6 +186,7 @@ class Link:
             return batch.n0
         return batch.n0 + self.gain**2 * self.users * 10 ** (self.estimation_error / 10)
 
+    @full_precision()
     def draw(
         self,
         vectors: int,
@@ -231,6 +232,7 @@ class Link:
         batch = self.converted(Batch(y, h[:, None], n0, symbols, bits, true_h[:, None]))
         return Batch(*(part[:, 0] for part in batch)) if each == 1 else batch
 
+    @full_precision()
     def draw_slots(
         self,
         slots: int,
@@ -316,11 +318,5 @@ def _snr_ends(snr_db: Any) -> tuple[float, float]:
 
 
 def channel_hash(link: Link) -> str | None:
-    """The SHA-256 of the channels, if they come from a file or an array."""
+    """The SHA-256 of the channels and their split, if they come from a file or an array."""
     return link.describe().get("channel_file", {}).get("sha256")
-
-
-def upgraded(description: Mapping[str, Any]) -> dict[str, Any]:
-    """A link as an earlier release described it, in today's terms. Those did not record the 3GPP version."""
-    site = description.get("channel_site")
-    return dict(description) | ({"channel_site": {"spec_version": "19.2"} | site} if isinstance(site, dict) else {})

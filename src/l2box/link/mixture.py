@@ -127,7 +127,6 @@ class LinkFamily:
             for name in ("power_spread", "estimation_error")
             if name in self.ranges
         }
-        # A link without a slot takes no further random numbers, so that its draws stay those of earlier releases.
         interferers = self.ranges.get("interferers", (0, 0))
         drawn["interferers"] = interferers[1] if self.slot is None else _whole(*interferers, uniform)
         slot = _without_ranges(self.slot, uniform) if isinstance(self.slot, str) else self.slot

@@ -1,6 +1,8 @@
 """A user's own channels: whole matrices, or one column for each user position, with or without their estimates."""
 
+import hashlib
 import os
+import warnings
 from typing import Any
 
 import numpy as np
@@ -34,8 +36,13 @@ class Recorded(ChannelModel):
             channels = read_channels(ArrayFile(source), antennas, users, None if name is None else str(name), axes)
         else:
             channels = self._from_arrays(source)
-            split = split and len(channels.distinct) >= len(STREAMS)
+            if 0 < len(channels.distinct) < len(STREAMS):
+                split = False
+                few = f"the array holds fewer than {len(STREAMS)} different channel matrices"
+                warnings.warn(f"{few}, so training, validation, tuning and testing all use the same", stacklevel=1)
         self.identity = {"name": channels.name, "axes": channels.axes, "sha256": channels.sha256}
+        if split and channels.draws.ndim == 2:  # the hash covers the cut, since another cut is another test share
+            self.identity["sha256"] = hashlib.sha256(f"{channels.sha256} cut in order".encode()).hexdigest()
         self.true = torch.from_numpy(channels.draws)
         self.estimated = None if channels.estimates is None else torch.from_numpy(channels.estimates)
         self.paired = self.estimated is not None
@@ -92,10 +99,7 @@ class Recorded(ChannelModel):
             )
         if not split:
             return dict.fromkeys(STREAMS, torch.from_numpy(indices))
-        # Matrices are cut in order, since neighbours in time or frequency are nearly the same channel. Columns
-        # are shuffled, or each stream's users would crowd into one corner. RandomState never changes its output.
-        if columns:
-            indices = indices[np.random.RandomState(0).permutation(len(indices))]
+        # In order, since neighbours in time, frequency or space have nearly the same channel.
         return dict(zip(STREAMS, torch.from_numpy(indices).split(sizes), strict=True))
 
 

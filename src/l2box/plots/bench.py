@@ -1,7 +1,6 @@
 """Error rate against time per vector."""
 
 import math
-import os
 import textwrap
 from collections.abc import Sequence
 from itertools import cycle
@@ -13,6 +12,7 @@ from matplotlib.transforms import offset_copy
 
 from l2box.evaluation.timing import MMSE, PLAIN_MMSE, Benchmark
 from l2box.evaluation.timing_table import benchmark_title
+from l2box.files.atomic import File
 from l2box.plots.figures import COLOURS, legend, mark_no_errors, save_figure
 
 PANELS_ACROSS = 3
@@ -21,7 +21,7 @@ LABEL_POINTS = 34  # the height of the ticks and the label under a panel
 YARDSTICKS = {MMSE: "*", PLAIN_MMSE: "X", "sionna-lmmse": "P", "sionna-ep": "s", "sionna-kbest": "D"}
 
 
-def error_against_time(benchmarks: Sequence[Benchmark], path: str | os.PathLike[str] | None = None) -> Figure:
+def error_against_time(benchmarks: Sequence[Benchmark], path: File | None = None, overwrite: bool = False) -> Figure:
     """One panel for each link, with 95% intervals. Lower left is better.
 
     A detector that made no errors is in a strip under the scale.
@@ -54,6 +54,4 @@ def error_against_time(benchmarks: Sequence[Benchmark], path: str | os.PathLike[
         axes.grid(color="0.88", linewidth=0.6)
         place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
         legend(axes, handles, fontsize=7, ncols=2, frameon=False, **place)
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+    return save_figure(figure, path, overwrite)

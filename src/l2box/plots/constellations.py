@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from l2box.plots.figures import COLOURS, File, save_figure
+from l2box.plots.figures import COLOURS
 from l2box.qam import Qam
 
 MAX_PANELS = 64
@@ -15,7 +15,7 @@ PANEL_INCHES = 2.4
 REACH = 1.7  # past the corners of every unit-energy grid, however it is rotated
 
 
-def plot_symbols(symbols: np.ndarray, orders: Sequence[int], misfit: Collection[int], path: File) -> Figure:
+def plot_symbols(symbols: np.ndarray, orders: Sequence[int], misfit: Collection[int]) -> Figure:
     """One panel for each user of (count, users) unit-energy symbols. Of very many, those who do not fit come first."""
     shown = sorted(sorted(range(len(orders)), key=lambda user: user not in misfit)[:MAX_PANELS])
     columns = len(shown) if len(shown) <= 4 else math.ceil(math.sqrt(len(shown)))
@@ -35,5 +35,4 @@ def plot_symbols(symbols: np.ndarray, orders: Sequence[int], misfit: Collection[
     figure.suptitle(f"{len(symbols):,} vectors after MMSE, over the assumed points (+){some}", fontsize=10)
     figure.supxlabel("In-phase", fontsize=9)
     figure.supylabel("Quadrature", fontsize=9)
-    save_figure(figure, path)
     return figure

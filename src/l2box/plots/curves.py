@@ -13,8 +13,9 @@ from matplotlib.ticker import MaxNLocator
 from l2box.evaluation.points import ML_ESTIMATE, RATES, Point
 from l2box.evaluation.results import Results
 from l2box.evaluation.sweep_table import axis_name, sweep_title
+from l2box.files.atomic import File
 from l2box.plots import figures
-from l2box.plots.figures import COLOURS, MARKERS, File
+from l2box.plots.figures import COLOURS, MARKERS
 
 _AXES = {"SNR": "SNR per receive antenna (dB)", "Eb/N0": "$E_b/N_0$ per receive antenna (dB)"}
 _ML_STYLE = {"color": "black", "marker": ".", "linestyle": ":"}
@@ -45,8 +46,6 @@ def ber_curves(
     >>> ber_curves(results, rate="ser").axes[0].get_ylabel()
     'Symbol error rate'
     """
-    if path is not None:
-        figures.check_figure_path(path, overwrite, "pass overwrite=True")
     results = results if isinstance(results, Results) else Results.load(results)
     rate = results.rate(rate)
     if labels is None:
@@ -76,9 +75,7 @@ def ber_curves(
     axes.xaxis.set_major_locator(MaxNLocator(steps=[1, 2, 5, 10]))
     figures.add_grid(axes)
     figures.place_legend(figure, axes, handles, [label for name, label in labels.items() if label != name])
-    if path is not None:
-        figures.save_figure(figure, path)
-    return figure
+    return figures.save_figure(figure, path, overwrite)
 
 
 def _draw_curve(axes: Axes, points: list[Point], rate: str, style: dict[str, Any]) -> Line2D:

@@ -1,7 +1,6 @@
 """What the plots share: colours, text that stays text, legends and files."""
 
 import math
-import os
 import textwrap
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
@@ -16,11 +15,10 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.patches import Rectangle
 from matplotlib.transforms import offset_copy
 
-from l2box import checks
-from l2box.files.atomic import atomic_path, refuse_existing, require_writable
+from l2box.files.atomic import File, check_output, written
 
 # What each format needs so that the same results give the same bytes.
-_UNDATED: dict[str, Any] = {"png": None, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+FORMATS: dict[str, Any] = {".png": None, ".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
 # Okabe and Ito's colours, which colour-blind readers can tell apart, and two darker ones in place of their yellow.
 # The lists differ in length, so that the pairs repeat late.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#5d3a9b", "#7f5a2a", "#777777")
@@ -29,28 +27,14 @@ LEGEND_ROWS_INSIDE = 5
 LONG_LABEL, KEY_WIDTH, LEGEND_WIDTH, TITLE_WIDTH = 28, 8, 90, 66  # in characters
 ROW_POINTS = 8  # the height of a row of markers without errors
 
-File = str | os.PathLike[str]
 
-
-def figure_format(path: File) -> str:
-    if (kind := checks.path("a plot", path).suffix.lower()[1:]) not in _UNDATED:
-        raise ValueError(f"a plot must end in .png, .pdf or .svg, got {os.fspath(path)!r}")
-    return kind
-
-
-def check_figure_path(path: File, overwrite: bool, remedy: str = "pass --overwrite to replace it") -> None:
-    """Refuse a plot that could not be saved, before the work that it would show."""
-    figure_format(path)
-    if not overwrite:
-        refuse_existing(path, remedy)
-    require_writable(path)
-
-
-def save_figure(figure: Figure, path: File) -> None:
+def save_figure(figure: Figure, path: File | None, overwrite: bool) -> Figure:
     """Write a PNG at print resolution, an SVG, or a PDF without the Type 3 fonts that publishers refuse."""
-    kind = figure_format(path)
-    with atomic_path(path) as scratch, matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "l2box"}):
-        figure.savefig(scratch, format=kind, dpi=300, metadata=_UNDATED[kind], bbox_inches="tight")
+    if path is not None:
+        suffix = check_output(path, overwrite, FORMATS).suffix.lower()
+        with written(path, overwrite) as scratch, matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "l2box"}):
+            figure.savefig(scratch, format=suffix[1:], dpi=300, metadata=FORMATS[suffix], bbox_inches="tight")
+    return figure
 
 
 def is_mathematics(text: str) -> bool:

@@ -13,8 +13,9 @@ from l2box import checks
 from l2box.evaluation.points import RATES
 from l2box.evaluation.results import Results
 from l2box.evaluation.sweep_table import axis_name, sweep_title
+from l2box.files.atomic import File
 from l2box.plots import figures
-from l2box.plots.figures import COLOURS, MARKERS, File
+from l2box.plots.figures import COLOURS, MARKERS
 
 PANELS_ACROSS = 3
 
@@ -45,8 +46,6 @@ def ber_by_layer(
     2
     """
     name, errors, trials = RATES[checks.choice("rate", rate, ("ber", "ser"))]
-    if path is not None:
-        figures.check_figure_path(path, overwrite, "pass overwrite=True")
     results = results if isinstance(results, Results) else Results.load(results)
     labels = {each: each for each in results.settings["detectors"]} if labels is None else labels
     curves = [(label, points) for each, label in labels.items() if (points := results.curve(each))]
@@ -81,6 +80,4 @@ def ber_by_layer(
     figure.suptitle(heading, fontsize=10, parse_math=title is not None and figures.is_mathematics(title))
     written = [label for each, label in labels.items() if label != each]
     figures.legend(figure, handles, written, loc="outside lower center", ncols=1 + across, fontsize=8, frameon=False)
-    if path is not None:
-        figures.save_figure(figure, path)
-    return figure
+    return figures.save_figure(figure, path, overwrite)

@@ -14,7 +14,7 @@ from l2box.receiver import learned
 from l2box.receiver.inputs import Grid, checked_grid
 from l2box.receiver.segment import Segment
 from l2box.receiver.windows import segments
-from l2box.tensors import as_tensor, require_finite
+from l2box.tensors import as_tensor, full_precision, require_finite
 
 USUAL_ROUNDS = {"slot": 2, "block": 3}  # by the fading
 MAX_ROUNDS = MAX_PASSES = 100
@@ -53,6 +53,7 @@ class Receiver(torch.nn.Module):
     """
 
     name = title = "receiver"
+    revision = 1  # as a detector's
     detector: Detector
 
     def __init__(self, detector: Detector, *, rounds: int | None = None, fading: str | None = None) -> None:
@@ -105,6 +106,7 @@ class Receiver(torch.nn.Module):
         self.qam.for_users(users)
         self.detector.check_size(antennas, users)
 
+    @full_precision()
     def forward(
         self,
         y: Array,

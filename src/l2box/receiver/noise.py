@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from l2box.tensors import eigh, widest
+from l2box.tensors import widest
 
 FLOOR = 1e-7  # of the largest eigenvalue, so that single precision can still whiten
 TINY = 1e-30  # stands in for no noise at all
@@ -62,7 +62,9 @@ def noise_of(scatter: Tensor, samples: Tensor) -> Noise:
     could explain is replaced by its mean, and the others are kept.
     """
     sample = scatter / samples[..., None, None]
-    vectors = eigh(sample.detach())[1].flip(-1)  # the strongest first; repeated eigenvalues have no gradient
+    vectors = torch.linalg.eigh(sample.detach())[1].flip(
+        -1
+    )  # the strongest first; repeated eigenvalues have no gradient
     values = (vectors.conj() * (sample @ vectors)).sum(-2).real.clamp_min(0)
     place = torch.arange(values.shape[-1], device=values.device)
     samples = samples.detach()[..., None].clamp_min(1)

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from l2box.rivals.base import NormalEquations
-from l2box.tensors import eigh
 
 
 class CholeskySolver:
@@ -30,7 +29,7 @@ class EigenSolver:
     """By eigenvectors, which serve any ridge. `ridge` is (C, M, 1), and may be replaced between solves."""
 
     def __init__(self, equations: NormalEquations) -> None:
-        values, vectors = eigh(equations.gram)
+        values, vectors = torch.linalg.eigh(equations.gram)
         self.values = values.masked_fill(values < equations.least_ridge, 0)[:, None]
         self.vectors = vectors * equations.active.mT  # rounding would give a silent user a share of the others
         self.ridge = equations.ridge[..., None]

@@ -30,6 +30,7 @@ class Search(CoreDetector):
     """
 
     name = "search"
+    revision = 2
     needs_n0 = has_llr = takes_prior = takes_mixed_orders = True
 
     def __init__(self, qam: Orders = 16, *, k: int = 16, backend: str = "auto") -> None:

@@ -10,7 +10,7 @@ from l2box.problem import Detection, Problem
 from l2box.qam import Orders
 from l2box.rivals.base import Rival, iteration_count, mean_energy
 from l2box.rivals.ridge import divide
-from l2box.tensors import DEVICES_WITHOUT_EIGH, eigh, widest
+from l2box.tensors import widest
 
 MAX_USERS = 512  # an iteration is a product of two matrices of side 2U + 1, for each vector
 
@@ -52,7 +52,7 @@ class Taser(Rival):
         t = (a.mH @ a).real
         norms = t.diagonal(dim1=-2, dim2=-1).sqrt()[..., None, :]
         t = divide(divide(t, norms), norms.mT)
-        values = eigh(t)[0] if t.device.type in DEVICES_WITHOUT_EIGH else torch.linalg.eigvalsh(t)
+        values = torch.linalg.eigvalsh(t)
         t = t * (2 * self.step / values[..., -1:, None].clamp_min(1))
 
         factor = torch.diag_embed(norms[..., 0, :])

@@ -9,7 +9,8 @@ import numpy as np
 from l2box import checks
 from l2box.catalog import load
 from l2box.detector import Detector
-from l2box.files.arrays import check_output
+from l2box.files.arrays import OUTPUT_SUFFIXES
+from l2box.files.atomic import check_output
 from l2box.files.layouts import ORDERS
 from l2box.files.noise import N0_PER, Noise
 from l2box.files.signals import Path, Signals, open_signals, read_signals, write_signals
@@ -17,7 +18,6 @@ from l2box.qam import Orders, Qam
 from l2box.receiver import Receiver
 from l2box.signals.constellations import GRIDS, Constellations
 from l2box.signals.doubts import warn
-from l2box.signals.fit import verdict
 from l2box.signals.pilots import Piloted, has_only_pilots, read_piloted, receiver_for
 from l2box.signals.stages import Stages
 
@@ -31,7 +31,7 @@ class Detected:
     llr: np.ndarray | None  # None without a noise level, or from a detector that has no soft output
     symbol_errors: int | None  # if the input holds the sent symbols
     summary: str  # the lines that `l2box detect` prints
-    fits: bool = True  # the verdict: whether the decisions explain y as well as the noise allows
+    fits: bool = False  # true if a test showed that the decisions explain y as well as the noise allows
     misfit_users: tuple[int, ...] = ()  # those for whom they do not, counting from 0
 
 
@@ -93,11 +93,11 @@ def detect_file(
     for each in (source, h_file):
         if each is not None and checks.path("the input", each).resolve() == checks.path("the output", out).resolve():
             raise ValueError(f"the output would replace the input {each}: choose another name")
-    check_output(out, overwrite)
+    check_output(out, overwrite, OUTPUT_SUFFIXES)
     if plot is not None:
         from l2box.plots import constellations, figures  # Matplotlib is slow to import
 
-        figures.check_figure_path(plot, overwrite)
+        check_output(plot, overwrite, figures.FORMATS)
 
     file, y_name, batch_axis = open_signals(source, y_name, batch_axis)
     if h_file is None and h_name is None and has_only_pilots(file, y_name, detector):
@@ -112,7 +112,7 @@ def detect_file(
 
     stages = Stages(signals, noise, model, grid, qam is not None)
     results, points = stages.detect(), stages.points
-    misfit, sample = stages.judge(results["symbols"], title, axes is not None)
+    verdict, sample = stages.judge(results["symbols"], title, axes is not None)
 
     lines, errors, users = [_account(signals, points, noise)], None, len(points.orders)
     if grid == "integer":
@@ -123,16 +123,16 @@ def detect_file(
         lines.append(f"{errors:,} symbol errors in {np.count_nonzero(sent):,}, against {name}")
     arrays = {name: signals.layout.restore(values) for name, values in results.items()}
     about = {"detector": title, "checkpoint_sha256": getattr(model, "checkpoint_hash", None) or ""}
-    about |= {"fits": not misfit, "user_fits": ~np.isin(range(users), misfit)}
-    write_signals(out, arrays | about, model.qam, points.grid)
+    about |= {"fits": verdict.fits, "user_fits": ~np.isin(range(users), verdict.misfit + verdict.untested)}
+    write_signals(out, arrays | about, model.qam, points.grid, overwrite)
     lack = f" (no llr from {title})" if noise.n0 is not None or noise.source else " (no llr without n0)"
-    lines += [verdict(misfit, users), f"wrote {', '.join(results)} to {out}{lack * ('llr' not in results)}"]
+    lines += [str(verdict), f"wrote {', '.join(results)} to {out}{lack * ('llr' not in results)}"]
     if plot is not None:
         equalised = load("mmse", model.qam).estimate(*sample.measured()[:3]) if sample else np.empty((0, users))
-        constellations.plot_symbols(equalised, points.orders, misfit, plot)
+        figures.save_figure(constellations.plot_symbols(equalised, points.orders, verdict.misfit), plot, overwrite)
         lines.append(f"drew the equalised symbols in {plot}")
     found = arrays["symbols"], arrays["bits"], arrays.get("llr")
-    return Detected(*found, errors, "\n".join(lines), fits=not misfit, misfit_users=tuple(misfit))
+    return Detected(*found, errors, "\n".join(lines), fits=verdict.fits, misfit_users=tuple(verdict.misfit))
 
 
 def _detector(given: Any, signals: Signals, qam: "Orders | None") -> tuple[str, Any]:

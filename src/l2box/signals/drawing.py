@@ -5,7 +5,8 @@ import os
 from typing import Any
 
 from l2box import checks
-from l2box.files.arrays import check_output
+from l2box.files.arrays import OUTPUT_SUFFIXES
+from l2box.files.atomic import check_output
 from l2box.files.layouts import ORDERS
 from l2box.files.signals import BATCH_FIRST, write_signals
 from l2box.link.draws import Slots
@@ -40,7 +41,7 @@ def draw_file(
     ...         file["h"].shape
     (10, 8, 2)
     """
-    check_output(out, overwrite)
+    check_output(out, overwrite, OUTPUT_SUFFIXES)
     checks.choice("batch_axis", batch_axis, ORDERS)
     seed, snr = checks.integer("seed", seed, 0, checks.MAX_SEED), checks.number("snr", snr)
     if link.slot is not None and batch_axis != "first":
@@ -49,7 +50,7 @@ def draw_file(
     arrays = _of_vectors(drawn, link, batch_axis) if link.layout is None else _of_slots(drawn, link.layout.fading)
     settings = json.dumps(link.describe() | {"seed": seed, "batch_axis": batch_axis})
     about = {"snr_db": snr, BATCH_FIRST: int(batch_axis == "first"), "settings": settings}
-    write_signals(out, arrays | about, Qam(link.qam), "unit")
+    write_signals(out, arrays | about, Qam(link.qam), "unit", overwrite)
 
 
 def _of_slots(slots: Slots, fading: str) -> dict[str, Any]:

@@ -6,15 +6,17 @@ are simulated with the assumed symbols and the noise that `y` shows, and the two
 
 import math
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from l2box.catalog import load
-from l2box.files.sample import Sample, power, times
+from l2box.files.sample import BELIEVED, Sample, power, times
 from l2box.qam import Qam
 
 FALSE_ALARMS = 1e-4  # the chance that a link which is exactly as simulated fails
+STANDARD_ERRORS = 3  # by which h must explain y better than chance does
 SIMULATED = 256  # vectors, at least
 SLACK = 2  # a factor on the noise, which is neither quite white nor quite Gaussian where h is an estimate
 HARMLESS_SCATTER = 1 / 6  # in squared half-spacings: whatever its cause, it turns one symbol in a thousand
@@ -24,6 +26,45 @@ CAUSES = (
     "or waveform (PSK, DFT-spread OFDM), a phase error or frequency offset, a silent user or empty subcarriers, "
     "clipped or few-bit samples, a wrong h, and interference"
 )
+UNTESTED = "y shows no trace of the channel. Check h and the order of the antennas, or give more vectors"
+
+
+class Verdict(NamedTuple):
+    """Users are counted from 0."""
+
+    users: int
+    misfit: list[int]  # those whose symbols do not fit
+    untested: list[int]  # those of whom the test can say nothing
+
+    @property
+    def fits(self) -> bool:
+        return not (self.misfit or self.untested)
+
+    def __str__(self) -> str:
+        if self.fits:
+            return "the decisions explain y as well as the noise allows"
+        named = self.misfit or self.untested
+        who = f"user{'s' * (len(named) > 1)} {', '.join(map(str, named))} of {self.users}, counting from 0"
+        if self.misfit:
+            return f"the symbols do not fit: the decisions leave more of y unexplained than the noise allows, for {who}"
+        return f"the fit could not be tested for {who}: {UNTESTED}"
+
+
+def untested_users(sample: Sample, qam: Qam, is_stated: bool) -> list[int]:
+    """Those without a channel; or all, if h explains y no better than it explains y with its antennas' phases redrawn.
+
+    Where the noise is measured from y, a y that has nothing to do with h would pass as a signal in strong noise.
+    That cannot happen where the noise `is_stated`, and y agrees with it.
+    """
+    rng, plain, count = np.random.default_rng(0), sample.measured(), len(sample.y)
+    turns = rng.random((1 + math.ceil(SIMULATED / count), *sample.y.shape))
+    y = sample.y * np.exp(2j * np.pi * np.concatenate([0 * turns[:1], turns]))
+    symbols = load("mmse", qam)(y, sample.h[None], plain.n0[None])
+    own, *redrawn = np.log(sample._replace(y=y).misfit(symbols))
+    chance = np.sqrt(np.var(redrawn, axis=0, ddof=1).mean() * (1 + 1 / len(redrawn)) / count)
+    shows_channel = np.mean(redrawn) - own.mean() > STANDARD_ERRORS * chance
+    is_believed = is_stated and bool(np.all(plain.n0 <= BELIEVED * sample.n0))
+    return np.flatnonzero(~(sample.h.any((0, 1)) & (shows_channel | is_believed))).tolist()
 
 
 def misfit_users(sample: Sample, qam: Qam, *decisions: np.ndarray, estimate: np.ndarray | None = None) -> list[int]:
@@ -39,13 +80,6 @@ def misfit_users(sample: Sample, qam: Qam, *decisions: np.ndarray, estimate: np.
             return []
     misfit = _compared(plain, plain, qam, decisions)
     return _compared(plain.whitened(estimate), plain, qam, decisions) if misfit and estimate is not None else misfit
-
-
-def verdict(misfit: list[int], users: int) -> str:
-    if not misfit:
-        return "the decisions explain y as well as the noise allows"
-    who = f"user{'s' * (len(misfit) > 1)} {', '.join(map(str, misfit))} of {users}, counting from 0"
-    return f"the symbols do not fit: the decisions leave more of y unexplained than the noise allows, for {who}"
 
 
 def _compared(sample: Sample, plain: Sample, qam: Qam, decisions: tuple[np.ndarray, ...]) -> list[int]:

@@ -58,12 +58,13 @@ class Stages:
             results["llr"] = as_tensor("the LLRs", detection.llr)
         return {name: values.numpy(force=True) for name, values in results.items()}
 
-    def judge(self, symbols: np.ndarray, title: str, axes_given: bool) -> tuple[list[int], Sample | None]:
-        """The users who do not fit; and the sample that shows it, as the detector saw it."""
+    def judge(self, symbols: np.ndarray, title: str, axes_given: bool) -> tuple[fit.Verdict, Sample | None]:
+        """The verdict; and the sample that shows it, as the detector saw it."""
         others = np.flatnonzero(np.not_equal(self.shown.orders, self.points.orders)).tolist()
+        users = len(self.points.orders)
         n0 = np.array(self.signals.rough_n0) if self.noise is ESTIMATED else self.n0
         if not (sample := take_sample(self.y, self.h, n0, self.used)):
-            return others, None
+            return self._warned(fit.Verdict(users, others, list(range(users))), ""), None
         decisions, layout = symbols[None][sample.places], self.signals.layout
         white = sample if self.estimate is None else sample.whitened(self.estimate)
         if not isinstance(self.signals, Piloted):
@@ -72,10 +73,16 @@ class Stages:
             doubts.check_detector(white, decisions, self.qam, title)
         if self.estimate is None:
             check_noise(sample, self.noise.covariance is not None, bool(layout.real_form))
-        if users := sorted({*others, *fit.misfit_users(sample, self.qam, decisions, estimate=self.estimate)}):
-            cause = "They use other orders, at least in part" if others else self._cause(sample)
-            doubts.warn(f"{fit.verdict(users, len(self.points.orders))}. {cause}")
-        return users, white
+        misfit = sorted({*others, *fit.misfit_users(sample, self.qam, decisions, estimate=self.estimate)})
+        cause = "They use other orders, at least in part" if others else self._cause(sample) if misfit else ""
+        untested = fit.untested_users(white, self.qam, is_stated=self.estimate is None and self.n0 is not None)
+        return self._warned(fit.Verdict(users, misfit, untested), cause), white
+
+    @staticmethod
+    def _warned(verdict: fit.Verdict, cause: str) -> fit.Verdict:
+        if not verdict.fits:
+            doubts.warn(f"{verdict}. {cause}".strip())
+        return verdict
 
     def _cause(self, sample: Sample) -> str:
         """A covariance is advised only once it has been seen to mend the fit."""

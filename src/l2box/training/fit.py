@@ -18,6 +18,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from l2box.files.checkpoints import BEST, LAST
 from l2box.files.interrupts import restored
+from l2box.tensors import NO_APPLE_GPU, full_precision
 from l2box.training.board import Board
 from l2box.training.cluster import environments
 from l2box.training.config import Config
@@ -62,8 +63,10 @@ def fit(
     board = Board(folder, job, first_step, saver)
     own = [_Cadence(config), board, *([Progress()] if bar else []), saver]
     loggers = [board.logger, *_listed("logger", logger, Logger)]
-    with _contained():
+    with _contained(), full_precision():
         trainer = _trainer(config, folder, [*own, *_listed("callbacks", callbacks, Callback)], loggers)
+        if trainer.strategy.root_device.type == "mps":
+            raise ValueError(f"the accelerator is an Apple GPU: {NO_APPLE_GPU}")
         if config.is_first_process():
             # In a lone run with a stray RANK, the logger would otherwise stay silent.
             rank_zero_only.rank = 0  # type: ignore[attr-defined]

@@ -120,12 +120,13 @@ class DetectorModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.get("callbacks", {}).pop("Timer", None)  # so that max_time starts afresh on a resume
         counts = self.scores.counts
+        validation = {name: getattr(counts, name) for name in _RECORDED} | {"loss": self.scores.loss}
         checkpoint[KEY] = description(
             kind=kind_of(self.detector),
             config=self.config.plain(),
             link=self.trained_on | ({} if self.config.varies else {"snr": self.job.examples.snr_range}),
             detector=self.detector.options,
-            validation={name: getattr(counts, name) for name in _RECORDED} | {"loss": self.scores.loss},
+            validation=validation if counts.bits else {},
         )
 
     def _evaluate(self, example: Example, generator: torch.Generator) -> tuple[Detection, Tensor]:

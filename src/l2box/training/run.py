@@ -10,7 +10,7 @@ from typing import Any
 from l2box import checks
 from l2box.catalog import load
 from l2box.detector import Detector
-from l2box.files.atomic import refuse_existing, require_writable
+from l2box.files.atomic import check_output
 from l2box.files.checkpoints import BEST, LAST, Checkpoint, read_checkpoint
 from l2box.files.yaml_text import write_yaml
 from l2box.syntax import parse_spec
@@ -86,7 +86,7 @@ class Run:
         if self.resumes:
             self._check_unchanged(_as_started(saved) if saved else on_disk, saved)
         elif present and self.config.is_first_process():
-            refuse_existing(present[0], "pass --resume to go on with it")
+            check_output(present[0], overwrite=False, remedy="pass --resume to go on with it")
         self.job = Job(self.config, detector, loss)
         if saved is not None and saved.step:
             start_from(saved, self.job.detector)
@@ -95,7 +95,7 @@ class Run:
         if self.config.init is not None and not self.step:
             start_from(self.init or read_checkpoint(self.config.init), self.job.detector)
         if self.step < self.config.steps:
-            require_writable(self.folder / LAST)
+            check_output(self.folder / LAST, overwrite=True)
             _ = self.job.examples.validation  # a link that cannot be drawn from must fail before the folder is made
             if CUSTOM in (self.config.detector, self.config.loss):
                 self.job.check_gradient()
@@ -121,7 +121,9 @@ class Run:
                 advice = f"start another run with --init {saved.path}"
                 raise ValueError(f"{self.folder} has no whole {LAST} to resume: {advice}")
             if saved.link.get("channel_sha256") != self.config.trained_on().get("channel_sha256"):
-                raise ValueError(f"the channels in {new['channel']} have changed since {self.folder} was started")
+                raise ValueError(
+                    f"the channels in {new['channel']}, or their split, have changed since {self.folder} began"
+                )
             self.step = saved.step
 
     def _claim(self) -> None:

@@ -24,6 +24,7 @@ class BestAndLast(Checkpoint):
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.start_ber = self.best_ber = self.best_loss = math.inf
+        self.is_between_steps = False  # past a step that is not saved, and before the next changes anything
 
     def improves(self, scores: Scores) -> bool:
         """The loss decides, since the BER of a range is nearly all from its lowest SNR. But the BER has a veto."""
@@ -31,6 +32,7 @@ class BestAndLast(Checkpoint):
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, DetectorModule)
+        self.is_between_steps = False
         if trainer.global_step == 0:
             searches = module.detector.options.get("search") or isinstance(module.detector, Receiver)
             slack = SEARCH_SLACK if searches else 1
@@ -42,6 +44,19 @@ class BestAndLast(Checkpoint):
                 trainer.save_checkpoint(self.folder / BEST)
             trainer.save_checkpoint(self.folder / LAST)
 
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        self.is_between_steps = trainer.val_check_batch != 1  # a validation that is due must not be skipped
+
+    def on_before_optimizer_step(self, *_: Any) -> None:
+        self.is_between_steps = False
+
+    def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
+        """Ctrl-C keeps the steps since the last validation. Several processes could not agree on the step."""
+        if isinstance(exception, KeyboardInterrupt | SystemExit) and self.is_between_steps and trainer.world_size == 1:
+            module.scores = Scores()  # type: ignore[assignment]
+            with postponed():
+                trainer.save_checkpoint(self.folder / LAST)
+
     def state_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _STATE}
 
@@ -51,4 +66,4 @@ class BestAndLast(Checkpoint):
 
 class AtomicIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        write_content(checkpoint, path)
+        write_content(checkpoint, path, overwrite=True)  # the run has claimed its folder
