@@ -6,7 +6,7 @@ TOOLS := .venv/.installed
 INPUTS := pyproject.toml constraints.txt $(wildcard $(addprefix src/core/,*.h *.hpp *.cpp *.py CMakeLists.txt))
 CORE_SOURCES := $(wildcard $(addprefix src/core/,*.h *.hpp *.cpp */*.c */*.hpp */*.cpp))
 
-.PHONY: demo test test-core lint lint-core install
+.PHONY: constants demo test test-core lint lint-core install
 
 demo: $(READY)
 	@set -e; n=1; while [ -e runs/demo-$$n ]; do n=$$((n + 1)); done; run=runs/demo-$$n; \
@@ -38,6 +38,9 @@ lint-core:
 		-DL2BOX_VARIANT=baseline_float -DL2BOX_REAL=float
 	clang-tidy --quiet src/core/api.cpp src/core/model.cpp -- -std=c++17 -Wall -Wextra
 	clang-tidy --quiet src/core/programs/*.c -- -std=gnu11 -Wall -Wextra -Isrc/core
+
+constants:
+	$(PYTHON) src/core/constants.py >src/core/constants.hpp
 
 install: $(TOOLS)
 

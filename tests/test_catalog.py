@@ -7,7 +7,9 @@ import pytest
 import torch
 
 import l2box
-from l2box.catalog import GENERAL, Spec, link_for, specs, trained_snr
+from l2box.catalog import Spec, specs
+from l2box.catalog.kinds import GENERAL
+from l2box.catalog.links import link_for, trained_snr
 from l2box.cli.main import main
 from l2box.files import shipped
 from l2box.link import names
@@ -176,7 +178,7 @@ def test_a_subclass_of_unfolded_takes_a_shipped_schedule_and_is_saved_as_custom(
         pass
 
     detector = l2box.load("64x32-16qam-plus", into=Wrapped)
-    assert torch.equal(detector.estimate(*BATCH[:2]), l2box.load("64x32-16qam-plus").estimate(*BATCH[:2]))
+    assert torch.equal(detector.estimate(*BATCH[:2]), l2box.load("64x32-16qam-plus:backend=torch").estimate(*BATCH[:2]))
     with pytest.raises(ValueError, match="into="):
         l2box.load(l2box.save(detector, "wrapped.ckpt"))
 

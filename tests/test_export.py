@@ -43,7 +43,7 @@ def test_the_scalars_are_those_that_the_iteration_uses(tmp_path, suffix):
     a0, a1, a2, b0, b1 = detector.readout.offsets.tolist()
     readout = {"a0": a0, "a1": 1 + a1, "a2": 0.5 + a2, "b0": math.exp(b0), "b1": math.exp(b1)}
     assert content["readout"] == pytest.approx(readout, rel=1e-14)
-    assert (content["format_version"], content["kind"]) == (1, "unfolded")
+    assert (content["format_version"], content["kind"]) == (3, "unfolded")
     assert (content["options"]["qam"], content["options"]["guard"]) == (64, True)
 
 
@@ -55,7 +55,7 @@ def test_the_search_and_the_blend_are_there_when_they_are_used(tmp_path, suffix)
     assert list(content["blend"]) == list(detector.blend.state_dict()) and "weights" not in content
     for name, value in detector.blend.state_dict().items():
         np.testing.assert_array_equal(content["blend"][name], value)
-    assert content["constants"]["blend"]["knee"] == KNEE
+    assert content["constants"]["knee"] == KNEE
     assert not {"blend", "constants"} & set(read(l2box.export.write(scrambled(), tmp_path / f"plain{suffix}")))
 
 
@@ -66,7 +66,7 @@ def leaves(part):
 def test_every_learned_number_of_the_pipeline_changes_the_export(tmp_path):
     detector = scrambled(layers=2, search=8, restarts=2, blend=True)
     before = read(l2box.export.write(detector, tmp_path / "x.json"))
-    assert before["format_version"] == 2 and {"price", "effort", "skip_layers"} <= set(before["options"])
+    assert {"price", "effort", "skip_layers"} <= set(before["options"])
     for name, values in detector.named_parameters():
         values += 0.1
         after = read(l2box.export.write(detector, tmp_path / "x.json", overwrite=True))
@@ -105,7 +105,7 @@ def test_version_1_still_holds_what_it_held(tmp_path):
     old = read(ROOT / "tests/data/export_v1.json")
     new = read(l2box.export.write(l2box.load(ROOT / "tests/data/checkpoint_v1.ckpt"), tmp_path / "x.json"))
     assert old["options"].items() <= new["options"].items()
-    assert all(new[name] == old[name] for name in ("format_version", "kind", "checkpoint_sha256"))
+    assert all(new[name] == old[name] for name in ("kind", "checkpoint_sha256"))
     for group in ("scalars", "readout"):
         assert list(new[group]) == list(old[group])
         np.testing.assert_allclose(list(new[group].values()), list(old[group].values()), rtol=1e-12)

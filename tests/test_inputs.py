@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import l2box
-from l2box.catalog import DETECTORS
+from l2box.catalog.kinds import DETECTORS
 
 OTHERS = {
     "l2box with options": lambda qam: l2box.load("l2box", qam, equilibrate=True, guard=True, branches=2),
@@ -132,7 +132,7 @@ def test_shared_channels_and_chunks_agree(detector, monkeypatch):
     shared = detector(y, h, n0)
     assert torch.equal(detector(y, h.repeat(1, 4, 1, 1), n0), shared)
     assert torch.equal(detector(y[1], h[1, 0], n0[1]), shared[1])
-    monkeypatch.setattr("l2box.problem.CHUNK_BYTES", 1)
+    monkeypatch.setattr("l2box.detector.chunks.CHUNK_BYTES", 1)
     assert torch.equal(detector(y, h, n0), shared)
 
 

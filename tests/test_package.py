@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import l2box
-from l2box.catalog import DETECTORS
+from l2box.catalog.kinds import DETECTORS
 from l2box.cli.main import main
 from l2box.files.checkpoints import read_checkpoint
 from l2box.files.shipped import checkpoint_names
@@ -113,7 +113,7 @@ def test_without_any_tools_the_build_asks_for_them_and_then_gives_a_wheel_that_r
 @pytest.mark.parametrize("name", checkpoint_names())
 def test_a_shipped_checkpoint_holds_its_config_and_beats_the_untrained_model(name):
     config = merge(read_config(name))
-    assert merge(read_checkpoint(name).config) == config
+    assert merge(read_checkpoint(name).config).plain() == config.plain()
     assert read_checkpoint(name).step > 0
     if name == "receiver":  # tests/receiver compares it with the untrained one
         return
@@ -121,7 +121,7 @@ def test_a_shipped_checkpoint_holds_its_config_and_beats_the_untrained_model(nam
         batch = l2box.Link(32, 32, config.qam).draw(256, 8 + 3.5 * (config.qam.bit_length() - 2))
         if config.qam == 2:  # on Rayleigh channels even untrained layers reach maximum likelihood
             batch = l2box.Link(32, 32, 2, "kronecker:rx=0.7:tx=0.7").draw(1024, 12)
-        pair = l2box.load(name, search=0), l2box.load("unfolded", **config.untrained().options | {"search": 0})
+        pair = l2box.load(name, search=0), config.untrained().unfolded
     else:
         batch, pair = config.link().draw(256, sum(config.snr) / 2), (l2box.load(name), config.untrained())
     trained, untrained = (each.bits(*batch[:3]) != batch.bits for each in pair)
@@ -144,7 +144,7 @@ def test_list_and_show(capsys):
     assert {*DETECTORS, *checkpoint_names(), "demo"} <= set(capsys.readouterr().out.split())
     assert main(["show", "128x128-16qam"]) == 0
     shown = capsys.readouterr().out
-    last = l2box.load("128x128-16qam").schedule(torch.empty(0))[-1, :2].flatten().tolist()
+    last = torch.stack(l2box.load("128x128-16qam").penalties())[:, -1].flatten().tolist()
     assert "antennas=128" in shown
     assert [float(cell) for cell in shown.splitlines()[-1].split()] == pytest.approx([20, *last], rel=0.01)
 

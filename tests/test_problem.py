@@ -8,8 +8,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import l2box
-from l2box.catalog import DETECTORS
-from l2box.rivals.linear import Mmse
+from l2box.baselines.linear import Mmse
+from l2box.catalog.kinds import DETECTORS
 
 NAMES = [name for name in DETECTORS if name != "taser"]
 
@@ -44,7 +44,7 @@ def test_a_variance_for_each_antenna_a_prepared_channel_and_chunks_agree(monkeyp
     each, last = coloured((3, 4)), detector.trace(y, h, covariance=variances)[-1]
     torch.testing.assert_close(last.estimate, detector.estimate(y, h, covariance=variances))
     whole = detector.llr(y, h, covariance=each)
-    monkeypatch.setattr("l2box.problem.CHUNK_BYTES", 1)
+    monkeypatch.setattr("l2box.detector.chunks.CHUNK_BYTES", 1)
     torch.testing.assert_close(detector.llr(y, h, covariance=each), whole)
 
 
@@ -83,7 +83,7 @@ def spoilt(change):
     ],
 )
 def test_a_bad_covariance_or_prior_is_named(keywords, message, monkeypatch):
-    monkeypatch.setattr("l2box.problem.CHUNK_BYTES", 1)
+    monkeypatch.setattr("l2box.detector.chunks.CHUNK_BYTES", 1)
     with pytest.raises(ValueError, match=message):
         l2box.load("mmse").llr(*draw()[:2], **keywords)
 
@@ -120,7 +120,7 @@ def test_symbols_and_llrs_come_from_one_solve():
 def test_a_tensor_on_an_apple_gpu_is_refused_in_a_sentence(monkeypatch):
     batch = l2box.Link(4, 2).draw(3, 10)
     monkeypatch.setattr(torch.Tensor, "is_mps", True)
-    with pytest.raises(ValueError, match=r"y is on an Apple GPU: .* use the CPU"):
+    with pytest.raises(ValueError, match=r"[yh] is on an Apple GPU: .* use the CPU"):
         l2box.load("ep")(*batch[:3])
 
 

@@ -4,7 +4,8 @@ import math
 import pytest
 import torch
 
-from l2box.qam import ALL_ORDERS, FEW_SYMBOLS, Qam
+from l2box.checks.syntax import ALL_ORDERS
+from l2box.qam import Qam
 
 
 def labels(qam):
@@ -60,12 +61,3 @@ def test_moments_equal_the_sums_over_all_points(orders):
 def test_another_order_is_refused():
     with pytest.raises(ValueError, match="got 32"):
         Qam(32)
-
-
-@pytest.mark.parametrize("order", ALL_ORDERS)
-@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
-def test_few_symbols_are_sliced_exactly_as_many(order, dtype):
-    qam, many = Qam(order), torch.randn(300, 200, dtype=dtype, generator=torch.Generator().manual_seed(0))
-    many[0, :17] = torch.arange(-16, 17, 2) / qam.scale  # on the boundaries
-    assert many[:50].numel() <= FEW_SYMBOLS < many.numel()
-    assert torch.equal(qam.slice(many[:50].conj().T), qam.slice(many.conj())[:50].T)

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import l2box
+from l2box.baselines.linear import Mmse
 from l2box.link.sionna_import import import_sionna
-from l2box.rivals.linear import Mmse
 from l2box.sionna import SionnaDetector
 
 DOUBLE = {"precision": "double"}

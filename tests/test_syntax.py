@@ -4,7 +4,7 @@ import random
 import pytest
 
 import l2box
-from l2box.syntax import format_spec, parse_snr, parse_snr_ends, parse_source, parse_spec
+from l2box.checks.syntax import format_spec, parse_snr, parse_snr_ends, parse_source, parse_spec
 
 
 @pytest.mark.parametrize(
@@ -60,7 +60,8 @@ def test_snr_fuzz():
 
 
 def test_detector_spec_fuzz():
-    from l2box.catalog import DETECTORS, option_names
+    from l2box.catalog.kinds import DETECTORS
+    from l2box.general.building import option_names
 
     rng = random.Random(0)
     values = [

@@ -64,7 +64,9 @@ def changed(results, detectors):
     def differs(entry, detector):
         options = json.loads(json.dumps(detector.options))
         same_file = entry.get("checkpoint_sha256") == getattr(detector, "checkpoint_hash", None)
-        return not same_file or options | entry["options"] != options
+        shared = options.keys() & entry["options"].keys()
+        same_search = options.get("search", 0) == entry["options"].get("search", 0)
+        return not (same_file and same_search and all(options[name] == entry["options"][name] for name in shared))
 
     return {label for label, detector in detectors.items() if label in stored and differs(stored[label], detector)}
 

@@ -68,7 +68,7 @@ class Batcher {
 
     void run_vectors(int place, int size, const Places& vectors, Mask wanted) {
         const Problem& problem = pipeline_.problem;
-        Normal& normal = pipeline_.normal;
+        NormalEquations& normal = pipeline_.normal;
         Faults faults = problem.describe(place, vectors, pipeline_.plan.searches ? kMaxPrior : 1e30_r, normal);
         if (kIsSingle) wanted &= ~faults.any();
         if (pipeline_.heeds_noise()) wanted &= ~problem.needs_double(normal.noise, normal.energy);

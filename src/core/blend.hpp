@@ -5,7 +5,6 @@
 
 namespace l2box::L2BOX_VARIANT {
 
-constexpr Real kSourceLimit = 40, kKnee = 4;
 enum Source { kList, kRefined, kLayers, kLinear };
 constexpr int kPartner[kSources] = {kRefined, kLayers, kList, kRefined};
 

@@ -11,16 +11,16 @@ namespace l2box::L2BOX_VARIANT {
 // The best answer so far, and the work spent on it.
 struct Answer {
     Candidate best;
-    Pack doubt{}, paths{};  // of the latest search; `paths` is 0 before the first
+    Pack pruned_odds{}, paths{};  // of the latest search; `paths` is 0 before the first
     Pack layers{}, nodes{}, restarts{};
 };
 
 class Evidence {
   public:
     Pack features[kFeatures]{};
-    Pack doubt{}, distance{}, hazard{};
+    Pack pruned_odds{}, distance{}, union_bound{};
 
-    void take_channel(const Normal& normal) {
+    void take_channel(const NormalEquations& normal) {
         Pack inverse[L2BOX_MAX_USERS], total{};
         for (int u = 0; u < normal.users; ++u) {
             inverse[u] = 1 / max(normal.gram[u][u].re, 1e-20_r);
@@ -31,7 +31,7 @@ class Evidence {
         coherence_ = total * (2 * Real(normal.antennas) / Real(normal.users * normal.users));
     }
 
-    void take_factors(const Normal& normal, const Linear& linear) {
+    void take_factors(const NormalEquations& normal, const Linear& linear) {
         capacity_ = linear.capacity();
         plausible_ = Pack{};
         for (int u = 0; u < normal.users; ++u) {
@@ -41,14 +41,14 @@ class Evidence {
     }
 
     // The log-odds of all that the latest search dropped. See search/lists.py.
-    Pack dropped_odds(const Qam& qam, Pack own_doubt, Pack paths) const {
+    Pack dropped_odds(const Qam& qam, Pack own_odds, Pack paths) const {
         const Pack width = log(max(paths, 1)),
                    crowding = min(max(plausible_ - width, 0), width + std::log(Real(qam.side)));
-        return own_doubt + std::log(Real(qam.users)) + only(paths > 0, crowding);
+        return own_odds + std::log(Real(qam.users)) + only(paths > 0, crowding);
     }
 
     // `layers` is null if they did not run.
-    void take_vector(const Normal& normal, const Layers* layers) {
+    void take_vector(const NormalEquations& normal, const Layers* layers) {
         const Qam& qam = normal.qam;
         has_layers_ = layers != nullptr;
         offset_ = strength_ = Pack{};
@@ -64,20 +64,20 @@ class Evidence {
         }
     }
 
-    void weigh(const Normal& normal, const Linear& linear, const Answer& answer) {
+    void weigh(const NormalEquations& normal, const Linear& linear, const Answer& answer) {
         const Candidate& best = answer.best;
         const auto antennas = Real(normal.antennas), users = Real(normal.users);
         const Real root = std::sqrt(users);
         const Pack misfit = best.residual / normal.noise, linear_misfit = linear.residual / normal.noise;
         const Pack rise = misfit - linear_misfit, noise = normal.noisier(best.residual);
-        const Pack lead = capacity_ - best.surprise - (rise > 0 ? users * log(1 + rise / users) : rise);
+        const Pack lead = capacity_ - best.neg_log_prior - (rise > 0 ? users * log(1 + rise / users) : rise);
         const Pack start = has_layers_ ? start_residual_ : best.residual;
         distance = (rise + linear.distance(best.symbols) - users) / root;
-        doubt = answer.paths > 0 ? answer.doubt : -lead;
-        hazard = hazard_of(normal, linear);
+        pruned_odds = answer.paths > 0 ? answer.pruned_odds : -lead;
+        union_bound = union_bound_of(normal, linear);
 
         const Pack shares[] = {
-            sigmoid(doubt / 2),
+            sigmoid(pruned_odds / 2),
             misfit / (misfit + antennas),
             start / (start + antennas * noise),
             sqrt(offset_ / (2 * users)),
@@ -91,11 +91,11 @@ class Evidence {
         };
         const Pack odds[] = {
             normal.users > kFewUsers ? squash(best_pair(normal, best, noise), 8) : Pack{},
-            squash(doubt, 8),
+            squash(pruned_odds, 8),
             squash(lead, 4 * root),
             squash(distance, 3),
             squash(best_move(normal, best, noise).odds, 8),
-            squash(capacity_ - best.surprise, users),
+            squash(capacity_ - best.neg_log_prior, users),
         };
         Pack* next =
             std::transform(std::begin(shares), std::end(shares), features, [](Pack x) { return 4 * x - 1.5_r; });
@@ -107,8 +107,7 @@ class Evidence {
     Pack coherence_{}, capacity_{}, plausible_{}, start_residual_{}, offset_{}, strength_{};
     bool has_layers_ = false;
 
-    static Pack hazard_of(const Normal& normal, const Linear& linear) {
-        constexpr Real kMostExponent = 80;
+    static Pack union_bound_of(const NormalEquations& normal, const Linear& linear) {
         const Pack precision = 1 / normal.noisier(linear.residual);
         Pack total{};
         for (int u = 0; u < normal.users; ++u) {

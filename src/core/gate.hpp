@@ -5,9 +5,6 @@
 
 namespace l2box::L2BOX_VARIANT {
 
-constexpr Real kLogisticScale = 1.7_r;                  // sigmoid(1.7 z) is within 0.01 of the normal distribution
-constexpr Real kLogFailureOdds = -6.907755278982137_r;  // ln 1e-3
-
 enum Purpose { kFirst, kWider, kRestart };
 
 // The logarithm of what a further search is expected to gain.
@@ -21,10 +18,10 @@ inline Pack expected_gain(const Weights<Real>& weights, const Evidence& evidence
         gain += network.output[0][i] * max(unit, 0);
     }
     if (purpose == kFirst) return gain;
-    const Pack beyond = max(evidence.distance, 0), surprise = beyond * beyond / 2;
-    gain += evidence.hazard;
-    if (purpose == kRestart) return gain - softplus(-kLogFailureOdds - surprise);
-    return gain - softplus(-evidence.doubt - surprise) - softplus(-kLogisticScale * evidence.distance);
+    const Pack beyond = max(evidence.distance, 0), log_odds = beyond * beyond / 2;
+    gain += evidence.union_bound;
+    if (purpose == kRestart) return gain - softplus(-std::log(kFailureOdds) - log_odds);
+    return gain - softplus(-evidence.pruned_odds - log_odds) - softplus(-kLogisticScale * evidence.distance);
 }
 
 }  // namespace l2box::L2BOX_VARIANT

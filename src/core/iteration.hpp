@@ -1,4 +1,4 @@
-// The layer of admm/iteration.py, rearranged so that G appears only in shifted solves.
+// The layer of admm/extras.py, rearranged so that G appears only in shifted solves.
 //
 // Let rho = rho_box + rho_sphere, and let t_q be sum_i w_i x_i once plane q has been updated. The x-update is
 //

@@ -1,4 +1,4 @@
-// The layers of an l2-box detector: its branches, its guard and its read-out. See admm/layers.py.
+// The layers of an l2-box detector: its branches, its guard and its read-out. See admm/model.py.
 #pragma once
 
 #include "engine.hpp"
@@ -7,9 +7,7 @@
 
 namespace l2box::L2BOX_VARIANT {
 
-constexpr int kEasyUsers = 16;
-constexpr Real kGuardRidge = 16 * kEpsilon;   // just enough to outweigh the rounding of the eigenvalues
-constexpr Real kLeastColumnEnergy = 1e-12_r;  // over the mean: lets equilibration divide by a silent user's
+constexpr Real kLeastRidge = kGuardRidge * kEpsilon;
 
 inline const Numbers<Real>& numbers_of(const l2box_model& model) {
     return *static_cast<const Numbers<Real>*>(kIsSingle ? static_cast<const void*>(&model.in_single)
@@ -59,7 +57,7 @@ class Layers {
             factor.tridiagonalise();
         }
         least_shift_ = Pack{};  // below this, the rounding of T could outweigh a shift
-        for (int u = 0; u < users_; ++u) least_shift_ = max(kGuardRidge * factor.diagonal[u], least_shift_);
+        for (int u = 0; u < users_; ++u) least_shift_ = max(kLeastRidge * factor.diagonal[u], least_shift_);
     }
 
     void spread_from(const Layers& other, int lane) {
@@ -78,7 +76,7 @@ class Layers {
     }
 
     // The estimate is the branch's, or the guard's, whose decisions leave the least of y unexplained.
-    void run(const Normal& normal, const Complex* target, bool guard) {
+    void run(const NormalEquations& normal, const Complex* target, bool guard) {
         const l2box_model& model = call_.model;
         const bool is_measured = model.branches > 1 || guard || model.searches;
         for (int u = 0; u < users_; ++u) iteration_.target[u] = target[u] * (weight_[u] * target_scale_);
@@ -98,25 +96,25 @@ class Layers {
     }
 
     // Views each user through a scalar Gaussian channel, with the others cancelled. See admm/readout.py.
-    void read_out(const Normal& normal, Pack* llr) const {
+    void read_out(const NormalEquations& normal, Pack* llr) const {
         const Real* c = numbers_of(call_.model).weights.readout;
-        Complex *offset = trial_.symbols, *slope = trial_.slope, *seen = latest_;
+        Complex *offset = trial_.symbols, *gradient = trial_.gradient, *equalised = latest_;
         for (int u = 0; u < users_; ++u) offset[u] = estimate[u] - decided.symbols[u];
-        normal.slope(offset, slope);
+        normal.gradient(offset, gradient);
         Pack interference{};
         for (int u = 0; u < users_; ++u) {
             const Pack energy = normal.gram[u][u].re;
-            const Complex leak = (normal.target[u] - slope[u]) * (1 / max(energy, 1e-20_r)) - offset[u];
-            seen[u] = estimate[u] + offset[u] * c[0] + leak * c[2];
+            const Complex leak = (normal.target[u] - gradient[u]) * (1 / max(energy, 1e-20_r)) - offset[u];
+            equalised[u] = estimate[u] + offset[u] * c[0] + leak * c[2];
             interference += energy * norm(leak);
         }
-        normal.slope(estimate, slope);
+        normal.gradient(estimate, gradient);
         const Pack inverse = 1 / (c[3] * normal.noise + c[4] / Real(users_) * interference);
         for (int u = 0; u < users_; ++u) {
-            seen[u] = seen[u] + slope[u] * (c[1] / max(normal.gram[u][u].re, 1e-20_r));
+            equalised[u] = equalised[u] + gradient[u] * (c[1] / max(normal.gram[u][u].re, 1e-20_r));
             precision_[u] = normal.gram[u][u].re * inverse;
         }
-        demap(qam_, seen, precision_, nullptr, llr);
+        demap(qam_, equalised, precision_, nullptr, llr);
     }
 
   private:
@@ -157,16 +155,16 @@ class Layers {
         }
     }
 
-    void keep_if_better(const Normal& normal) {
+    void keep_if_better(const NormalEquations& normal) {
         qam_.slice(latest_, trial_.symbols);
         trial_.measure(normal);
-        const Mask is_better = normal.rise(trial_.symbols, trial_.slope, decided.symbols, decided.slope) < 0;
+        const Mask is_better = normal.rise(trial_.symbols, trial_.gradient, decided.symbols, decided.gradient) < 0;
         for (int u = 0; u < users_; ++u) estimate[u] = choose(is_better, latest_[u], estimate[u]);
         decided.take(trial_, is_better, users_);
     }
 
-    void run_guard(const Normal& normal) {
-        const Pack ridge = splat(users_ > normal.antennas ? std::sqrt(kEpsilon) : kGuardRidge);
+    void run_guard(const NormalEquations& normal) {
+        const Pack ridge = splat(users_ > normal.antennas ? std::sqrt(kEpsilon) : kLeastRidge);
         std::copy_n(iteration_.target, users_, iteration_.right[0]);
         factor.solve<1>(&ridge, iteration_.right);
         for (int u = 0; u < users_; ++u) latest_[u] = iteration_.right[0][u] * to_symbol_[u];
@@ -179,7 +177,7 @@ class Layers {
             weakest = min(share, weakest);
             distance += share * norm(latest_[u] - trial_.symbols[u]);
         }
-        guard_noise = gain_ * (weakest + distance) / factor.inverse_trace(splat(kGuardRidge));
+        guard_noise = gain_ * (weakest + distance) / factor.inverse_trace(splat(kLeastRidge));
     }
 };
 

@@ -2,12 +2,9 @@
 #pragma once
 
 #include "cholesky.hpp"
-#include "normal.hpp"
+#include "equations.hpp"
 
 namespace l2box::L2BOX_VARIANT {
-
-constexpr Real kLeastVariance = 1e-6_r;  // keeps n0 / v finite for a symbol that is certain
-constexpr Real kLeastSpread = 0.02_r;    // the same for a search, on the odd-integer grid
 
 // Finds the mean of an axis's levels under these log-weights, and adds their variance to its user's.
 template <int Count>
@@ -32,9 +29,9 @@ struct Linear {
     Pack *variance, *ridge;
     bool is_centred = false;  // whether all the means are 0
     Cholesky factor;
-    Pack *unbias, *precision;  // 1 / gain, and the precision of what is seen
-    Complex* shift;            // L^-1 (b - G m) after `fit`, and C (b - G m) after `see`
-    Complex* seen;
+    Pack *unbias, *precision;  // 1 / gain, and the precision of the equalised symbols
+    Complex* shift;            // L^-1 (b - G m) after `fit`, and C (b - G m) after `unbiased_estimate`
+    Complex* equalised;
     Pack residual{};  // the least ||y - Hs||^2 + n0 sum |s - m|^2 / v
 
     Linear(Arena& arena, int user_count)
@@ -47,10 +44,10 @@ struct Linear {
           unbias(arena.take<Pack>(size)),
           precision(arena.take<Pack>(size)),
           shift(arena.take<Complex>(size)),
-          seen(arena.take<Complex>(size)) {}
+          equalised(arena.take<Complex>(size)) {}
 
     // Gaussians with the prior's moments.
-    void follow_prior(const Normal& normal, bool for_search) {
+    void follow_prior(const NormalEquations& normal, bool for_search) {
         is_centred = !normal.has_prior;
         std::fill_n(mean, users, Complex{});
         std::fill_n(variance, users, splat(is_centred ? 1 : 0));
@@ -83,12 +80,12 @@ struct Linear {
         }
     }
 
-    void fit(const Normal& normal) {
+    void fit(const NormalEquations& normal) {
         if (is_centred) {
             std::copy_n(normal.target, size, shift);
             residual = normal.energy;
         } else {
-            normal.slope(mean, shift);
+            normal.gradient(mean, shift);
             residual = normal.residual(mean, shift);
         }
         factor.solve_lower(shift);
@@ -96,21 +93,21 @@ struct Linear {
     }
 
     // After `invert` and `fit`.
-    void see() const {
+    void unbiased_estimate() const {
         factor.solve_upper(shift);
-        for (int u = 0; u < users; ++u) seen[u] = mean[u] + shift[u] * unbias[u];
+        for (int u = 0; u < users; ++u) equalised[u] = mean[u] + shift[u] * unbias[u];
     }
 
     // The whole estimate with these Gaussians, at this noise.
-    void estimate(const Normal& normal, Pack noise) {
+    void estimate(const NormalEquations& normal, Pack noise) {
         factorise(normal.gram, noise);
         invert(noise);
         fit(normal);
-        see();
+        unbiased_estimate();
     }
 
     // The same with another estimate's Gaussians.
-    void repeat(const Linear& other, const Normal& normal, Pack noise) {
+    void repeat(const Linear& other, const NormalEquations& normal, Pack noise) {
         std::copy_n(other.mean, users, mean);
         std::copy_n(other.variance, users, variance);
         estimate(normal, noise);

@@ -1,13 +1,11 @@
 // LLRs from a list of candidates. See search/lists.py.
 #pragma once
 
-#include "normal.hpp"
+#include "equations.hpp"
 
 namespace l2box::L2BOX_VARIANT {
 
-constexpr Real kLeastBelief = 1e-30_r;     // near the end of single precision
 constexpr Real kListLimit = 69.0775528_r;  // the LLR that it stands for
-constexpr Real kMargin = 14;               // a path this far behind the best is over a million times less likely
 
 // The probability of each level of each axis, up to a factor.
 struct Beliefs {
@@ -38,31 +36,33 @@ struct Beliefs {
 
 // A candidate in each lane, with what its comparisons need.
 struct Candidate {
-    Complex *symbols, *slope;
-    Pack residual{}, surprise{};
+    Complex *symbols, *gradient;
+    Pack residual{}, neg_log_prior{};
 
-    Candidate(Arena& arena, int users) : symbols(arena.take<Complex>(users)), slope(arena.take<Complex>(even(users))) {}
+    Candidate(Arena& arena, int users)
+        : symbols(arena.take<Complex>(users)), gradient(arena.take<Complex>(even(users))) {}
 
     // Once the symbols are set.
-    void measure(const Normal& normal) {
-        normal.slope(symbols, slope);
-        residual = normal.residual(symbols, slope);
-        surprise = normal.surprise(symbols);
+    void measure(const NormalEquations& normal) {
+        normal.gradient(symbols, gradient);
+        residual = normal.residual(symbols, gradient);
+        neg_log_prior = normal.neg_log_prior(symbols);
     }
 
     // Becomes `other` in some lanes.
     void take(const Candidate& other, Mask where, int users) {
         for (int u = 0; u < users; ++u) {
             symbols[u] = choose(where, other.symbols[u], symbols[u]);
-            slope[u] = choose(where, other.slope[u], slope[u]);
+            gradient[u] = choose(where, other.gradient[u], gradient[u]);
         }
         residual = where ? other.residual : residual;
-        surprise = where ? other.surprise : surprise;
+        neg_log_prior = where ? other.neg_log_prior : neg_log_prior;
     }
 
     // Its cost over another's: exactly 0 where they are equal.
-    Pack excess(const Normal& normal, const Candidate& other, Pack noise) const {
-        return normal.rise(symbols, slope, other.symbols, other.slope) / noise + (surprise - other.surprise);
+    Pack excess(const NormalEquations& normal, const Candidate& other, Pack noise) const {
+        return normal.rise(symbols, gradient, other.symbols, other.gradient) / noise +
+               (neg_log_prior - other.neg_log_prior);
     }
 };
 
@@ -72,7 +72,7 @@ struct Move {
 };
 
 // The likeliest change to one axis of a candidate.
-inline Move best_move(const Normal& normal, const Candidate& candidate, Pack noise) {
+inline Move best_move(const NormalEquations& normal, const Candidate& candidate, Pack noise) {
     Move best{splat(-1e30_r), Pack{}, Pack{}};
     const Pack precision = 1 / noise;
     normal.qam.for_axes([&](auto planes, int a) {
@@ -80,7 +80,7 @@ inline Move best_move(const Normal& normal, const Candidate& candidate, Pack noi
         const Axis& axis = normal.qam.axis[a];
         const Pack symbol = axes(candidate.symbols)[a];
         Pack logits[kCount], own{}, other = splat(-1e30_r), point{};
-        normal.moves(a, symbol, axes(candidate.slope)[a], precision, logits);
+        normal.moves(a, symbol, axes(candidate.gradient)[a], precision, logits);
         L2BOX_UNROLL
         for (int l = 0; l < kCount; ++l) {
             const Mask is_own = abs(axis.point(l) - symbol) < axis.unit, is_better = ~is_own & (logits[l] > other);
@@ -106,14 +106,14 @@ struct Steps {
 };
 
 // The log-odds of the likeliest change of two axes, each by one level up or down.
-inline Pack best_pair(const Normal& normal, const Candidate& candidate, Pack noise) {
+inline Pack best_pair(const NormalEquations& normal, const Candidate& candidate, Pack noise) {
     const Pack precision = 1 / noise, none = splat(-1e30_r);
     Steps steps[2 * L2BOX_MAX_USERS];
     normal.qam.for_axes([&](auto planes, int a) {
         constexpr int kCount = 1 << planes;
         const Pack symbol = axes(candidate.symbols)[a], level = normal.qam.axis[a].level(symbol);
         Pack logits[kCount];
-        normal.moves(a, symbol, axes(candidate.slope)[a], precision, logits);
+        normal.moves(a, symbol, axes(candidate.gradient)[a], precision, logits);
         steps[a] = {none, none};
         L2BOX_UNROLL
         for (int l = 1; l < kCount; ++l) {
@@ -141,13 +141,13 @@ inline Pack best_pair(const Normal& normal, const Candidate& candidate, Pack noi
 }
 
 // Adds a candidate of this weight: it gives each axis the exact distribution of its level given the other axes.
-inline void add_candidate(const Normal& normal, const Candidate& candidate, Pack weight, Pack noise,
+inline void add_candidate(const NormalEquations& normal, const Candidate& candidate, Pack weight, Pack noise,
                           const Beliefs& beliefs) {
     const Pack precision = 1 / noise;
     normal.qam.for_axes([&](auto planes, int a) {
         constexpr int kCount = 1 << planes;
         Pack logits[kCount], top;
-        normal.moves(a, axes(candidate.symbols)[a], axes(candidate.slope)[a], precision, logits);
+        normal.moves(a, axes(candidate.symbols)[a], axes(candidate.gradient)[a], precision, logits);
         const Pack share = weight / exponentiate(logits, top);
         Pack* own = beliefs.weights + a * normal.qam.side;
         L2BOX_UNROLL
@@ -156,7 +156,8 @@ inline void add_candidate(const Normal& normal, const Candidate& candidate, Pack
 }
 
 // Adds a leaf in the lanes where it is `alive`, with its weight relative to the best candidate's.
-inline void add_leaf(const Normal& normal, Candidate& leaf, Mask alive, const Candidate& best, const Beliefs& beliefs) {
+inline void add_leaf(const NormalEquations& normal, Candidate& leaf, Mask alive, const Candidate& best,
+                     const Beliefs& beliefs) {
     constexpr Real kMostLead = 60;  // at the raised noise, a prior may favour a leaf over the best by this much
     const Pack noise = normal.noisier(best.residual);
     leaf.measure(normal);

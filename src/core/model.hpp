@@ -1,22 +1,19 @@
-// What a model file holds. l2box/model_file.py writes it, and describes the format.
+// What a model file holds. l2box/bridge/model_file.py writes it, and describes the format.
 #pragma once
 
 #include <cstddef>
 
+#include "constants.hpp"
 #include "l2box.h"
 
 namespace l2box {
 
 constexpr int kMaxPlanes = 5, kMaxSide = 1 << kMaxPlanes;
-constexpr int kMaxPaths = 1 << 16, kMaxPathEntries = 1 << 22;
-constexpr int kRefinements = 3;
-constexpr int kFeatures = 17;
-constexpr int kHidden = 16;
 constexpr int kSources = 4, kBitInputs = 2 * kSources;
 
 enum class Kind { kMmse, kSearch, kLayers };
 
-// One plane's scalars in one layer, as in admm/iteration.py.
+// One plane's scalars in one layer, as in admm/schedule.py.
 template <class Real>
 struct Scalars {
     Real rho_box, rho_sphere, slope, radius, step_box, step_sphere, dual_gain, dual_decay;
@@ -28,7 +25,6 @@ struct Network {
     Real hidden[kHidden][Inputs], hidden_bias[kHidden], output[Outputs][kHidden], output_bias[Outputs];
 };
 
-// In the order of the file.
 template <class Real>
 struct Weights {
     Real readout[5];

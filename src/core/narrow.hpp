@@ -9,16 +9,13 @@
 
 namespace l2box::L2BOX_VARIANT {
 
-constexpr int kFewUsers = 16;
 constexpr Real kImpossible = 1e30_r;  // the cost of a level that a user does not have
-constexpr Real kExcluded = 1e29_r;    // a cost above this has taken such a level
-constexpr Real kTie = 1e-4_r;         // of variances this close, the earliest user is taken, whatever the rounding
 
 class Narrow {
   public:
     Matrix leaves;               // [path][user], the best first
     Pack costs[kNarrowPaths]{};  // over the best's
-    Pack doubt{}, nodes{};
+    Pack pruned_odds{}, nodes{};
 
     Narrow(Arena& arena, const Qam& qam, bool needed)
         : leaves(arena, needed ? kNarrowPaths : 0, qam.users),
@@ -32,7 +29,7 @@ class Narrow {
           by_user_(arena.take<Pack>(2 * users_ * qam.side)) {}
 
     // Orders the users, once for all the vectors that share `linear`'s factors.
-    void prepare(const Normal& normal, const Linear& linear) {
+    void prepare(const NormalEquations& normal, const Linear& linear) {
         sweep(normal, linear);
         const int side = qam_.side;
         Pack units[kFewUsers], lowest[2 * kFewUsers];
@@ -81,7 +78,7 @@ class Narrow {
     Pack *own_cost_, *by_user_;  // [turn or user][axis][level]
 
     // Takes the user of least variance, and conditions the others on it, by Gauss-Jordan elimination.
-    void sweep(const Normal& normal, const Linear& linear) {
+    void sweep(const NormalEquations& normal, const Linear& linear) {
         gram_of(linear.factor.inverse, linear.size, linear.size, true, left_);  // the conjugate of C / n0
         Pack variance[kFewUsers], least[kFewUsers];
         Mask waiting[kFewUsers];
@@ -127,7 +124,7 @@ class Narrow {
     void descend(const Linear& linear, int wanted) {
         constexpr int kPerWord = 16 / Planes, kWords = (kFewUsers + kPerWord - 1) / kPerWord;
         constexpr Int kLevel = (1 << Planes) - 1, kSymbol = (1 << 2 * Planes) - 1;
-        Pack words[kWords][kNarrowPaths] = {}, keys[2 * kNarrowPaths], seen[kNarrowPaths] = {},
+        Pack words[kWords][kNarrowPaths] = {}, keys[2 * kNarrowPaths], equalised[kNarrowPaths] = {},
              later[kNarrowPaths] = {};
         Complex root[kFewUsers], away[kFewUsers];
         for (int u = 0; u < users_; ++u) root[u] = linear.mean[u] + linear.shift[u];
@@ -160,15 +157,15 @@ class Narrow {
                 }
                 L2BOX_UNROLL
                 for (int i = 0; i < kAtOnce; ++i) {
-                    seen[k + i] = sum[i].re;
+                    equalised[k + i] = sum[i].re;
                     later[k + i] = sum[i].im;
                 }
             }
 
             for (int k = 0; k < paths; ++k) keys[k] = tagged<Planes>(keys[k], (Int{k} << 2 * Planes) + Ints{});
-            paths = extend<Planes, 0>(p, seen, keys, paths, dropped);
-            for (int k = 0; k < paths; ++k) seen[k] = pick<2 * Planes>(later, keys[k]);
-            paths = extend<Planes, 1>(p, seen, keys, paths, dropped);
+            paths = extend<Planes, 0>(p, equalised, keys, paths, dropped);
+            for (int k = 0; k < paths; ++k) equalised[k] = pick<2 * Planes>(later, keys[k]);
+            paths = extend<Planes, 1>(p, equalised, keys, paths, dropped);
 
             if (p + 1 == users_) sort_keys(keys);
             for (int w = 0; w * kPerWord < p; ++w) {
@@ -182,7 +179,7 @@ class Narrow {
             }
         }
 
-        doubt = keys[0] - dropped;
+        pruned_odds = keys[0] - dropped;
         for (int k = 0; k < kNarrowPaths; ++k) costs[k] = keys[k] - keys[0];
         for (int u = 0; u < users_; ++u) {
             const Ints word_of = to_ints(to_real(turn_of_[u]) / Real(kPerWord));
@@ -208,7 +205,7 @@ class Narrow {
     // Replaces the keys by those of the best children on one axis, and returns how many there are.
     // `dropped` is the least cost of any other node so far, less the constants that the keys leave out.
     template <int Planes, int Part>
-    int extend(int p, const Pack* seen, Pack* keys, int paths, Pack& dropped) {
+    int extend(int p, const Pack* equalised, Pack* keys, int paths, Pack& dropped) {
         constexpr int kSide = 1 << Planes;
         const Turn& turn = turns_[p];
         const Pack* own_cost = own_cost_ + (2 * p + Part) * kSide;
@@ -217,7 +214,7 @@ class Narrow {
 
         const auto keep_best = [&](auto each) {
             for (int k = 0; k < paths; ++k) {
-                const Pack estimate = seen[k] * turn.sharpness;
+                const Pack estimate = equalised[k] * turn.sharpness;
                 const Ints tag = bits_of(keys[k]) & kTag<Planes>;
                 Pack best[kSide];
                 L2BOX_UNROLL

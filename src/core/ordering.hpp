@@ -48,7 +48,7 @@ class Ordering {
           left_(arena.take<Real>(users)),
           least_(arena.take<Real>(users)) {}
 
-    void run(const Normal& normal, int lane, Real noise) {
+    void run(const NormalEquations& normal, int lane, Real noise) {
         // The conjugate of the root is mean^H + (b - G mean)^H C.
         const Matrix& shifted = columns;
         for (int u = 0; u < users; ++u) {

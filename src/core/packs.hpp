@@ -44,6 +44,8 @@
 #define L2BOX_INLINE [[gnu::always_inline]] inline
 #define L2BOX_UNROLL _Pragma("GCC unroll 32")
 
+#include "constants.hpp"
+
 namespace l2box::L2BOX_VARIANT {
 
 using Real = L2BOX_REAL;

@@ -5,8 +5,6 @@
 
 namespace l2box::L2BOX_VARIANT {
 
-constexpr int kMaxPairPlanes = 3;  // beyond 64-QAM the tree search is quicker
-
 class Pair {
   public:
     Pair(Arena& arena, const Qam& qam, bool needed)
@@ -14,7 +12,7 @@ class Pair {
           points_(arena.take<Point>(needed ? qam.side * qam.side : 0)),
           given_(arena.take<Pack>(needed ? 2 * qam.side * qam.side * qam.side : 0)) {}
 
-    void solve(const Normal& normal, Complex* symbols, const Beliefs& beliefs) const {
+    void solve(const NormalEquations& normal, Complex* symbols, const Beliefs& beliefs) const {
         const int side = qam_.side, across = qam_.axis[1].count, count = qam_.axis[0].count * across;
         const int last_axis = 2 * normal.users;
         const Pack curvature = normal.gram[1][1].re;
@@ -26,11 +24,11 @@ class Pair {
             Point& point = points_[p];
             const Complex first{splat(qam_.axis[0].point(p / across)), splat(qam_.axis[1].point(p % across))};
             point.log_weight = 2 * dot(first, normal.target[0]) - normal.gram[0][0].re * norm(first);
-            point.slope = take_product(normal.target[1], normal.gram[1][0], first);
+            point.gradient = take_product(normal.target[1], normal.gram[1][0], first);
             Pack saving = point.log_weight;
             for (int a = 2; a < last_axis; ++a) {
-                const Pack slope = axes(&point.slope)[a % 2], nearest = qam_.axis[a].slice(slope * inverse);
-                saving += nearest * (2 * slope - curvature * nearest);
+                const Pack gradient = axes(&point.gradient)[a % 2], nearest = qam_.axis[a].slice(gradient * inverse);
+                saving += nearest * (2 * gradient - curvature * nearest);
             }
             most = max(saving, most);
         }
@@ -49,7 +47,7 @@ class Pair {
                     if constexpr (planes <= kMaxPairPlanes) {
                         constexpr int kCount = 1 << planes;
                         Pack logits[kCount], top;
-                        normal.moves(a, Pack{}, axes(&point.slope)[a % 2], precision, logits);
+                        normal.moves(a, Pack{}, axes(&point.gradient)[a % 2], precision, logits);
                         point.total[a % 2] = exponentiate(logits, top);
                         point.log_weight += top;
                         L2BOX_UNROLL
@@ -82,9 +80,9 @@ class Pair {
   private:
     // One point of the first user.
     struct Point {
-        Complex slope;    // what it leaves of the second user's b
-        Pack log_weight;  // with the second user's best levels
-        Pack total[2];    // of `given_`, on each axis
+        Complex gradient;  // what it leaves of the second user's b
+        Pack log_weight;   // with the second user's best levels
+        Pack total[2];     // of `given_`, on each axis
     };
 
     const Qam& qam_;

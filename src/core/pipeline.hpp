@@ -1,4 +1,4 @@
-// From the normal equations of a vector in each lane to its estimate and LLRs. See general/pipeline.py.
+// From the normal equations of a vector in each lane to its estimate and LLRs. See general/plans.py.
 #pragma once
 
 #include "blend.hpp"
@@ -8,14 +8,12 @@
 
 namespace l2box::L2BOX_VARIANT {
 
-constexpr Real kMaxPrior = 20;  // of a search: larger LLRs would drown the list's own in their rounding
-
 class Pipeline {
   public:
     const Plan plan;
     Qam qam;
     Problem problem;
-    Normal normal;
+    NormalEquations normal;
     Answer answer;
     Complex* estimate;
     Pack* llr;
@@ -73,8 +71,8 @@ class Pipeline {
         if (normal.has_prior) normal.weigh_levels();
         if (model_.kind == Kind::kMmse) {
             equalise(true);
-            std::copy_n(linear_.seen, qam.users, estimate);
-            if (plan.is_soft) demap(qam, linear_.seen, linear_.precision, normal.prior_or_null(), llr);
+            std::copy_n(linear_.equalised, qam.users, estimate);
+            if (plan.is_soft) demap(qam, linear_.equalised, linear_.precision, normal.prior_or_null(), llr);
             return Mask{};
         }
 
@@ -162,7 +160,7 @@ class Pipeline {
             factorised_noise_ = normal.noise;
         }
         linear_.fit(normal);
-        if (whole) linear_.see();
+        if (whole) linear_.unbiased_estimate();
     }
 
     // The first answer: the narrow search's, the layers', or a linear estimate's.
@@ -171,12 +169,12 @@ class Pipeline {
         if (decides_by_refining()) refine(normal, linear_, normal.noisier(linear_.residual), weights_, refined_);
         if (model_.kind == Kind::kSearch) std::fill_n(estimate, qam.users, Complex{});
         if (model_.kind == Kind::kLayers && plan.is_few && (decides_by_refining() || !plan.has_layers)) {
-            std::copy_n(decides_by_refining() ? refined_.seen : linear_.seen, qam.users, estimate);
+            std::copy_n(decides_by_refining() ? refined_.equalised : linear_.equalised, qam.users, estimate);
         }
         if (plan.is_narrow) {
             narrow_.search(linear_, plan.keeps_list ? kNarrowPaths : 1);
             std::copy_n(narrow_.leaves[0], qam.users, best.symbols);
-            answer.doubt = narrow_.doubt;
+            answer.pruned_odds = narrow_.pruned_odds;
             answer.paths = splat(kNarrowPaths);
             answer.nodes = narrow_.nodes;
         } else {
@@ -235,7 +233,7 @@ class Pipeline {
         const Pack noise = normal.noisier(answer.paths > 0 ? answer.best.residual : linear_.residual);
         if (!is_learned()) refined_.repeat(linear_, normal, noise);
         if (is_learned() && !decides_by_refining()) refine(normal, linear_, noise, weights_, refined_);
-        demap(qam, refined_.seen, refined_.precision, normal.prior_or_null(), blend_.sources[kRefined]);
+        demap(qam, refined_.equalised, refined_.precision, normal.prior_or_null(), blend_.sources[kRefined]);
     }
 
     void read_out() {
@@ -243,12 +241,12 @@ class Pipeline {
         beliefs_.llrs(prior, blend_.sources[kList]);
         if (!model_.blends || (plan.is_few && plan.paths > 0)) {
             const Pack odds =
-                evidence_.dropped_odds(qam, plan.paths > 0 ? answer.doubt : evidence().doubt, answer.paths);
+                evidence_.dropped_odds(qam, plan.paths > 0 ? answer.pruned_odds : evidence().pruned_odds, answer.paths);
             if (any(odds > -kMargin)) estimate_again();
             return with_fallback(blend_.sources[kList], blend_.sources[kRefined], odds, qam, llr);
         }
         estimate_again();
-        demap(qam, linear_.seen, linear_.precision, prior, blend_.sources[kLinear]);
+        demap(qam, linear_.equalised, linear_.precision, prior, blend_.sources[kLinear]);
         if (!plan.has_layers) return blend_.combine<false>(weights_, evidence(), llr);
         layers_.read_out(normal, blend_.sources[kLayers]);
         blend_.combine<true>(weights_, evidence(), llr);

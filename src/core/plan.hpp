@@ -1,4 +1,4 @@
-// Which stages a call runs. See general/plan.py.
+// Which stages a call runs. See general/plans.py.
 #pragma once
 
 #include "engine.hpp"
@@ -6,9 +6,6 @@
 #include "pair.hpp"
 
 namespace l2box::L2BOX_VARIANT {
-
-constexpr int kCopies = 16;      // of y, in a restart
-constexpr int kFewRestarts = 2;  // few users restart with a wider search alone, and it stops growing there
 
 struct Plan {
     bool is_soft;

@@ -1,15 +1,12 @@
 // Reads a channel into each lane, and then its vectors: in white noise, at a moderate scale, and checked.
 #pragma once
 
-#include "normal.hpp"
+#include "equations.hpp"
 #include "whitening.hpp"
 
 namespace l2box::L2BOX_VARIANT {
 
 constexpr int kBlock = 4;  // vectors that are read at once, so that each pass over H serves them all
-constexpr Real kLeastPower = 1e-3_r, kMostPower = 1e3_r;  // channels of any other mean power are rescaled
-constexpr Real kReceivedShare = 16;                       // as in precision.py
-constexpr double kMostNoise = 1e20;
 
 // What is wrong with each lane's vector, if anything.
 struct Faults {
@@ -79,7 +76,7 @@ class Problem {
     void match_block(int count) const { multiply(y, count, h, even(users_), antennas_, targets); }
 
     // Gives `normal` the energy, noise and prior of a vector. A lane with a fault gets harmless ones.
-    Faults describe(int place, const Places& vectors, Real max_prior, Normal& normal) const {
+    Faults describe(int place, const Places& vectors, Real max_prior, NormalEquations& normal) const {
         Faults faults = faults_;
         normal.energy = energy_of(y[place], antennas_);
         faults.overflow = ~(normal.energy < (call_.is_double && !kIsSingle ? kLargest * 1e-20_r : 1e35_r));
@@ -153,7 +150,7 @@ class Problem {
         }
         Pack noise{}, sign{};  // the sign is a NaN for a variance that is not finite
         for (int lane = 0; lane < kLanes; ++lane) {
-            noise[lane] = static_cast<Real>(std::min(stated[lane] * factor_[lane] * factor_[lane], kMostNoise));
+            noise[lane] = static_cast<Real>(std::min(stated[lane] * factor_[lane] * factor_[lane], double{kMostNoise}));
             sign[lane] = static_cast<Real>(0 * stated[lane] - (stated[lane] < 0));
         }
         faults.not_finite |= ~is_finite(sign);
@@ -161,7 +158,7 @@ class Problem {
         return faults.any() ? peak_ : noise;
     }
 
-    void read_prior(const Places& vectors, Real max_prior, const Normal& normal, Faults& faults) const {
+    void read_prior(const Places& vectors, Real max_prior, const NormalEquations& normal, Faults& faults) const {
         const l2box_input& array = batch_.prior;
         const Qam& qam = normal.qam;
         const Places offsets = channels_ * array.strides[0] + vectors * array.strides[1];

@@ -9,8 +9,6 @@
 
 namespace l2box::L2BOX_VARIANT {
 
-constexpr Real kMaxLlr = 1e6;  // keeps LLRs finite when there is no noise
-
 // 2^planes levels, in ascending order. The imaginary axis of BPSK has no plane, and its one level is 0.
 struct Axis {
     int planes, count;
@@ -118,8 +116,8 @@ L2BOX_INLINE Pack exponentiate(Pack (&logits)[Count], Pack& top) {
 
 // The log-weights of an axis's levels when it is seen in complex noise of variance 1 / precision.
 template <int Count>
-L2BOX_INLINE void log_likelihood(const Axis& axis, Pack seen, Pack precision, Pack (&logits)[Count]) {
-    const Pack on_grid = seen * axis.scale, curvature = -axis.unit * axis.unit * precision;
+L2BOX_INLINE void log_likelihood(const Axis& axis, Pack equalised, Pack precision, Pack (&logits)[Count]) {
+    const Pack on_grid = equalised * axis.scale, curvature = -axis.unit * axis.unit * precision;
     L2BOX_UNROLL
     for (int l = 0; l < Count; ++l) {
         const Pack away = Real(2 * l + 1 - Count) - on_grid;
@@ -180,11 +178,11 @@ L2BOX_INLINE void marginalise(const Pack* logits, Pack* llr) {
 }
 
 // Extrinsic LLRs [users][bits] of symbols seen in noise of variance 1 / precision. The prior may be null.
-inline void demap(const Qam& qam, const Complex* seen, const Pack* precision, const Pack* prior, Pack* llr) {
+inline void demap(const Qam& qam, const Complex* equalised, const Pack* precision, const Pack* prior, Pack* llr) {
     qam.for_axes([&](auto planes, int a) {
         constexpr int kPlanes = planes, kCount = 1 << kPlanes;
         Pack logits[kCount], informed[kCount];
-        log_likelihood(qam.axis[a], axes(seen)[a], precision[a / 2], logits);
+        log_likelihood(qam.axis[a], axes(equalised)[a], precision[a / 2], logits);
         if (prior == nullptr || kPlanes < 2) return marginalise<kPlanes>(logits, llr + qam.first_bit(a));
         for (int plane = 0; plane < kPlanes; ++plane) {  // each bit is given the prior of the others
             std::copy_n(logits, kCount, informed);

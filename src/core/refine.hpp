@@ -5,10 +5,8 @@
 
 namespace l2box::L2BOX_VARIANT {
 
-constexpr Real kMostVariance = 2;
-
 // From `first`, which was found at the stated noise, to `refined` at the given one.
-inline void refine(const Normal& normal, const Linear& first, Pack noise, const Weights<Real>& weights,
+inline void refine(const NormalEquations& normal, const Linear& first, Pack noise, const Weights<Real>& weights,
                    Linear& refined) {
     const Qam& qam = normal.qam;
     for (int round = 0; round < kRefinements; ++round) {
@@ -21,7 +19,7 @@ inline void refine(const Normal& normal, const Linear& first, Pack noise, const 
         qam.for_axes([&](auto planes, int a) {
             constexpr int kCount = 1 << planes;
             Pack logits[kCount];
-            log_likelihood(qam.axis[a], axes(last.seen)[a], last.precision[a / 2] * caution, logits);
+            log_likelihood(qam.axis[a], axes(last.equalised)[a], last.precision[a / 2] * caution, logits);
             if (normal.has_prior) {
                 L2BOX_UNROLL
                 for (int l = 0; l < kCount; ++l) logits[l] += normal.log_prior[a * qam.side + l];
@@ -33,7 +31,7 @@ inline void refine(const Normal& normal, const Linear& first, Pack noise, const 
             const Complex centre = centres[u];
             const Pack least = max(weights.least_share * precision, 1 / kMostVariance);
             const Pack variance = 1 / max(1 / max(spread, kLeastVariance) - precision, least);
-            const Complex mean = centre + (centre - last.seen[u]) * (precision * variance);
+            const Complex mean = centre + (centre - last.equalised[u]) * (precision * variance);
             refined.mean[u] = last.mean[u] + (mean - last.mean[u]) * weights.damping[round];
             refined.variance[u] = last.variance[u] + (variance - last.variance[u]) * weights.damping[round];
         }

@@ -7,8 +7,6 @@
 
 namespace l2box::L2BOX_VARIANT {
 
-constexpr int kNarrowPaths = 16;
-
 // Batcher's odd-even merge sort, as the pairs that it compares.
 struct SortingNetwork {
     int low[63], high[63], count = 0;

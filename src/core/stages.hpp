@@ -1,4 +1,4 @@
-// The searches that only some vectors get, one vector at a time. See general/stages.py.
+// The searches that only some vectors get, one vector at a time. See general/searcher.py.
 #pragma once
 
 #include "evidence.hpp"
@@ -33,8 +33,8 @@ class WideSearch {
           target_(arena.take<Complex>(users_)) {}
 
     // Search number `turn` of one lane's vector. It updates that lane of the answer and of its beliefs.
-    void run(const Problem& problem, const Normal& normal, const Linear& linear, const Layers& layers, int lane,
-             int turn, Answer& answer, const Beliefs& beliefs) {
+    void run(const Problem& problem, const NormalEquations& normal, const Linear& linear, const Layers& layers,
+             int lane, int turn, Answer& answer, const Beliefs& beliefs) {
         const bool is_first = !(answer.paths[lane] > 0), is_guided = plan_.has_layers && !plan_.is_few;
         const bool is_alone = call_.model.kind == Kind::kSearch;
         // Before any search, a high residual is more likely the layers' fault than the noise's.
@@ -59,7 +59,7 @@ class WideSearch {
 
         tree_.trace(tree_.best + Ints{}, trial_.symbols);
         const Pack excess = offer(normal, lane, splat(noise), is_alone, answer);
-        answer.doubt[lane] = tree_.doubt - (is_alone ? 0 : std::max<Real>(excess[lane], 0));
+        answer.pruned_odds[lane] = tree_.pruned_odds - (is_alone ? 0 : std::max<Real>(excess[lane], 0));
         answer.paths[lane] = Real(paths);
         answer.nodes[lane] += tree_.nodes;
         answer.restarts[lane] = Real(turn);
@@ -72,7 +72,7 @@ class WideSearch {
     const Plan& plan_;
     int users_;
     Tree tree_;
-    Normal alone_;  // the one vector, in every lane
+    NormalEquations alone_;  // the one vector, in every lane
     Layers copies_;
     Candidate best_, trial_;
     Beliefs beliefs_;
@@ -86,7 +86,7 @@ class WideSearch {
     }
 
     // Makes `trial_` the lane's answer if it costs less. Returns its cost over the old answer's.
-    Pack offer(const Normal& normal, int lane, Pack noise, bool always, Answer& answer) {
+    Pack offer(const NormalEquations& normal, int lane, Pack noise, bool always, Answer& answer) {
         trial_.measure(normal);
         const Pack excess = trial_.excess(normal, answer.best, noise);
         Mask taken{};
@@ -96,7 +96,7 @@ class WideSearch {
     }
 
     // Runs the layers on copies of y with noise added. The best of them may become the answer.
-    void restart_layers(const Problem& problem, const Normal& normal, const Layers& layers, int lane, int turn,
+    void restart_layers(const Problem& problem, const NormalEquations& normal, const Layers& layers, int lane, int turn,
                         Real noise, Answer& answer) {
         copies_.spread_from(layers, lane);
         const Real deviation = numbers_of(call_.model).weights.perturbation * std::sqrt(noise);
@@ -116,7 +116,7 @@ class WideSearch {
             }
             copies_.run(alone_, target_, false);
             answer.layers[lane] += sum_of(copies_.count);
-            const Pack costs = copies_.decided.residual / noise + copies_.decided.surprise;
+            const Pack costs = copies_.decided.residual / noise + copies_.decided.neg_log_prior;
             for (int copy = 0; copy < kLanes; ++copy) {
                 if (!(costs[copy] < least)) continue;
                 least = costs[copy];
@@ -130,9 +130,9 @@ class WideSearch {
     // Here the lanes hold the leaves.
     void list_leaves(int lane, bool lacks_answer, const Answer& answer, const Beliefs& beliefs) {
         spread(axes(answer.best.symbols), lane, 2 * users_, axes(best_.symbols));
-        spread(axes(answer.best.slope), lane, 2 * users_, axes(best_.slope));
+        spread(axes(answer.best.gradient), lane, 2 * users_, axes(best_.gradient));
         best_.residual = splat(answer.best.residual[lane]);
-        best_.surprise = splat(answer.best.surprise[lane]);
+        best_.neg_log_prior = splat(answer.best.neg_log_prior[lane]);
         beliefs_.clear();
         if (lacks_answer)
             add_candidate(alone_, best_, splat(1 / Real(kLanes)), alone_.noisier(best_.residual), beliefs_);

@@ -12,7 +12,7 @@ class Tree {
   public:
     Ordering ordering;
     int leaves = 0, best = 0;  // how many there are, and which has the least cost
-    Real doubt = 0, nodes = 0;
+    Real pruned_odds = 0, nodes = 0;
 
     Tree(Arena& arena, const Call& call, const Qam& qam, int most_paths)
         : ordering(arena, most_paths > 0 ? qam.users : 0),
@@ -24,14 +24,14 @@ class Tree {
           rows_(arena.take<Pack>(ptrdiff_t{room_} * packs_)),
           next_rows_(arena.take<Pack>(ptrdiff_t{room_} * packs_)),
           column_(arena.take<Real>(packs_ * kLanes)),
-          seen_(arena.take<Real>(room_)),
-          next_seen_(arena.take<Real>(room_)),
+          equalised_(arena.take<Real>(room_)),
+          next_equalised_(arena.take<Real>(room_)),
           costs_(arena.take<Real>(room_)),
           children_(arena.take<Real>(room_ * qam.side)),
           history_(arena.take<Choice>(ptrdiff_t{room_} * levels_ + 1)) {}
 
     // With the Gaussians in `ordering`.
-    void search(const Normal& normal, int lane, Real noise, int k, Real margin) {
+    void search(const NormalEquations& normal, int lane, Real noise, int k, Real margin) {
         ordering.run(normal, lane, noise);
         std::fill_n(rows_, packs_, Pack{});
         std::fill_n(column_, packs_ * kLanes, 0);
@@ -39,7 +39,7 @@ class Tree {
             const Entry own = entry(ordering.root, ordering.order[level / 2]);
             rows_[level / kLanes][level % kLanes] = level % 2 ? -own.im : own.re;
         }
-        seen_[0] = rows_[0][0];
+        equalised_[0] = rows_[0][0];
         costs_[0] = nodes = usual_spread_ = 0;
         leaves = 1;
         Real dropped = kExcluded;  // over the cost of the best path
@@ -52,7 +52,7 @@ class Tree {
             move_paths(level);
             nodes += Real(leaves);
         }
-        doubt = -dropped;
+        pruned_odds = -dropped;
         best = static_cast<int>(std::min_element(costs_, costs_ + leaves) - costs_);
     }
 
@@ -77,31 +77,31 @@ class Tree {
     int levels_, packs_, room_;
     Pack *rows_, *next_rows_;
     Real* column_;
-    Real *seen_, *next_seen_;  // each path's estimate of the current axis
-    Real* costs_;              // over the best path's
-    Real* children_;           // [level of the axis][path], in whole packs
-    Choice* history_;          // [level of the tree][path]
+    Real *equalised_, *next_equalised_;  // each path's estimate of the current axis
+    Real* costs_;                        // over the best path's
+    Real* children_;                     // [level of the axis][path], in whole packs
+    Choice* history_;                    // [level of the tree][path]
 
     Real usual_spread_ = 0;  // of the last level's paths: where the hunt for the next limit begins
 
     int axis_at(int level) const { return 2 * ordering.order[level / 2] + level % 2; }
 
     // Fills `children_`, and returns the least of them.
-    Real weigh_children(const Normal& normal, int lane, int level) const {
+    Real weigh_children(const NormalEquations& normal, int lane, int level) const {
         const int a = axis_at(level), width = whole_packs(leaves) * kLanes;
         const Axis& axis = qam_.axis[a];
         const Real mean = a % 2 ? ordering.mean[a / 2].im : ordering.mean[a / 2].re;
         const Real precision = 1 / ordering.variance[level / 2], weight = 1 / ordering.spread[a / 2];
         for (int path = leaves; path < width; ++path) {
             costs_[path] = kImpossible;
-            seen_[path] = 0;
+            equalised_[path] = 0;
         }
         Pack least = splat(kExcluded);
         for (int l = 0; l < axis.count; ++l) {
             const Real point = axis.point(l);
             const Real own = -normal.log_prior[a * qam_.side + l][lane] - (point - mean) * (point - mean) * weight;
             for (int path = 0; path < width; path += kLanes) {
-                const Pack error = point - load(seen_ + path);
+                const Pack error = point - load(equalised_ + path);
                 const Pack cost = min(fma(error * precision, error, load(costs_ + path) + own), kImpossible);
                 store(children_ + l * width + path, cost);
                 least = min(cost, least);
@@ -188,19 +188,19 @@ class Tree {
         // The rows shrink as the axes are decided, so that they stay in the cache.
         const Choice* choices = history_ + ptrdiff_t{level} * room_;
         const ptrdiff_t first = (level + 1) / kLanes, passed = first - level / kLanes, packs = packs_ - first;
-        const Real *column = column_ + first * kLanes, *seen = seen_, next = column_[level + 1];
+        const Real *column = column_ + first * kLanes, *equalised = equalised_, next = column_[level + 1];
         const int lane = (level + 1) % kLanes, paths = leaves;
         const Pack* rows = rows_ + passed;
         Pack* to = next_rows_;
         for (int path = 0; path < paths; ++path, to += packs) {
             const int parent = choices[path] & kParent;
             const Pack* from = rows + parent * (packs + passed);
-            const Real error = points[choices[path] >> kParentBits] - seen[parent];
-            next_seen_[path] = reinterpret_cast<const Real*>(from)[lane] + next * error;
+            const Real error = points[choices[path] >> kParentBits] - equalised[parent];
+            next_equalised_[path] = reinterpret_cast<const Real*>(from)[lane] + next * error;
             for (ptrdiff_t i = 0; i < packs; ++i) to[i] = fma(load(column + i * kLanes), splat(error), from[i]);
         }
         std::swap(rows_, next_rows_);
-        std::swap(seen_, next_seen_);
+        std::swap(equalised_, next_equalised_);
     }
 };
 

@@ -7,9 +7,6 @@
 
 namespace l2box::L2BOX_VARIANT {
 
-constexpr Real kDoubleBelow = 1e-4_r;  // as in precision.py
-constexpr Real kAsymmetry = 1e-2_r;    // the most that S - S^H may be, once the diagonal is 1
-
 class Whitening {
   public:
     Mask not_finite{}, not_positive{};

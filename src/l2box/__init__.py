@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from l2box.admm.model import Unfolded
     from l2box.catalog import load, save
     from l2box.detector import Detector
     from l2box.evaluation.complexity import multiplications
@@ -24,6 +25,7 @@ __all__ = [
     "Link",
     "Receiver",
     "Results",
+    "Unfolded",
     "ber",
     "detect_file",
     "load",
@@ -38,6 +40,7 @@ _HOMES = {
     "Link": "l2box.link.link",
     "Receiver": "l2box.receiver",
     "Results": "l2box.evaluation.results",
+    "Unfolded": "l2box.admm.model",
     "ber": "l2box.evaluation.sweep",
     "detect_file": "l2box.signals",
     "load": "l2box.catalog",

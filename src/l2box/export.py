@@ -1,7 +1,6 @@
 """Write a detector's numbers for a port to another language. docs/export.md describes the file."""
 
 import json
-import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,27 +10,23 @@ import numpy as np
 import scipy.io
 import torch
 
-from l2box import __version__, model_file, precision
-from l2box.admm import factor, model, solver
-from l2box.admm.iteration import Layer
-from l2box.backend import CoreDetector
-from l2box.catalog import DETECTORS
+from l2box import __version__, constants
+from l2box.bridge import model_file
+from l2box.bridge.backend import is_restated
+from l2box.catalog.kinds import kind_of
 from l2box.detector import Detector
 from l2box.evaluation.settings import plain
-from l2box.files.atomic import check_output, written
-from l2box.general import blend, evidence, gate, plan, refine
-from l2box.general.model import DEFAULTS, STAGES, StagedDetector
+from l2box.files.atomic import File, check_output, written
+from l2box.general.options import GeneralOptions
 from l2box.receiver import Receiver
-from l2box.search import linear, lists, pair, tree
 
 __all__ = ["write"]
 
-FORMAT_VERSION = 2
-READOUT = ("a0", "a1", "a2", "b0", "b1")
+FORMAT_VERSION = 3
 MAX_NAME = 63  # of a field in MATLAB
 
 
-def write(detector: Detector, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+def write(detector: Detector, path: File, *, overwrite: bool = False) -> Path:
     """Write every number that a detector has learned, and its options, in double precision.
 
     Args:
@@ -60,68 +55,39 @@ def write(detector: Detector, path: str | os.PathLike[str], *, overwrite: bool =
     return target
 
 
-@torch.no_grad()
 def _for_core(detector: Detector) -> bytes:
-    if not isinstance(detector, CoreDetector) or type(detector) is not DETECTORS.get(detector.name):
+    if not is_restated(detector):
         raise ValueError(f"the core cannot run {detector.title}: it runs the l2-box detectors, search and mmse")
-    return model_file.encode(detector.describe())
+    return model_file.encode(detector)
 
 
-@torch.no_grad()
 def _content(detector: Detector) -> dict[str, Any]:
-    groups: dict[str, dict[str, Any]] = {}
-    weights, options = detector.state_dict(), detector.options
-    if isinstance(detector, model.AdmmDetector):
-        double = torch.empty(0, dtype=torch.float64)
-        groups["scalars"] = dict(zip(Layer._fields, detector.schedule(double).unbind(1), strict=True))
-        groups["readout"] = dict(zip(READOUT, detector.readout.coefficients(double), strict=True))
-        described = ("schedule.offsets.", "readout.offsets", *(f"{stage}." for stage in STAGES))
-        weights = {name: value for name, value in weights.items() if not name.startswith(described)}
-    elif not weights:
+    groups = {
+        group: {name: _array(name, part) for name, part in parts.items()}
+        for group, parts in detector.numbers().items()
+        if parts
+    }
+    if not groups:
         raise ValueError(f"{detector.title} has no learned numbers to export: its options alone make it")
-    if isinstance(detector, StagedDetector) and detector.search:
-        groups, options = groups | _stages(detector), DEFAULTS | options
-    groups["weights"] = weights
+    options = detector.options
+    if "scalars" in groups:
+        options = GeneralOptions().model_dump() | options
     about = {
         "format_version": FORMAT_VERSION,
         "l2box_version": __version__,
-        "kind": detector.name if type(detector) is DETECTORS.get(detector.name) else "custom",
-        "checkpoint_sha256": getattr(detector, "checkpoint_hash", None) or "",
+        "kind": kind_of(detector),
+        "checkpoint_sha256": detector.checkpoint_hash or "",
         "options": plain(options),
     }
-    arrays = {group: {name: _array(name, value) for name, value in parts.items()} for group, parts in groups.items()}
     if "gate" in groups:
-        about["constants"] = _constants()
-    return _renamed(about | {group: parts for group, parts in arrays.items() if parts})
-
-
-def _stages(detector: StagedDetector) -> dict[str, dict[str, Any]]:
-    """The numbers of the stages after the layers, as they are used."""
-    shares, settings = detector.refiner.shares(), detector.searcher.settings()
-    return {
-        "gate": detector.gate.state_dict(),
-        "searcher": {"trust": settings[:3], "growth": settings[3], "perturbation": settings[4]},
-        "refiner": {"damping": shares[:-1], "least_share": shares[-1]},
-        "blend": detector.blend.state_dict() if detector.is_learned else {},
-    }
-
-
-def _constants() -> dict[str, dict[str, float]]:
-    """The fixed numbers of the pipeline, by the source file that explains them."""
-    return {
-        module.__name__.rpartition(".")[2]: {
-            name.lower(): value
-            for name, value in vars(module).items()
-            if name.isupper() and type(value) in (int, float)
-        }
-        for module in (precision, model, factor, solver, plan, evidence, gate, tree, lists, pair, linear, refine, blend)
-    }
+        about["constants"] = {name.lower(): value for name, value in vars(constants).items() if name.isupper()}
+    return _renamed(about | groups)
 
 
 def _array(name: str, value: Any) -> np.ndarray:
     if not isinstance(value, torch.Tensor) or not value.isfinite().all():
         raise ValueError(f"cannot export {name}: it is not an array of finite numbers")
-    return value.cpu().to(torch.complex128 if value.is_complex() else torch.float64).resolve_conj().numpy()
+    return value.detach().cpu().to(torch.complex128 if value.is_complex() else torch.float64).resolve_conj().numpy()
 
 
 def _renamed(content: Mapping[str, Any]) -> dict[str, Any]:

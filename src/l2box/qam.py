@@ -3,24 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, TypeAlias
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from l2box import checks
-from l2box.syntax import parse_qam
-from l2box.tally import is_counting
+from l2box.checks.syntax import parse_orders
+from l2box.constants import MAX_LLR
 
-FEW_SYMBOLS = 2**15  # up to here NumPy slices faster than torch, whose operations each cost microseconds
 BPSK = 2
 ORDERS = (4, 16, 64, 256)  # those that every rival takes
-ALL_ORDERS = (BPSK, *ORDERS, 1024)
-MAX_LLR = 1e6  # keeps LLRs finite when there is no noise
 IMPOSSIBLE = -1e30  # the log-weight of a level that cannot have been sent
 
 Orders: TypeAlias = "int | str | Sequence[int | str] | Qam"
@@ -43,12 +36,8 @@ class Qam:
     orders: tuple[int, ...] | None  # None where one order serves any number of users
 
     def __init__(self, order: Orders) -> None:
-        given = _listed(order.plain if isinstance(order, Qam) else order)
-        checks.integer("the number of orders in qam", len(given), 1, checks.MAX_USERS)
-        for value in given:
-            if not isinstance(value, Real) or value not in ALL_ORDERS:
-                raise ValueError(f"qam must be 2 (BPSK), 4, 16, 64, 256 or 1024, got {value!r}")
-        orders = tuple(ALL_ORDERS[ALL_ORDERS.index(value)] for value in given)
+        given = parse_orders("qam", order)
+        orders = given if isinstance(given, tuple) else (given,)
         object.__setattr__(self, "order", max(orders))
         object.__setattr__(self, "orders", orders if len(orders) > 1 else None)
 
@@ -118,7 +107,7 @@ class Qam:
 
     def levels(self, like: Tensor) -> Tensor:
         """(side,) the odd integers in ascending order, real, in the precision and on the device of `like`."""
-        return torch.arange(1 - self.side, self.side, 2, dtype=like.dtype.to_real(), device=like.device)
+        return torch.arange(1 - self.side, self.side, 2, dtype=like.real.dtype, device=like.device)
 
     def nearest_level(self, x: Tensor) -> Tensor:
         """The nearest of `levels` to each real value on the odd-integer grid."""
@@ -130,9 +119,6 @@ class Qam:
             return self._by_order(-1, 0, lambda qam, own: qam.slice(own(symbols, -1)), symbols)
         if self.order == BPSK:
             return self.nearest_level(symbols.real).to(symbols.dtype)
-        is_few = symbols.ndim > 0 and symbols.numel() <= FEW_SYMBOLS
-        if is_few and symbols.is_cpu and not symbols.requires_grad and not is_counting():
-            return torch.from_numpy(self._slice_array(np.ascontiguousarray(symbols.numpy(force=True))))
         return torch.view_as_complex(self.nearest_level(self._on_grid(symbols)).div_(self.scale))
 
     def clip(self, symbols: Tensor) -> Tensor:
@@ -206,7 +192,7 @@ class Qam:
             absent = torch.where(is_used, levels.abs() > self.sides(like)[:, None, None], levels != 1)
             return absent.to(levels) * IMPOSSIBLE
         if not self.mixed:
-            return self._log_bits(prior.to(like.dtype.to_real())).sum(-2)
+            return self._log_bits(prior.to(like.real.dtype)).sum(-2)
 
         def widened(qam: Qam, own: Callable[..., Tensor]) -> Tensor:
             margin = (self.side - qam.side) // 2
@@ -245,15 +231,10 @@ class Qam:
 
     def _each(self, value: Callable[[int], Any], like: Tensor) -> Tensor:
         values = [value(order) for order in self.orders or (self.order,)]
-        return torch.tensor(values, dtype=like.dtype.to_real(), device=like.device)
+        return torch.tensor(values, dtype=like.real.dtype, device=like.device)
 
     def _on_grid(self, symbols: Tensor) -> Tensor:
         return torch.view_as_real(symbols.resolve_conj()) * self.scale
-
-    @np.errstate(all="ignore")
-    def _slice_array(self, symbols: NDArray[Any]) -> NDArray[Any]:
-        levels = np.floor(symbols.view(symbols.real.dtype) * self.scale / 2) * 2 + 1
-        return (np.minimum(np.maximum(levels, 1 - self.side), self.side - 1) / self.scale).view(symbols.dtype)
 
     def _own_bits(self, bits: Tensor) -> Tensor:
         return bits[..., : self.bits_per_symbol]
@@ -277,10 +258,3 @@ class Qam:
             part = rule(Qam(order), lambda array, axis, users=users: array.index_select(axis, users))
             parts.append(pad(part, (0, self.bits_per_symbol - part.shape[-1])) if trailing == 1 else part)
         return torch.cat(parts, -1 - trailing).index_select(-1 - trailing, orders.argsort(stable=True).argsort())
-
-
-def _listed(order: Any) -> list[Any]:
-    order = order.tolist() if hasattr(order, "tolist") else order
-    if isinstance(order, str):
-        order = order.strip().strip("[]").split(",")
-    return [parse_qam(each) for each in (order if isinstance(order, list | tuple) else [order])]

@@ -7,7 +7,6 @@ from dense import problem, solve
 from torch.func import functional_call
 
 import l2box
-from l2box.admm.iteration import Layer
 
 BOX, SPHERE = [0.31, 0.47, 0.83, 1.3], [0.17, 0.09, 0.23, 0.05]
 
@@ -21,8 +20,7 @@ def shaken(qam=16, deviation=0.2, **options):
 
 
 def scalars(detector, branch=0):
-    table = detector.schedule(torch.zeros(1, dtype=torch.float64)).detach().numpy()
-    return {name: table[:, index, :, branch] for index, name in enumerate(Layer._fields)}
+    return {name: values[..., branch].detach().numpy() for name, values in detector.schedule().items()}
 
 
 @pytest.mark.parametrize("planes", [1, 2, 3, 4])
@@ -36,8 +34,8 @@ def test_agrees_with_the_dense_solver(planes, size, name, options):
     box, sphere = BOX[:planes], SPHERE[:planes]
     detector = l2box.load(name, qam=4**planes, rho_box=box, rho_sphere=sphere, backend="torch", **options)
     expected = solve(y, h, [box] * 15, [sphere] * 15)
-    np.testing.assert_allclose(detector.estimate(y, h), expected[-1], rtol=0, atol=1e-9)
-    np.testing.assert_allclose([state.estimate for state in detector.trace(y, h)], expected, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(detector.estimate(y, h), expected[-1], rtol=0, atol=1e-12)
+    np.testing.assert_allclose([state.estimate for state in detector.trace(y, h)], expected, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("qam", [4, 16, 64, 256])

@@ -11,8 +11,9 @@ import torch
 from dense import problem
 
 import l2box
-from l2box import backend, native
-from l2box.admm.factor import Factors, PreparedChannel
+from l2box.admm.prepared import PreparedChannel
+from l2box.admm.system import Factors
+from l2box.bridge import backend, native
 from l2box.evaluation.meters import working_bytes
 
 
@@ -99,7 +100,7 @@ def test_a_prepared_channel_is_not_factorised_again():
     "spec", ["l2box:iterations=1:backend=kernel", "l2box:iterations=1:backend=torch", "general", "mmse:backend=kernel"]
 )
 def test_ten_times_the_vectors_need_no_more_memory(monkeypatch, each, spec):
-    monkeypatch.setattr("l2box.problem.CHUNK_BYTES", 2**18)
+    monkeypatch.setattr("l2box.detector.chunks.CHUNK_BYTES", 2**18)
     detector = l2box.load(spec)
 
     def need(vectors):

@@ -128,7 +128,7 @@ def test_narrower_registers_give_the_same_answers(instructions):
             pair = (l2box.load("general", orders, backend=backend) for backend in ("kernel", "torch"))
             found = (detector.detection(*batch[:3], prior=prior, soft=True) for detector in pair)
             torch.testing.assert_close(*found, rtol=1e-5, atol=1e-5)
-        print(l2box.native.library().l2box_instructions().decode())
+        print(l2box.bridge.native.library().l2box_instructions().decode())
     """
     environment = os.environ | {"L2BOX_INSTRUCTIONS": instructions}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
@@ -140,4 +140,4 @@ def test_narrower_registers_give_the_same_answers(instructions):
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 instructions")
 def test_the_widest_registers_are_used_unless_held_back():
     expected = {"AVX512": "avx512", "AVX2": "avx2"}.get(torch.backends.cpu.get_cpu_capability(), "baseline")
-    assert l2box.native.library().l2box_instructions().decode() == expected
+    assert l2box.bridge.native.library().l2box_instructions().decode() == expected

@@ -6,11 +6,11 @@ import pytest
 import torch
 
 import l2box
+from l2box.baselines.linear import Mmse
 from l2box.evaluation import coded, scoring
 from l2box.evaluation.framing import Framing
 from l2box.evaluation.ldpc import Ldpc
 from l2box.link.sionna_import import import_sionna
-from l2box.rivals.linear import Mmse
 
 CODE = "ldpc:k=48:n=96:iterations=6"
 LINK = l2box.Link(5, 3)
@@ -102,7 +102,7 @@ def test_passes_help_a_detector_with_priors_and_give_the_others_as_many_iteratio
     class Deaf(Mmse):
         takes_prior = False
 
-    link, detectors = l2box.Link(4, 4), {"pic": mmse(), "deaf": Deaf()}
+    link, detectors = l2box.Link(4, 4), {"pic": Mmse(backend="torch"), "deaf": Deaf()}  # a subclass runs in torch
     run = {"link": link, "snr_db": 12, "min_errors": 0, "max_vectors": 1200}
     pic, deaf = l2box.ber(detectors, code=CODE, passes=3, **run)
     (longer,) = l2box.ber({"mmse": mmse()}, code=CODE.replace("=6", "=18"), **run)

@@ -9,7 +9,7 @@ import torch
 import l2box
 from l2box.catalog.kinds import DETECTORS
 from l2box.cli.main import main
-from l2box.tally import Tally
+from l2box.detector.counting import MultiplicationCounter
 
 
 def by_hand(name, b, u, sharing=1):
@@ -76,7 +76,7 @@ REAL, COMPLEX = torch.arange(1.0, 7).view(2, 3), torch.arange(1.0, 7).view(2, 3)
     ],
 )
 def test_single_operations(work, count):
-    with Tally() as tally:
+    with MultiplicationCounter() as tally:
         work()
     assert (tally.total, tally.unknown) == (count, set())
 

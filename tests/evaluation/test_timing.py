@@ -33,7 +33,7 @@ def test_a_slow_detector_gets_fewer_vectors_and_its_own_time(monkeypatch, each):
             clock[0] += 0.01 * y.shape[0] * y.shape[1]
             return y[..., :2]
 
-    monkeypatch.setattr(timing.time, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr("time.perf_counter", lambda: clock[0])
     monkeypatch.setattr(timing, "CALL_VECTORS", 400)
     slow, _, baseline = benchmark({"slow": Slow()}, l2box.Link(4, 2, vectors_per_channel=each), 20, seconds=3).timings
     assert (baseline.detector, baseline.vectors) == (PLAIN_MMSE, 400)

@@ -31,7 +31,7 @@ def test_a_poor_start_improves_on_fresh_draws(name, start):
     before = detector.options
     tuned = tune(detector, LINK, (17, 19), vectors=200, evaluations=30)
     batch = LINK.draw(1000, 18)
-    old, new = (count_errors(each(*batch[:3]), batch, 16).bit_errors for each in (detector, tuned.detector))
+    old, new = (count_errors(each(*batch[:3]), batch, detector.qam).bit_errors for each in (detector, tuned.detector))
     assert new < 0.85 * old
     assert tuned.after.bit_errors < tuned.before.bit_errors
     assert detector.options == before

@@ -230,9 +230,9 @@ def test_foreign_files(tmp_path, content, message):
 
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     path = tmp_path / "out.mat"
-    write_arrays(path, {"bits": np.ones((2, 3), np.int8)})
+    write_arrays(path, {"bits": np.ones((2, 3), np.int8)}, False)
     monkeypatch.setattr(arrays, "MATLAB5_BYTES", 100)
     with pytest.raises(ValueError, match=r"llr is over .* write \.npz"):
-        write_arrays(path, {"llr": np.ones(20)})
+        write_arrays(path, {"llr": np.ones(20)}, True)
     assert list(tmp_path.iterdir()) == [path]
     np.testing.assert_array_equal(scipy.io.loadmat(path)["bits"], np.ones((2, 3)), strict=True)

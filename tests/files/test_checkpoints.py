@@ -41,8 +41,8 @@ def test_version_2_gives_the_outputs_recorded_with_it():
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda c: c["l2box"].update(format_version=2, kind="os:system"), "its kind is none of"),
-        (lambda c: c["l2box"].update(format_version=4), "newer format version 4"),
+        (lambda c: c["l2box"].update(format_version=2, kind="os:system"), "damaged: kind"),
+        (lambda c: c["l2box"].update(format_version=5), "newer format version 5"),
         (lambda c: c.pop("l2box"), "foreign"),
         (lambda c: c.update(code=Path("x")), "foreign"),
         (lambda c: c["l2box"]["detector"].update(layers=4), "do not fit"),

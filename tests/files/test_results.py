@@ -38,7 +38,7 @@ def test_a_version_1_file_can_still_be_continued(results, tmp_path):
 def test_json_holds_what_the_interface_promises(results, tmp_path):
     results.save(tmp_path / "new" / "r.json")
     content = json.loads((tmp_path / "new" / "r.json").read_text())
-    assert content["format_version"] == 3
+    assert content["format_version"] == 4
     assert {"l2box", "torch"} <= content["settings"]["versions"].keys()
     assert all(set(PROMISED.split()) <= point.keys() for point in content["points"])
     clean = content["points"][2]
@@ -69,12 +69,12 @@ def test_nothing_is_overwritten_unasked(results, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 1', '"format_version": 4', "newer format version 4"),
+        ('"format_version": 1', '"format_version": 5', "newer format version 5"),
         ('"format_version": 1,', "", "not a results file"),
         ("  ]\n}", "", "damaged"),
         ('"bit_errors": 0', '"bit_errors": 5', "contradict"),
         ('"snr_db": 14.0', '"snr_db": 8.0', "twice"),
-        ('"detector": "mmse"', '"detector": "other"', "unknown detector"),
+        ('"detector": "mmse"', '"detector": "other"', "the counts of other"),
     ],
 )
 def test_a_bad_file_says_what_is_wrong(tmp_path, old, new, message):
@@ -121,20 +121,21 @@ def test_version_2_holds_a_coded_sweep_by_ebn0():
     assert [(p.bit_errors, p.block_errors) for p in again] == [(p.bit_errors, p.block_errors) for p in results]
 
 
-def test_an_option_added_since_a_file_was_written_must_have_its_default(results, tmp_path):
+def test_an_option_added_since_a_file_was_written_must_leave_the_counts_as_they_were(tmp_path):
     class Grown(l2box.Detector):
-        name, has_llr = "mmse", True
-
-        def __init__(self, gain=1):
+        def __init__(self, **options):
             super().__init__()
-            self.gain = gain
+            self.given = options
 
         @property
         def options(self):
-            return super().options | {"gain": self.gain}
+            return super().options | self.given
 
-    results.save(tmp_path / "r.json")
-    run = {"link": l2box.Link(7, 3), "snr_db": 8, "soft": True, "out": tmp_path / "r.json", "resume": True}
-    with pytest.raises(ValueError, match="gain was 1 and is now 2"):
-        l2box.ber({"mmse": Grown(2)}, **run)
-    assert l2box.ber({"mmse": Grown()}, **run).points == results.points
+        def solve(self, y, h, n0):
+            return self.given.get("gain", 1) * y @ h.pinverse().mT
+
+    run = {"link": l2box.Link(7, 3), "snr_db": 8, "out": tmp_path / "r.json", "resume": True}
+    results = l2box.ber({"mine": Grown()}, **run)
+    with pytest.raises(ValueError, match="mine has changed"):
+        l2box.ber({"mine": Grown(gain=2)}, **run)
+    assert l2box.ber({"mine": Grown(gain=1)}, **run).points == results.points

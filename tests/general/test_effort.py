@@ -48,7 +48,7 @@ def test_more_effort_makes_fewer_errors():
 def test_few_users_skip_the_layers_unless_they_are_asked_for():
     (y, h, n0, *_), detector = l2box.Link(16, 8).draw(20, 12), l2box.load("general")
     assert not detector.detection(y, h, n0).work.layers.any()
-    assert l2box.load("general", search=0).detection(y, h, n0).work.layers.min() == detector.shallow
+    assert l2box.load("general", search=0).detection(y, h, n0).work.layers.min() == detector.unfolded.shallow
     assert detector.detection(y, h, n0, by_layer=True).layers.shape[-2] == len(detector.trace(y, h)) > 0
 
 

@@ -7,23 +7,24 @@ import pytest
 import torch
 
 import l2box
-from l2box.general.evidence import FEATURES, Evidence, weigh
+from l2box.constants import FEATURES
+from l2box.general.evidence import Evidence
 from l2box.general.gate import Gate
-from l2box.general.plan import Round
+from l2box.general.searcher import Round
 from l2box.problem import Problem
 from l2box.qam import Qam
-from l2box.search.normal import Normal
+from l2box.search.equations import NormalEquations
 
-FIRST, WIDER, RESTART = Round(64, is_first=True), Round(64), Round(128, restart=1, copies=16)
+FIRST, WIDER, RESTART = Round(64, is_first=True, gate="first"), Round(64, gate="wider"), Round(128, 1, gate="restart")
 
 
-def evidence(doubt, distance, hazard=0.0):
-    doubt, distance = torch.tensor([[doubt]]), torch.tensor([[distance]])
-    return Evidence(doubt, distance, 0 * doubt, 0 * doubt + hazard, torch.zeros(1, 1, FEATURES))
+def evidence(pruned_odds, distance, union_bound=0.0):
+    pruned_odds, distance = torch.tensor([[pruned_odds]]), torch.tensor([[distance]])
+    return Evidence(pruned_odds, distance, 0 * pruned_odds, 0 * pruned_odds + union_bound, torch.zeros(1, 1, FEATURES))
 
 
 @pytest.mark.parametrize(
-    ("search", "doubt", "distance", "gain"),
+    ("search", "pruned_odds", "distance", "gain"),
     [
         (FIRST, -30.0, -5.0, 1),  # nothing is known before training
         (WIDER, 0.0, 0.0, 1 / 4),  # even odds that the truth was dropped, and that it lies nearer
@@ -34,23 +35,23 @@ def evidence(doubt, distance, hazard=0.0):
         (RESTART, 0.0, math.sqrt(2 * math.log(1000)), 1 / 2),
     ],
 )
-def test_untrained_it_predicts_the_derived_chance(search, doubt, distance, gain):
-    gate, given = Gate().requires_grad_(False), evidence(doubt, distance)
+def test_untrained_it_predicts_the_derived_chance(search, pruned_odds, distance, gain):
+    gate, given = Gate().requires_grad_(False), evidence(pruned_odds, distance)
     assert float(gate.gain(given, search).exp()) == pytest.approx(gain, rel=1e-4)
-    assert gate(given, search, 0.99 * gain) and not gate(given, search, 1.01 * gain)
+    assert gate(given, search._replace(cost=0.99 * gain)) and not gate(given, search._replace(cost=1.01 * gain))
 
 
 @pytest.mark.parametrize("search", [WIDER, RESTART])
 def test_no_evidence_outweighs_a_channel_on_which_no_search_fails(search):
-    assert not Gate()(evidence(100.0, 100.0, hazard=math.log(1e-4)), search, 2e-4)
+    assert not Gate()(evidence(100.0, 100.0, union_bound=math.log(1e-4)), search._replace(cost=2e-4))
 
 
 def weighed(batch, symbols, scale=1.0, users=slice(None)):
     problem = Problem(batch.y[:, None] * scale, batch.h[..., users] * scale, batch.n0[:, None] * scale**2)
-    pipeline = l2box.load("general").pipeline(problem, "normal")
-    scene = pipeline.scene(problem, soft=False)
-    answer = pipeline.first_answer(scene, pipeline.start(scene), soft=False)
-    return weigh(scene, answer._replace(symbols=symbols[:, None, users]))
+    plan = l2box.load("general").plan(*problem.h.shape[1:])
+    scene = plan.scene(problem, soft=False)
+    answer = plan.first_answer(scene, plan.start(scene), soft=False)
+    return plan.evidence(scene, answer._replace(symbols=symbols[:, None, users]))
 
 
 def test_the_truth_s_distance_is_standard_normal_and_a_wrong_answer_s_is_not():
@@ -66,11 +67,11 @@ def test_the_features_depend_on_neither_the_units_nor_the_order_of_the_users():
     torch.testing.assert_close(changed.features, weighed(batch, batch.symbols).features, rtol=1e-6, atol=1e-6)
 
 
-def test_one_user_s_hazard_is_the_chernoff_bound_for_a_whole_step():
+def test_one_user_s_union_bound_is_the_chernoff_bound_for_a_whole_step():
     batch = l2box.Link(8, 1).draw(50, 10, dtype=torch.complex128)
     batch = batch._replace(y=(batch.h @ batch.symbols[..., None])[..., 0])
     snr = batch.h.abs().square().sum((1, 2)) / batch.n0
-    torch.testing.assert_close(weighed(batch, batch.symbols).hazard[:, 0], math.log(2) - 0.4 * snr)
+    torch.testing.assert_close(weighed(batch, batch.symbols).union_bound[:, 0], math.log(2) - 0.4 * snr)
 
 
 def test_trained_it_lets_through_the_vectors_that_a_search_mends_and_few_others():
@@ -92,7 +93,7 @@ def test_a_clean_link_gets_no_more_than_the_least_work(size):
 def test_the_best_pair_is_that_of_trying_every_two_steps(qam):
     orders = Qam(qam).for_users(3)
     batch = l2box.Link(4, 3, qam, "kronecker:tx=0.9").draw(40, 8, dtype=torch.complex128)
-    normal = Normal.of(Problem(batch.y[:, None], batch.h, batch.n0[:, None]), Qam(qam))
+    normal = NormalEquations.of(Problem(batch.y[:, None], batch.h, batch.n0[:, None]), Qam(qam))
     axes = [
         torch.eye(3, dtype=torch.complex128)[user] * unit * 2 / Qam(order).scale
         for user, order in enumerate(orders)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import l2box
-from l2box.catalog import link_for
+from l2box.catalog.links import link_for
 from l2box.cli.main import main
 from l2box.link.converter import best_converter
 from l2box.link.draws import with_true_channel

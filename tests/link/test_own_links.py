@@ -117,7 +117,7 @@ def test_links_share_a_file_until_it_changes(tmp_path):
     np.save(path, SITE)
     os.utime(path, (1, 1))
     first = Link(6, 3, channel=path)
-    assert Link(6, 3, channel=path, power_control=True)._model is first._model
+    assert Link(6, 3, channel=path, power_control=True).source is first.source
     np.save(path, SITE[::-1])
     assert channel_hash(Link(6, 3, channel=path)) != channel_hash(first)
 

@@ -54,7 +54,7 @@ def test_training_draws_from_a_pool_that_no_other_stream_meets(monkeypatch, requ
     train = link.draw(200, 10, stream="train").h
     urban._pool.cache_clear()
     assert torch.equal(train, link.draw(200, 10, stream="train").h)
-    pool = urban._pool(link._model.site)
+    pool = urban._pool(link.source.site)
     pool = pool / pool.norm(dim=1, keepdim=True) / 4
 
     def in_pool(h):

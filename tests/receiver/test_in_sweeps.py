@@ -46,7 +46,7 @@ def test_a_sweep_ranks_the_truth_first_and_continues_to_the_counts_of_one_run(co
     assert whole.points[0].information > whole.points[1].information > whole.points[2].information
     l2box.ber(rivals(), BLOCK, 9, max_vectors=500, out="a.csv", **rule)
     assert counts(l2box.ber(rivals(), BLOCK, 9, max_vectors=2400, out="a.csv", resume=True, **rule)) == counts(whole)
-    with pytest.raises(ValueError, match="detector kind was mmse and is now zf"):
+    with pytest.raises(ValueError, match=r"around mmse .* and is now .* around zf"):
         other = {"receiver:detector=mmse": l2box.load("receiver:detector=zf")}
         l2box.ber(other, BLOCK, 9, out="a.csv", resume=True, **rule)
 

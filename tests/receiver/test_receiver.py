@@ -8,6 +8,7 @@ import l2box
 from l2box.evaluation.counts import information_per_bit
 from l2box.evaluation.meters import working_bytes
 from l2box.link.draws import with_true_channel
+from l2box.qam import Qam
 from l2box.receiver import windows
 from l2box.training.slots import capacity_loss
 
@@ -21,7 +22,7 @@ def receiver(qam=16, detector="mmse", **options):
 
 def information(llr, sent, qam=16):
     llr = llr[:, sent.data] if llr.ndim == 5 else llr
-    return information_per_bit(llr, sent.bits[:, sent.data], qam)
+    return information_per_bit(llr, sent.bits[:, sent.data], qam and Qam(qam))
 
 
 def told_the_truth(sent, qam=16, detector="mmse"):

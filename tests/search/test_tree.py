@@ -8,6 +8,7 @@ import torch
 from scipy.special import logsumexp
 
 import l2box
+from l2box.detector import chunks
 from l2box.problem import Problem
 from l2box.qam import Qam
 from l2box.search import tree
@@ -77,5 +78,5 @@ def test_the_descent_never_waits_for_a_device(narrow):
 
 def test_a_device_gets_thousands_of_vectors_at_a_time():
     y, h = (torch.empty(shape, dtype=torch.complex64, device="meta") for shape in ((9000, 1, 64), (9000, 64, 32)))
-    _, first = next(Problem(y, h).chunks(*l2box.load("general").memory_cost(64, 32), raw=True))
+    _, first = next(chunks._chunks(l2box.load("general"), Problem(y, h), soft=False))
     assert len(first.y) > 1000

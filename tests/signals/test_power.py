@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from array_files import gaussian, transmit
 
-from l2box.files.layouts import Shapes
 from l2box.files.sample import take_sample
+from l2box.files.shapes import Shapes
 from l2box.files.variables import in_memory
 from l2box.qam import Qam
+from l2box.signals.covariance import check_noise
 from l2box.signals.doubts import check_power, symbol_energy
-from l2box.signals.noise import check_noise
 
 SIZES = [(16, 4), (8, 8), (4, 6), (3, 1)]
 

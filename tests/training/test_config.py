@@ -9,7 +9,6 @@ from l2box.cli.main import build_parser
 from l2box.files.shipped import config_names
 from l2box.files.yaml_text import write_yaml
 from l2box.training.config import Config, merge, read_config
-from l2box.training.settings import KEYS
 
 TEXT = "# a comment\nantennas: 8\nusers: 4\nqam: 16\nsnr: 17:23\nlr: 0.001\nguard: true\ntrainer:\n  devices: 1\n"
 MEANT = Config(antennas=8, users=4, snr=[17, 23], lr=0.001, guard=True, trainer={"devices": 1})
@@ -100,7 +99,7 @@ def test_the_default_rate_is_lower_when_every_scalar_is_learned():
 
 def test_every_setting_has_a_flag():
     parser = build_parser()
-    for name in set(KEYS) - {"mixture", "loss", "trainer"}:
+    for name in set(Config.model_fields) - {"mixture", "loss", "trainer"}:
         value = [] if isinstance(getattr(MEANT, name), bool) else ["all"]
         assert name in parser.parse_args(["train", "--out", "x", f"--{name.replace('_', '-')}", *value])
 
@@ -118,7 +117,7 @@ def test_fuzz_ends_in_a_config_or_a_clear_error(tmp_path):
     for _ in range(1500):
         data = bytearray(TEXT.encode())
         if rng.random() < 0.6:
-            data = bytearray(f"{rng.choice(KEYS)}: {rng.choice(values)}\n".encode())
+            data = bytearray(f"{rng.choice(list(Config.model_fields))}: {rng.choice(values)}\n".encode())
         else:
             for _ in range(rng.randint(1, 4)):
                 at = rng.randrange(len(data))

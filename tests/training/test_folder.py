@@ -7,7 +7,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import Timer
 
 import l2box
-from l2box.catalog import link_for
+from l2box.catalog.links import link_for
 from l2box.cli.main import main
 from l2box.files.checkpoints import read_checkpoint
 from l2box.training.run import Run
@@ -61,8 +61,8 @@ def test_a_changed_channel_file_is_noticed(stopped, capsys):
     command = ["ber", "run/last.ckpt", "--snr", "10", "--max-vectors", "10"]
     assert main(command) == 0 and "warning" not in capsys.readouterr().err
     np.save("h.npy", np.load("h.npy")[:40])
-    assert main(command) == 0 and "h.npy has changed" in capsys.readouterr().err
-    with pytest.warns(UserWarning, match=r"h\.npy has changed"):
+    assert main(command) == 0 and "h.npy or its split has changed" in capsys.readouterr().err
+    with pytest.warns(UserWarning, match=r"h\.npy or its split has changed"):
         link_for([l2box.load("run/last.ckpt")])
     with pytest.raises(ValueError, match="have changed since"):
         l2box.train(out=stopped, resume=True)
@@ -89,7 +89,7 @@ def test_a_stray_rank_does_not_lift_the_guard(tmp_path, monkeypatch, variable):
 def test_of_two_runs_started_together_one_is_refused(tmp_path):
     first, second = (Run(TINY, tmp_path, False, {"layers": layers}) for layers in (1, 3))
     best = first.execute(progress=False)
-    with pytest.raises(ValueError, match=r"config\.yaml: File exists"):
+    with pytest.raises(ValueError, match=r"config\.yaml already exists.*wait"):
         second.execute(progress=False)
     assert l2box.load(best).layers == 1
 

@@ -16,9 +16,9 @@ from l2box.files.checkpoints import read_checkpoint
 from l2box.link.seeds import generator_for
 from l2box.problem import Detection
 from l2box.qam import Qam
-from l2box.training.config import Config, merge, read_config
+from l2box.training.config import merge, read_config
 from l2box.training.data import Examples, synthetic_prior
-from l2box.training.losses import bit_loss, default_loss, symbol_loss
+from l2box.training.losses import bit_loss, layer_loss, symbol_loss
 from l2box.training.run import Run
 
 TEXT = """
@@ -53,7 +53,8 @@ def run(tmp_path_factory):
 
 def test_a_mixture_is_recorded_and_each_kind_has_its_curves(run):
     assert l2box.load(run / "last.ckpt").trained_on == {"qam": 16, "mixture": ["plain", "correlated"]}
-    assert merge(read_config(run / "config.yaml")) == merge(read_checkpoint(run / "last.ckpt").config) == merge(MIXTURE)
+    assert read_config(run / "config.yaml") == read_checkpoint(run / "last.ckpt").config == merge(MIXTURE).plain()
+    assert merge(read_config(run / "config.yaml")).plain() == merge(MIXTURE).plain()
     tags = {f"validation_by_link/{kind}/{rate}" for kind in ("plain", "correlated") for rate in ("ber", "information")}
     written = set(EventAccumulator(str(run)).Reload().Tags()["scalars"])
     for prefix in ("validation", "validation_of_untrained", "validation_of_mmse", "validation_of_ep"):
@@ -74,14 +75,14 @@ def test_flags_give_ranges_and_several_channels(tmp_path, monkeypatch):
     flags = "--users 2..4 --antennas 4:8 --channel rayleigh --channel kronecker:rx=0..0.5 --margin -1..2"
     with pytest.raises(ZeroDivisionError):
         main(["train", *flags.split(), "--out", str(tmp_path)])
-    assert [(kind.name, kind.snr, kind.margin, kind.links.ranges["antennas"]) for kind in seen[0].kinds] == [
+    assert [(kind.name, kind.fixed_snr, kind.margins, kind.links.ranges["antennas"]) for kind in seen[0].kinds] == [
         (name, None, (-1, 2), (4, 8)) for name in ("rayleigh", "kronecker")
     ]
 
 
 def test_a_later_setting_overrides_every_kind():
     for kind in merge(MIXTURE, {"antennas": 9, "snr": "10:12"}).kinds:
-        assert (kind.links.smallest[0].antennas, kind.links.largest[0].antennas, kind.snr) == (9, 9, (10, 12))
+        assert (kind.links.smallest[0].antennas, kind.links.largest[0].antennas, kind.fixed_snr) == (9, 9, (10, 12))
 
 
 @pytest.mark.parametrize(
@@ -118,7 +119,7 @@ def test_steps_follow_the_weights_and_the_shares():
 
 def test_a_detector_meets_only_what_it_takes():
     examples = draws(MIXTURE | {"priors": 1, "mixed_orders": 1}, 3, "taser:qam=4")
-    assert all(each.prior is None and each.qam == 16 for each in examples)
+    assert all(each.prior is None and each.qam == Qam(16) for each in examples)
 
 
 def test_one_link_is_drawn_as_the_link_draws_it():
@@ -148,11 +149,9 @@ def test_each_user_is_judged_on_its_own_levels_and_bits():
     assert bit_loss(qam, llr, (llr > 0).long()).item() == pytest.approx(1 / 6)
 
 
-def test_the_middle_layer_and_the_layers_llrs_count():
+def test_the_middle_layer_counts():
     qam, batch = Qam(16), l2box.Link(4, 2).draw(3, 10)
     layers = torch.stack([batch.symbols * scale for scale in (0, 0.5, 0.7, 1)], -1)[..., None]
-    found = Detection(batch.symbols, 0.0 * batch.bits, layers, 0.0 * batch.bits)
+    found = Detection(batch.symbols, None, layers)
     last, middle = (symbol_loss(qam, layers[..., layer, :], batch.symbols, 0.003) for layer in (3, 1))
-    torch.testing.assert_close(
-        default_loss(found, batch, qam, Config(middle_weight=0.3), True), last + 0.3 * middle + 2
-    )
+    torch.testing.assert_close(layer_loss(found, batch.symbols, qam, 0.003, 0.3), last + 0.3 * middle)

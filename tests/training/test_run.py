@@ -17,13 +17,12 @@ from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG
 import l2box
 from l2box.cli.main import main
 from l2box.files.checkpoints import read_checkpoint
+from l2box.plots.schedule import schedule
 from l2box.training.config import Config
 from l2box.training.data import Examples
-from l2box.training.figures import schedule_figure
 from l2box.training.module import DetectorModule
 from l2box.training.run import Run
 from l2box.training.saving import BestAndLast
-from l2box.training.start import start_from
 
 SMALL = {"antennas": 7, "users": 5, "layers": 3, "steps": 12, "validate_every": 5, "validation_channels": 8}
 PLUS = SMALL | {"learn": "all", "branches": 2, "equilibrate": True, "guard": True}
@@ -77,7 +76,7 @@ def test_an_interrupted_run_resumes_exactly(run, tmp_path, monkeypatch, stop):
         patch.setattr(DetectorModule, "training_step", interrupted)
         assert main(["train", *flags(PLUS), "--out", str(tmp_path)]) == 130
     assert signal.getsignal(signal.SIGINT) is handler
-    assert read_checkpoint(tmp_path / "last.ckpt").step == stop // 5 * 5
+    assert read_checkpoint(tmp_path / "last.ckpt").step == stop
     l2box.train(out=tmp_path, resume=True)
     assert same(run / "last.ckpt", tmp_path / "last.ckpt") and same(run / "best.ckpt", tmp_path / "best.ckpt")
     events = EventAccumulator(str(tmp_path)).Reload()
@@ -178,7 +177,7 @@ def test_the_best_checkpoint_is_never_worse_than_the_start(tmp_path, capsys):
     assert main(["train", *flags(settings), "--no-compare", "--out", str(tmp_path)]) == 0
     best, last = read_checkpoint(tmp_path / "best.ckpt"), read_checkpoint(tmp_path / "last.ckpt")
     assert best.validation["ber"] < last.validation["ber"]
-    assert not any(value.any() for value in best.weights.values())
+    assert not any(value.any() for name, value in best.weights.items() if "offsets" in name)
     assert "did not beat its starting point" in capsys.readouterr().out
 
 
@@ -211,7 +210,7 @@ def test_refused_trainer_options_leave_no_folder(tmp_path):
 def test_init_takes_the_schedule_and_the_settings(run, tmp_path):
     l2box.train(out=tmp_path, init=run / "last.ckpt", steps=1, lr=1e-9, rho_box=[1, 2], layers=5, branches=3)
     old, new = (l2box.load(folder / "last.ckpt") for folder in (run, tmp_path))
-    before, after = old.schedule(torch.empty(0)), new.schedule(torch.empty(0))
+    before, after = (torch.stack(list(each.schedule().values()), 1) for each in (old, new))
     torch.testing.assert_close(after[::2, ..., :2], before)
     assert not torch.allclose(after[..., 2], after[..., 0])
     assert new.trained_on == old.trained_on
@@ -220,13 +219,15 @@ def test_init_takes_the_schedule_and_the_settings(run, tmp_path):
 @pytest.mark.parametrize(("layers", "expected"), [(3, [1, 2, 5]), (9, [0, 0, 1, 2, 3, 3, 4, 4, 5])])
 def test_init_keeps_the_blend_and_the_end_of_the_shallow_pass(tmp_path, layers, expected):
     source = l2box.load("unfolded", layers=6, shallow=2, learn="all", search=4, blend=True).requires_grad_(False)
-    source.schedule.offsets["carry"] += torch.arange(6)[:, None, None]
+    source.unfolded.schedule.offsets["carry"] += torch.arange(6)[:, None, None]
     for each in source.blend.parameters():
         each += 0.25
     run = Run(None, tmp_path, False, {"init": l2box.save(source, tmp_path / "a.ckpt"), "layers": layers})
-    target = run.job.detector
-    start_from(run.init, target)
-    assert target.shallow == layers // 3 and target.schedule.offsets["carry"][:, 0, 0].tolist() == expected
+    target = run.detector
+    assert (
+        target.unfolded.shallow == layers // 3
+        and target.unfolded.schedule.offsets["carry"][:, 0, 0].tolist() == expected
+    )
     torch.testing.assert_close(target.blend.state_dict(), source.blend.state_dict())
 
 
@@ -236,7 +237,7 @@ def test_the_blends_gradient_is_clipped_apart_from_the_rest():
         each.grad = torch.full_like(each, 1e-3 if name.startswith("blend") else 1e3)
     module.configure_gradient_clipping()
     assert all((each.grad == 1e-3).all() for each in module.detector.blend.parameters())
-    assert all(each.grad.max() < 1 for each in module.detector.schedule.parameters())
+    assert all(each.grad.max() < 1 for each in module.detector.unfolded.parameters())
 
 
 @pytest.mark.parametrize(("change", "message"), [({"qam": 4}, "trained for 16-QAM"), ({}, "needs learn: all")])
@@ -288,6 +289,6 @@ def test_a_run_is_one_entry_in_tensorboard(run):
 
 def test_the_schedules_figure_shows_every_learned_scalar(run):
     detector = l2box.load(run / "last.ckpt")
-    panels = {axes.get_title(): axes for axes in schedule_figure(detector).axes}
-    assert list(panels) == [*detector.schedule.offsets, "readout"] and len(panels) == 13
+    panels = {axes.get_ylabel(): axes for axes in schedule(detector).axes}
+    assert list(panels) == list(detector.schedule.offsets) and len(panels) == 12
     assert panels["carry"].lines[0].get_ydata().tolist() == detector.schedule.offsets["carry"][:, 0, 0].tolist()

@@ -1,1 +1,1 @@
-"""The l2-box ADMM iteration, and the detectors built on it."""
+"""l2-box ADMM, unrolled into layers. Start with model.py."""

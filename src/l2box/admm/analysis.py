@@ -15,10 +15,11 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.admm.model import Analytical, Trace
+from l2box.admm.analytical import Analytical
+from l2box.admm.tracing import Trace
 from l2box.detector import Array, Detector
+from l2box.detector.tensors import as_tensor, check_channel, complex_type, full_precision, require_finite
 from l2box.qam import Qam
-from l2box.tensors import as_tensor, check_channel, complex_type, full_precision, require_finite
 
 __all__ = ["Convergence", "Stationarity", "convergence", "iteration_bound", "penalty_threshold", "stationarity"]
 
@@ -108,7 +109,7 @@ class _Run:
     """The iterates of one call, with the normalised problem that they belong to."""
 
     def __init__(self, detector: Detector, y: Array, h: Array) -> None:
-        if not isinstance(detector, Analytical):
+        if not isinstance(detector, Analytical) or any((each != each[0]).any() for each in detector.penalties()):
             raise ValueError("the analysis is for constant penalties: pass l2box.load('l2box', ...)")
         if detector.equilibrate or detector.branches > 1:
             raise ValueError("the analysis is for the paper's iteration: leave equilibrate and branches off")
@@ -117,7 +118,7 @@ class _Run:
         like = self.states[0].x
         self.h, root_gain = _normalised(as_tensor("h", h).to(like))
         self.y = as_tensor("y", y).to(like) / root_gain[..., 0]
-        self.rho_box, self.rho_sphere = (like.real.new_tensor(detector.options[n]) for n in ("rho_box", "rho_sphere"))
+        self.rho_box, self.rho_sphere = (each[0].to(like.real) for each in detector.penalties())
 
     def misfit(self, estimate: Tensor) -> Tensor:
         return self.qam.scale * (self.y - torch.einsum("...bu,...u->...b", self.h, estimate))

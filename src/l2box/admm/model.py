@@ -1,255 +1,196 @@
-"""The two l2-box detectors: constant penalties, and a learned schedule."""
+"""l2-box ADMM, unrolled into layers whose penalties are learned.
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+    minimise    1/2 ||y - Hx||^2,  with  x = sum_q w_q x_q  and  w_q = 2^(q-1)
+    subject to  x_q = z1_q in the box [-1, 1]^2U,  and  x_q = z2_q on the sphere of squared radius 2U
+
+The box and the sphere meet only where every entry is -1 or +1, so each x_q is one bit plane of the symbols.
+`Unfolded.step` is one iteration. l2box/training/module.py learns the penalties, with the loss in losses.py beside it.
+"""
+
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.admm.factor import Factors, PreparedChannel, factorise, stretched_channel
-from l2box.admm.iteration import Layer, combine
-from l2box.admm.layers import Layers
+from l2box.admm import candidates, prepared
+from l2box.admm.extras import step_with_extras
+from l2box.admm.options import UnfoldedOptions
 from l2box.admm.readout import Readout
-from l2box.admm.schedule import LEARNED, Schedule, penalties
-from l2box.admm.solver import as_complex, as_symbols, iterate
-from l2box.backend import CoreDetector
-from l2box.detector import Array
-from l2box.model_file import Description
+from l2box.admm.schedule import Layer, Schedule
+from l2box.admm.system import State, System
+from l2box.admm.tracing import Trace, trace
+from l2box.constants import EASY_USERS
+from l2box.detector import Array, Detector
+from l2box.detector.base import Numbers
+from l2box.detector.tensors import is_known
 from l2box.problem import Detection, Problem, Work
 from l2box.qam import Orders
-from l2box.tensors import (
-    as_tensor,
-    check_channel,
-    complex_type,
-    full_precision,
-    require_finite,
-    rescaling,
-    without_repeats,
-)
-
-EASY_USERS = 16
-
-Penalty = float | Sequence[float] | None
 
 
-class Trace(NamedTuple):
-    """The state after one layer. With several branches, each array has a first axis of branches."""
+class Unfolded(Detector):
+    """The paper's iteration, with its own penalties in each layer. Untrained, it is exactly the paper's algorithm.
 
-    estimate: Array  # (..., users) on the unit-energy grid
-    x: Array  # (..., planes, users), as are the rest; a binary point has entries +-1 +-1j
-    z_box: Array
-    z_sphere: Array
-    dual_box: Array
-    dual_sphere: Array
-
-
-class AdmmDetector(CoreDetector):
-    """What the analytical solver and the unfolded model share: everything but the source of their scalars.
-
-    Both minimise ||y - Hx||^2 over x = sum_q w_q x_q, with each bit plane x_q in a box and on a sphere:
-
-        z1_q = clip(x_q + y1_q / rho1_q)
-        z2_q = sqrt(2U) v / ||v||,  v = rho2_q x_q + y2_q
-        p_q  = rho1_q z1_q + rho2_q z2_q - y1_q - y2_q
-        x_q  = (w_q^2 G + rho1_q + rho2_q)^-1 (w_q (b - G sum_{i != q} w_i x_i) + p_q)
-        y1_q += rho1_q (x_q - z1_q),  y2_q += rho2_q (x_q - z2_q)
+    To change the iteration, override `step`, `layer`, `project_box` or `project_sphere`. Training, checkpoints, LLRs,
+    `trace` and errors by layer then need no further code.
 
     Args:
-        rho_box: rho1, as one number or one for each plane, in units of the mean column energy.
-        rho_sphere: rho2, likewise.
-        tolerance: a vector stops once its residual is below this.
+        layers: the iterations, 20 by default.
+        learn: the "penalties" alone, or "all": ten more scalars in each layer, and the read-out of the LLRs.
+        rho_box: the untrained rho1, in units of the mean column energy. It is one number, or one for each bit
+            plane, or a row of those for each layer.
+        rho_sphere: the untrained rho2, likewise.
         equilibrate: scale the columns to one energy, for users of unequal power.
-        branches: schedules that share one factorisation. The decisions of least misfit win.
+        branches: schedules that share one factorisation. The decisions that fit y best win.
         guard: add the least-squares solution as a candidate, which removes the errors left without noise.
         shallow: the layers that run on easy sizes (up to 16 users, or 1.5 antennas a user or more); 0 for all.
-        backend: "torch", "kernel" for the compiled core, or "auto".
+        tolerance: a vector stops once its residual is below this.
+        backend: "torch", "kernel" for compiled code, or "auto". A subclass always runs in torch.
+
+    >>> rho_box, rho_sphere = Unfolded(qam=16, layers=3).penalties()
+    >>> rho_box.tolist()
+    [[0.27, 0.39], [0.27, 0.39], [0.27, 0.39]]
     """
 
+    name = "unfolded"
     has_llr = takes_mixed_orders = has_layers = True
     tunable: ClassVar = {"rho_box": (1e-4, 1e3), "rho_sphere": (1e-4, 1e3)}
-    llr_weight = 1.0  # scales the gradient that the LLRs send into the layers
+    option_model: ClassVar = UnfoldedOptions
 
-    def __init__(
-        self,
-        qam: Orders,
-        layers: int,
-        learned: Sequence[str],
-        *,
-        rho_box: Penalty = None,
-        rho_sphere: Penalty = None,
-        tolerance: float | None = None,
-        equilibrate: bool = False,
-        branches: int = 1,
-        guard: bool = False,
-        shallow: int = 0,
-        backend: str = "auto",
-    ) -> None:
-        super().__init__(qam, backend)
-        self.layers = layers
-        self.branches = checks.integer("branches", branches, 1, checks.MAX_BRANCHES)
-        self.tolerance = None if tolerance is None else checks.number("tolerance", tolerance, 0) or None  # 0 is off
-        self.equilibrate = checks.flag("equilibrate", equilibrate)
-        self.guard = checks.flag("guard", guard)
-        self.shallow = checks.integer("shallow", shallow, 0, layers)
-        checks.entries("the schedule", (layers, len(Layer._fields), self.qam.planes, self.branches))
-        constants = penalties("rho_box", rho_box, self.qam), penalties("rho_sphere", rho_sphere, self.qam)
-        self.schedule = Schedule(*constants, layers, self.branches, learned)
-        self.readout = Readout(learned=learned == LEARNED["all"])
+    def __init__(self, qam: Orders = 16, **options: Any) -> None:
+        super().__init__(qam)
+        given = self.option_model(**options)
+        self.layers, self.learn, self.branches = given.layers, given.learn, given.branches
+        self.equilibrate, self.guard, self.backend = given.equilibrate, given.guard, given.backend
+        self.shallow = checks.integer("shallow", given.shallow, 0, self.layers)
+        self.tolerance = given.tolerance or None
+        self.schedule = Schedule(self.qam, given)
+        self.readout = Readout(learned=self.learn == "all")
 
-    @property
-    def options(self) -> dict[str, Any]:
-        switches = ("tolerance", "equilibrate", "branches", "guard", "shallow", "backend")
-        constants = {name: list(values) for name, values in self.schedule.constants.items()}
-        return super().options | constants | {name: getattr(self, name) for name in switches}
+    # The iteration. Arrays are (planes, channels, branches, vectors, 2U), with real and imaginary parts alternating.
+
+    def step(self, system: System, state: State, index: int) -> State:
+        """Layer number `index`, counted from 0: the paper's five updates."""
+        layer = self.layer(system, state, index)
+        if self.learn == "all":
+            return step_with_extras(self, system, state, layer)
+        x, _, _, dual_box, dual_sphere = state
+        rho_box, rho_sphere = layer.rho_box, layer.rho_sphere
+
+        z_box = self.project_box(x + dual_box / rho_box, system.bound, layer)
+        z_sphere = self.project_sphere(x + dual_sphere / rho_sphere, system.bound, layer)
+        pull = rho_box * z_box + rho_sphere * z_sphere - dual_box - dual_sphere
+        x = self.update_planes(system, x, pull, rho_box + rho_sphere)
+        dual_box = dual_box + rho_box * (x - z_box)
+        dual_sphere = dual_sphere + rho_sphere * (x - z_sphere)
+        return State(x, z_box, z_sphere, dual_box, dual_sphere)
+
+    def layer(self, system: System, state: State, index: int) -> Layer:
+        """This layer's penalties, and any further scalars. Each broadcasts to the state."""
+        return Layer(index, *system.schedule[index])
+
+    def project_box(self, v: Tensor, bound: Tensor, layer: Layer) -> Tensor:
+        """The nearest point of the box. `bound` is 1, unless `equilibrate` or mixed orders have reshaped the box."""
+        return v.clamp(-bound, bound)
+
+    def project_sphere(self, v: Tensor, bound: Tensor, layer: Layer) -> Tensor:
+        """The nearest point of the sphere through the box's corners, and 0 where v is 0."""
+        v = v * (bound > 0)
+        energy = v.square().sum(-1, keepdim=True) / bound.square().sum(-1, keepdim=True)
+        # An infinite norm gives 0 with a zero gradient, where 0/0 would give NaN.
+        return v * energy.masked_fill(energy < 1e-24, torch.inf).rsqrt()
+
+    def update_planes(self, system: System, x: Tensor, pull: Tensor, rho: Tensor) -> Tensor:
+        """x_q = (w_q^2 G + rho_q)^-1 (w_q (b - G others) + pull_q) for each plane in turn, with G = H^H H, b = H^H y.
+
+        The sum t = others + w_q x_q is a least-squares solution that is drawn towards others + w_q pull_q / rho_q.
+        """
+        planes, aims = list(x), pull / rho
+        for q, aim in enumerate(aims):
+            weight, others = 2**q, sum(2**i * plane for i, plane in enumerate(planes) if i != q)
+            total = system.least_squares(towards=others + weight * aim, strength=rho[q] / weight**2)
+            planes[q] = (total - others) / weight
+        return torch.stack(planes)
+
+    def unroll(self, system: System, keep_all: bool) -> tuple[list[State], Tensor]:
+        """The last state, or the state after each layer; and (C, M) the layers that each vector ran, in all branches.
+
+        Once `tolerance` or `shallow` has stopped a vector, its state repeats.
+        """
+        state, states = system.start(), []
+        running = torch.ones_like(state.x[0, ..., :1], dtype=torch.bool)
+        count = torch.zeros_like(running, dtype=torch.int32)
+        for index in range(self.depth(*system.problem.h.shape[1:])):
+            before, state = state, self.step(system, state, index)
+            count = count + running
+            if self.tolerance:  # the paper's residual stacks each plane twice
+                state = State(*[new.where(running, old) for new, old in zip(state, before, strict=True)])
+                running = running & (2 * (state.x - before.x).square().sum((0, -1))[..., None] >= self.tolerance)
+            states += [state] if keep_all else []
+            if self.tolerance and is_known(~running.any()):
+                break
+        repeats = self.layers - len(states) if keep_all else 1
+        return states + [state] * repeats, count.sum((1, 3), dtype=torch.int32)
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
-        return self.run_in_torch(problem, soft) if problem.by_layer else super().run(problem, soft=soft)
+        system = self.system(problem)
+        states, count = self.unroll(system, keep_all=problem.by_layer)
+        estimates = torch.stack([system.symbols(state.x) for state in states])  # (layers, C, branches, M, U)
+        estimate = candidates.best_branch(self.qam, estimates[-1], problem, self.guard, self.equilibrate)
+        llr = self.readout(self.qam, estimate, problem) if soft else None
+        return Detection(estimate, llr, estimates.permute(1, 3, 4, 0, 2), Work(count, 0 * count, 0 * count))
 
-    def run_in_torch(self, problem: Problem, soft: bool) -> Detection:
-        return self.run_layers(problem, soft)
-
-    def run_layers(self, problem: Problem, soft: bool) -> Detection:
-        found = self.layers_for(problem).run(problem, soft)
-        if found.layers is not None and (idle := self.layers - found.layers.shape[3]):  # they repeat the last estimate
-            found = found._replace(layers=torch.cat([found.layers, found.layers[:, :, :, [-1] * idle]], 3))
-        return found
-
-    def layers_for(self, problem: Problem) -> Layers:
-        table = self.schedule(problem.y)[: self.depth(*problem.h.shape[-2:])]
-        return Layers(self.qam, table, self.readout, self.equilibrate, self.guard, self.tolerance, self.llr_weight)
+    def system(self, problem: Problem) -> System:
+        """All that stays the same from layer to layer."""
+        return System.of(problem, self.qam, self.schedule(), self.equilibrate)
 
     def depth(self, antennas: int, users: int) -> int:
         """The layers that run at this size."""
         is_easy = users <= EASY_USERS or 2 * antennas >= 3 * users
         return self.shallow if self.shallow and is_easy else self.layers
 
-    def describe(self) -> Description:
-        double = torch.empty(0, dtype=torch.float64, device="cpu")
-        return Description(
-            "layers",
-            self.qam.bits_per_symbol,
-            self.layers,
-            self.branches,
-            self.shallow,
-            self.equilibrate,
-            self.guard,
-            tolerance=self.tolerance or 0.0,
-            weights=[self.readout.coefficients(double)],
-            table=self.schedule(double).permute(3, 0, 2, 1),
-        )
+    # What a researcher looks at
+
+    def penalties(self, branch: int = 0) -> tuple[Tensor, Tensor]:
+        """rho_box and rho_sphere, each (layers, planes), least significant plane first."""
+        scalars = self.schedule()
+        return scalars["rho_box"][..., branch].detach(), scalars["rho_sphere"][..., branch].detach()
+
+    def trace(self, y: Array, h: Array, n0: Array = None, *, covariance: Array = None) -> list[Trace]:
+        """Return the state after each layer. The problem is normalised, so the paper's duals are g times these."""
+        return trace(self, y, h, n0, covariance)
+
+    def prepare(self, h: Array) -> prepared.PreparedChannel:
+        """Factorise `h` once, for vectors that arrive later. The result is accepted in place of `h`."""
+        return prepared.prepare(self.unpack_channel(h)[0], self.qam, self.equilibrate)
+
+    # What every detector declares
+
+    @property
+    def options(self) -> dict[str, Any]:
+        plain = {name: getattr(self, name, None) for name in self.option_model.model_fields}
+        return super().options | plain | self.schedule.untrained_penalties()
+
+    def numbers(self) -> Numbers:
+        own: Any = {
+            name: value for name, value in self.named_parameters() if not name.startswith(("schedule.", "readout."))
+        }
+        return {"scalars": self.schedule.with_neutral(), "readout": self.readout.coefficients(), "weights": own}
+
+    def get_extra_state(self) -> Tensor:
+        """The one option that a trained schedule depends on, and that its shape does not show."""
+        return torch.tensor(self.equilibrate)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.equilibrate = bool(state)
+
+    def unpack_channel(self, h: Array) -> tuple[Tensor, tuple[Tensor, ...]]:
+        if isinstance(h, prepared.PreparedChannel):
+            return h.unpacked(self.qam, self.equilibrate)
+        return super().unpack_channel(h)
 
     def most_work(self, antennas: int, users: int) -> Work:
         return Work(self.depth(antennas, users) * self.branches, 0, 0)
 
-    @full_precision()
-    def prepare(self, h: Array) -> PreparedChannel:
-        """Factorise `h` once for the layers, for vectors that arrive later. The result is accepted in place of `h`."""
-        given = self.unpack_channel(h)[0]
-        if given.requires_grad and torch.is_grad_enabled():
-            raise ValueError("a prepared channel has no gradient: pass h.detach(), or detect with h itself")
-        check_channel(given)
-        self.qam.for_users(given.shape[-1])
-        lead, given = given.shape[:-2], without_repeats(given.detach(), 2)
-        checks.entries("the factorisation", (*given.shape[:-2], given.shape[-1], given.shape[-1]))
-        require_finite("h", given)
-        own = given.to(complex_type(given)).resolve_conj().clone(memory_format=torch.contiguous_format)
-        flat = own.reshape(-1, *own.shape[-2:])
-        factor = rescaling(flat)[1]
-        rescaled = flat if factor is None else flat * factor[:, None, None]
-        factors = factorise(stretched_channel(rescaled, self.qam), self.equilibrate)
-        shaped = (part.reshape(*own.shape[:-2], *part.shape[1:]).contiguous() for part in (flat, *factors))
-        whole, *parts = (part.expand(*lead, *part.shape[len(lead) :]) for part in shaped)
-        return PreparedChannel(whole, Factors(*parts), self.equilibrate, self.qam.orders if self.qam.mixed else None)
-
-    def trace(self, y: Array, h: Array, n0: Array = None, *, covariance: Array = None) -> list[Trace]:
-        """Return the state after each layer. Once `tolerance` or `shallow` has stopped a vector, its state repeats.
-
-        The states are those of the normalised problem, so the paper's duals are g times these.
-        """
-        planes = self.qam.planes
-        kept = self.layers * self.branches * (1 + 5 * planes)
-        checks.entries("the trace", (*as_tensor("y", y).shape[:-1], *self.unpack_channel(h)[0].shape[-1:], kept))
-        # (..., users, layers, branches, 1 + 5 planes)
-        packed = self._answer(self._trace_chunk, y, h, n0, None, covariance, by_layer=True).estimate
-        whole = as_tensor("the trace", packed).movedim((-3, -2), (0, 1)).mT
-        whole = whole[:, 0] if self.branches == 1 else whole
-        rows = whole if isinstance(packed, Tensor) else whole.numpy()
-        return [
-            Trace(row[..., 0, :], *(row[..., 1 + part * planes : 1 + (part + 1) * planes, :] for part in range(5)))
-            for row in rows
-        ]
-
-    def unpack_channel(self, h: Array) -> tuple[Tensor, tuple[Tensor, ...]]:
-        if not isinstance(h, PreparedChannel):
-            return super().unpack_channel(h)
-        if h.equilibrated != self.equilibrate:
-            raise ValueError(
-                f"h was prepared with equilibrate={h.equilibrated}, unlike this detector: prepare it again"
-            )
-        if h.orders != (self.qam.orders if self.qam.mixed else None):
-            raise ValueError("h was prepared for other QAM orders than this detector's: prepare it again")
-        *lead, _, users = h.h.shape
-        if [part.shape for part in h.factors] != [(*lead, users), (*lead, users, users)]:  # the core would overrun them
-            raise ValueError("the prepared factors do not belong to this channel: prepare it again")
-        return h.h, h.factors
-
     def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
-        return antennas * users + 4 * users * users, antennas + 24 * users * self.qam.planes * self.branches
-
-    def _trace_chunk(self, problem: Problem) -> Detection:
-        layers = self.layers_for(problem)
-        system = layers.system(problem)
-        rows = [
-            torch.cat([as_symbols(self.qam, combine(system, state.x)), *map(as_complex, state[:5])], dim=1)
-            for state, _ in iterate(system, layers.table, self.tolerance)
-        ]
-        rows += rows[-1:] * (self.layers - len(rows))
-        return Detection(torch.stack(rows).permute(1, 4, 5, 0, 3, 2))
-
-
-class Analytical(AdmmDetector):
-    """The paper's algorithm, with constant penalties. `AdmmDetector` has the equations and the other options.
-
-    Args:
-        iterations: the rounds of ADMM, unless `tolerance` ends them sooner.
-
-    >>> Analytical(qam=4, iterations=10).bits([1 - 1j], [[1]]).tolist()
-    [[0, 1]]
-    """
-
-    name = "l2box"
-
-    def __init__(self, qam: Orders = 16, *, iterations: int = 20, **options: Any) -> None:
-        super().__init__(qam, checks.integer("iterations", iterations, 1, checks.MAX_ITERATIONS), (), **options)
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return {"iterations": self.layers} | super().options
-
-
-class Unfolded(AdmmDetector):
-    """The same iteration with its own scalars in each layer. Untrained, it is exactly `Analytical`.
-
-    `AdmmDetector` has the equations and the other options.
-
-    Args:
-        layers: the rounds of ADMM.
-        learn: the "penalties" alone, or "all" the scalars of `iteration.Layer` and the read-out's.
-
-    >>> Unfolded(layers=3).schedule(torch.empty(0)).shape  # layers, scalars, planes, branches
-    torch.Size([3, 12, 2, 1])
-    """
-
-    name = "unfolded"
-    trained_on: dict[str, Any] | None = None  # the link and SNR range of a loaded checkpoint
-    checkpoint_hash: str | None = None  # the SHA-256 of its file
-
-    def __init__(self, qam: Orders = 16, *, layers: int = 20, learn: str = "penalties", **options: Any) -> None:
-        learned = LEARNED[checks.choice("learn", learn, LEARNED)]
-        super().__init__(qam, checks.integer("layers", layers, 1, checks.MAX_LAYERS), learned, **options)
-        self.learn = learn
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return {"layers": self.layers, "learn": self.learn} | super().options
+        return (3 * antennas + 8 * users) * users, 3 * antennas + 24 * users * self.qam.planes * self.branches

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from l2box.detector.tensors import column_energy
+from l2box.problem import Problem
 from l2box.qam import Qam
-from l2box.tensors import column_energy
 
 
 class Readout(torch.nn.Module):
@@ -25,14 +26,14 @@ class Readout(torch.nn.Module):
         super().__init__()
         self.offsets = torch.nn.Parameter(torch.zeros(5)) if learned else None
 
-    def coefficients(self, like: Tensor) -> Tensor:
-        """a0, a1, a2, b0 and b1. The core repeats `forward` with them."""
-        c = like.new_zeros(5) if self.offsets is None else self.offsets.to(like)
-        return torch.stack([c[0], 1 + c[1], 0.5 + c[2], c[3].exp(), c[4].exp()])
+    def coefficients(self) -> dict[str, Tensor]:
+        c = torch.zeros(5, dtype=torch.float64, device="cpu") if self.offsets is None else self.offsets.double()
+        return {"a0": c[0], "a1": 1 + c[1], "a2": 0.5 + c[2], "b0": c[3].exp(), "b1": c[4].exp()}
 
-    def forward(self, qam: Qam, x: Tensor, y: Tensor, h: Tensor, n0: Tensor) -> Tensor:
-        """(C, M, U, bits per symbol) LLRs, for x (C, M, U), y (C, M, B), h (C, B, U) and n0 (C, M)."""
-        a0, a1, a2, b0, b1 = self.coefficients(n0)
+    def forward(self, qam: Qam, x: Tensor, problem: Problem) -> Tensor:
+        """(C, M, U, bits per symbol) LLRs, for the estimate x (C, M, U)."""
+        y, h, n0 = problem[:3]
+        a0, a1, a2, b0, b1 = [each.to(n0) for each in self.coefficients().values()]
         energy = column_energy(h)[:, None]
         divisor = energy.clamp_min(1e-20)
         offset = x - qam.slice(x.detach())

@@ -1,21 +1,24 @@
-"""The detectors that have names, and their options."""
+"""The detectors that have names."""
 
-import inspect
+from typing import Any
 
-from l2box.admm.model import AdmmDetector
-from l2box.detector import Detector
-from l2box.general.model import General, SearchedAnalytical
-from l2box.qam import ALL_ORDERS
-from l2box.rivals import RIVALS
+from torch.nn.utils.parametrize import is_parametrized
 
-DETECTORS: dict[str, type[Detector]] = {"l2box": SearchedAnalytical, "unfolded": General, **RIVALS}
+from l2box.admm.analytical import Analytical
+from l2box.admm.model import Unfolded
+from l2box.baselines import BASELINES
+from l2box.checks.syntax import ALL_ORDERS
+from l2box.general.building import STAGE_OPTIONS, layers_of
+from l2box.receiver import Receiver
+
+DETECTORS: dict[str, Any] = {"l2box": Analytical, "unfolded": Unfolded, **BASELINES}
 PEERS = ("sionna-lmmse", "sionna-ep", "sionna-kbest", "sionna-mmse-pic")
 GENERAL = {order: f"general-{order}qam" for order in ALL_ORDERS} | {2: "general-bpsk", 4: "general-qpsk"}
 RECEIVER_OPTIONS = ("detector", "rounds", "fading")  # any other is its detector's
+FREE_AFTER_TRAINING = ("backend", "guard", "tolerance", "shallow", *(name for name in STAGE_OPTIONS if name != "blend"))
 
 
-def option_names(kind: type[Detector]) -> list[str]:
-    """The keywords that a detector takes, beside `qam`."""
-    owners: list[type] = [each for each in kind.__mro__ if issubclass(each, AdmmDetector)] or [kind]
-    parameters = (each for owner in owners for each in inspect.signature(owner).parameters.values())
-    return list(dict.fromkeys(each.name for each in parameters if each.kind is each.KEYWORD_ONLY))
+def kind_of(detector: Any) -> str:
+    """The name that files record, or "custom" where a name and options could not build it again."""
+    is_named = type(layers_of(detector)) in (Receiver, *DETECTORS.values())
+    return detector.name if is_named and not any(map(is_parametrized, detector.modules())) else "custom"

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from l2box.catalog.specs import Spec
+from l2box.checks.syntax import parse_snr_ends
 from l2box.detector import Detector
-from l2box.link.link import CHANNEL_SETTINGS, SLOT_SETTINGS, SLOT_SIZE, Link, channel_hash
-from l2box.syntax import parse_snr_ends
+from l2box.link.link import Link, channel_hash
+from l2box.link.settings import CHANNEL_SETTINGS, SLOT_SETTINGS, SLOT_SIZE
 
 
 def link_for(detectors: Iterable[Detector | Spec], /, **given: Any) -> Link:

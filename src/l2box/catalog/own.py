@@ -11,6 +11,7 @@ from typing import Any
 
 from l2box.detector import Detector
 from l2box.evaluation.functions import FunctionDetector
+from l2box.general.building import STAGE_OPTIONS, build
 
 
 def names_code(name: str) -> bool:
@@ -61,8 +62,12 @@ def as_detector(name: str, found: Any, options: Mapping[str, Any], offered: Mapp
         parameters = inspect.signature(found).parameters
         takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
         keywords = {key: value for key, value in offered.items() if takes_any or key in parameters} | dict(options)
-        _check_call(f"cannot build {name}", found, **keywords)
-        return found(**keywords)
+        _check_call(
+            f"cannot build {name}",
+            found,
+            **{key: keywords[key] for key in keywords if key in parameters or key not in STAGE_OPTIONS},
+        )
+        return build(found, **keywords)
     if isinstance(found, type) or not callable(found):
         raise ValueError(f"{name} must be an l2box.Detector, a subclass of it, or a function (y, h, n0)")
     _check_call(f"{name} must take (y, h, n0) and its options", found, None, None, None, **options)

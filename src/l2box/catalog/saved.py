@@ -1,33 +1,23 @@
 """From a checkpoint to its detector, and back."""
 
-import os
 from pathlib import Path
 from typing import Any
 
 from l2box import checks
-from l2box.catalog.kinds import DETECTORS, option_names
+from l2box.catalog.kinds import DETECTORS, FREE_AFTER_TRAINING, kind_of
 from l2box.catalog.own import as_detector, import_attribute, is_detector_class, names_code
 from l2box.detector import Detector
 from l2box.evaluation.settings import plain
-from l2box.files.checkpoints import KINDS, Checkpoint, write_checkpoint
-from l2box.general.upgrade import upgraded
+from l2box.files import migrations
+from l2box.files.atomic import File
+from l2box.files.checkpoints import Checkpoint, write_checkpoint
+from l2box.general.building import build, changed, option_names
+from l2box.general.model import STAGES
 from l2box.qam import Orders, Qam
 from l2box.receiver import Receiver
 
-FREE_AFTER_TRAINING = (
-    "backend",
-    "guard",
-    "tolerance",
-    "search",
-    "restarts",
-    "shallow",
-    "effort",
-    "price",
-    "skip_layers",
-)
 
-
-def save(detector: Detector | Receiver, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+def save(detector: Detector | Receiver, path: File, *, overwrite: bool = False) -> Path:
     """Write a detector's options and weights as a checkpoint, for `load` and for training's `init`.
 
     Args:
@@ -43,20 +33,13 @@ def save(detector: Detector | Receiver, path: str | os.PathLike[str], *, overwri
     if not isinstance(detector, Detector | Receiver):
         raise ValueError(f"save takes a detector and then a path, got {detector!r:.60} for the detector")
     weights = detector.state_dict()
-    if not weights:
+    if not (list(detector.parameters()) or (kind_of(detector) == "custom" and weights)):
         raise ValueError(f"{detector.title} has no parameters to save: its options alone make it")
     link = getattr(detector, "trained_on", None) or {"qam": detector.qam.plain}
     options = {**detector.options, "qam": detector.qam.plain}
     return write_checkpoint(
         path, kind=kind_of(detector), detector=options, weights=weights, link=link, overwrite=overwrite
     )
-
-
-def kind_of(detector: Detector | Receiver) -> str:
-    """The kind that a checkpoint records. A subclass of a built-in detector is a custom one."""
-    if isinstance(detector, Receiver):
-        return "receiver"
-    return next((kind for kind in KINDS if type(detector) is DETECTORS.get(kind)), "custom")
 
 
 def restore(checkpoint: Checkpoint, into: Any = None, qam: "Orders | None" = None, **changes: Any) -> Any:
@@ -70,14 +53,17 @@ def restore(checkpoint: Checkpoint, into: Any = None, qam: "Orders | None" = Non
     if into is None:
         detector = _built_in(checkpoint, changes | orders)
     else:
-        detector = _own(checkpoint, into, changes, checkpoint.detector | orders)
+        detector = _own(checkpoint, into, changes, changed(checkpoint.detector, changes) | orders)
         _require_same_highest(checkpoint, trained, f"{detector.title} has qam", detector.qam)
     return load_weights(checkpoint, detector, given=into is not None)
 
 
 def load_weights(checkpoint: Checkpoint, detector: Detector | Receiver, *, given: bool) -> Any:
     """`detector`, frozen, with a checkpoint's weights. It was `given` by the caller, or else built as the file says."""
-    checkpoint = checkpoint._replace(weights=upgraded(checkpoint.weights, detector.state_dict()))
+    weights = migrations.weights(checkpoint.weights, detector.state_dict())
+    if checkpoint.detector.get("blend") and not detector.options.get("search"):  # only the layers are wanted
+        weights = {name: value for name, value in weights.items() if name.partition(".")[0] not in STAGES}
+    checkpoint = checkpoint._replace(weights=weights)
     if misfit := _misfit(checkpoint, detector):
         if not given:
             raise ValueError(f"{checkpoint.path} is damaged: its weights do not fit its options")
@@ -93,7 +79,7 @@ def load_weights(checkpoint: Checkpoint, detector: Detector | Receiver, *, given
 
 def trained_orders(checkpoint: Checkpoint) -> Qam:
     try:
-        return Qam(checkpoint.detector.get("qam", checkpoint.link.get("qam", 16)))
+        return Qam(({"qam": 16} | checkpoint.link | checkpoint.detector)["qam"])
     except ValueError as error:
         raise ValueError(f"{checkpoint.path} is damaged: {error}") from error
 
@@ -115,10 +101,10 @@ def _built_in(checkpoint: Checkpoint, changes: dict[str, Any]) -> Detector:
     checks.known("checkpoint option", changes, ["qam", *(name for name in FREE_AFTER_TRAINING if name in names)])
     try:
         checks.known("option", checkpoint.detector, ["qam", *names])
-        stored = kind(**checkpoint.detector).options
+        build(kind, **changed(checkpoint.detector, {}))
     except ValueError as error:
         raise ValueError(f"{checkpoint.path} is damaged: {error}") from error
-    return kind(**(stored | changes))
+    return build(kind, **changed(checkpoint.detector, changes))
 
 
 def _own(checkpoint: Checkpoint, into: Any, changes: dict[str, Any], stored: dict[str, Any]) -> Detector:
@@ -128,7 +114,10 @@ def _own(checkpoint: Checkpoint, into: Any, changes: dict[str, Any], stored: dic
         raise ValueError(f"into must be an l2box.Detector, a subclass of it or my_module:Mine, got {into!r:.60}")
     detector = as_detector(into if isinstance(into, str) else "into", found, changes, stored)
     for name, value in plain(detector.options).items():
-        if name not in ("qam", *FREE_AFTER_TRAINING, *changes) and plain(stored.get(name, value)) != value:
+        if (
+            name not in ("qam", "rho_box", "rho_sphere", "equilibrate", *FREE_AFTER_TRAINING, *changes)
+            and plain(stored.get(name, value)) != value
+        ):
             raise ValueError(
                 f"{checkpoint.path} was saved with {name} {stored[name]}, but {detector.title} has {value}: "
                 "build it with the same options, or pass its class as into"

@@ -6,15 +6,16 @@ from importlib import import_module
 from typing import Any
 
 from l2box import checks
-from l2box.catalog.kinds import DETECTORS, GENERAL, PEERS, RECEIVER_OPTIONS, option_names
+from l2box.catalog.kinds import DETECTORS, GENERAL, PEERS, RECEIVER_OPTIONS
 from l2box.catalog.own import as_detector, import_attribute, names_code
 from l2box.catalog.saved import load_weights, restore, trained_orders
+from l2box.checks.syntax import parse_source
 from l2box.detector import Detector
 from l2box.files.checkpoints import Checkpoint, read_checkpoint
 from l2box.files.shipped import checkpoint_names
+from l2box.general.building import build, option_names
 from l2box.qam import Orders, Qam
 from l2box.receiver import Receiver
-from l2box.syntax import parse_source
 
 Source = str | os.PathLike[str]
 
@@ -25,11 +26,11 @@ def load(source: Source, /, qam: "Orders | None" = None, into: Any = None, **opt
     Args:
         source: a name from `l2box list`, a checkpoint's path, or your own `my_module:attribute`. Options may
             follow, as on the command line: "kbest:k=64".
-        qam: 4, 16, 64 or 256, or a list with an order for each user. The default is 16, or a checkpoint's own,
+        qam: 2, 4, 16, 64, 256 or 1024, or a list with an order for each user. The default is 16, or a checkpoint's own,
             which the highest of a list must be. For "general", the highest order picks the checkpoint.
         into: your own detector, or its class, to receive a checkpoint's weights.
-        options: the detector's. Of a checkpoint's, only `backend`, `guard`, `tolerance`, `search`, `restarts` and
-            `shallow` can change. A receiver takes `rounds`, `fading` and `detector`, which is a name or a built one,
+        options: the detector's. Of a checkpoint's, only `backend`, `guard`, `tolerance`, `shallow` and those of the
+            search can change. A receiver takes `rounds`, `fading` and `detector`, which is a name or a built one,
             and hands any other option to that detector.
 
     >>> load("kbest:k=64", qam=4).options
@@ -74,7 +75,7 @@ class Spec:
         if self._is_code:
             self._code = import_attribute(self.name)
             if isinstance(self._code, Detector):
-                self.qam, self.trained_on = self._code.qam, getattr(self._code, "trained_on", None) or {}
+                self.qam, self.trained_on = self._code.qam, self._code.trained_on or {}
         elif not self._is_named:
             self._refuse_unknown()
             saved = self._read(self.name)
@@ -114,7 +115,7 @@ class Spec:
             peer: Detector = import_module("l2box.sionna").Peer(name.removeprefix("sionna-"), qam, **options)
             return peer
         checks.known(f"{name} option", options, option_names(DETECTORS[name]))
-        return DETECTORS[name](qam, **options)
+        return build(DETECTORS[name], qam=qam, **options)
 
     def _refuse_unknown(self) -> None:
         name, known = self.name, ["general", *DETECTORS, *PEERS, *checkpoint_names()]

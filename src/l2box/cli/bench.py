@@ -20,10 +20,9 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 from l2box import checks
-from l2box.cli.detector_specs import SPEC_HELP
-from l2box.cli.link_flags import add_link_flags, link_options
+from l2box.checks.syntax import parse_value
+from l2box.cli.flags import SPEC_HELP, add_link_flags, given
 from l2box.files.atomic import check_output
-from l2box.syntax import parse_value
 
 if TYPE_CHECKING:
     from l2box.detector import Detector
@@ -98,7 +97,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
 
 def _cases(args: argparse.Namespace) -> dict[tuple["Link", float], dict[str, "Detector"]]:
     """The detectors for each link and SNR, all loaded before any time is spent."""
-    from l2box.catalog import Spec, link_for, trained_snr
+    from l2box.catalog.links import Spec, link_for, trained_snr
     from l2box.files.shipped import checkpoint_names
 
     specs = [Spec(text) for text in args.detectors or checkpoint_names()]
@@ -117,13 +116,13 @@ def _cases(args: argparse.Namespace) -> dict[tuple["Link", float], dict[str, "De
 
 def _variants(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """The link's options, with each of --sizes and --sharing in turn."""
-    if args.sizes is not None and (args.antennas is not None or args.users is not None):
+    if args.sizes is not None and ("antennas" in args or "users" in args):
         raise ValueError("give --sizes, or --antennas and --users, not both")
-    if args.sharing is not None and args.vectors_per_channel is not None:
+    if args.sharing is not None and "vectors_per_channel" in args:
         raise ValueError("give --sharing or --vectors-per-channel, not both")
     sizes = [{}] if args.sizes is None else [_size(text) for text in args.sizes.split(",")]
     for size, each in product(sizes, _numbers("--sharing", args.sharing)):
-        yield link_options(args) | size | ({"vectors_per_channel": each} if each else {})
+        yield given(args) | size | ({"vectors_per_channel": each} if each else {})
 
 
 def _size(text: str) -> dict[str, int]:

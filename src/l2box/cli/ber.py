@@ -14,11 +14,10 @@ from typing import TYPE_CHECKING
 
 import l2box
 from l2box import checks
-from l2box.cli.detector_specs import SPEC_HELP
-from l2box.cli.link_flags import add_link_flags, link_options
+from l2box.checks.syntax import parse_snr, parse_value
+from l2box.cli.flags import SPEC_HELP, add_link_flags, given
 from l2box.cli.plot import TABLE_HELP, add_labels, check_table
 from l2box.files.atomic import check_output
-from l2box.syntax import parse_snr, parse_value
 
 if TYPE_CHECKING:
     from l2box.evaluation.results import Results
@@ -63,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from l2box.catalog import Spec, link_for, trained_snr
+    from l2box.catalog.links import Spec, link_for, trained_snr
     from l2box.evaluation.ranks import joined
     from l2box.evaluation.saving import Interrupted, ResultFile, UnsavedResults
 
@@ -74,9 +73,9 @@ def run(args: argparse.Namespace) -> int:
     if twice := [spec for spec in args.detectors if args.detectors.count(spec) > 1]:
         raise ValueError(f"the detector {twice[0]} is given twice")
     specs = [Spec(text) for text in args.detectors]
-    given = args.snr if args.ebn0 is None else args.ebn0
-    axis = parse_snr(_steps(trained_snr(specs)) if given is None else given)
-    link = link_for(specs, **link_options(args))
+    stated = args.snr if args.ebn0 is None else args.ebn0
+    axis = parse_snr(_steps(trained_snr(specs)) if stated is None else stated)
+    link = link_for(specs, **given(args))
     detectors = {spec.text: spec.load(link.qam) for spec in specs}
     options = {name: getattr(args, name) for name in _PASSED_ON if getattr(args, name) is not None}
     options["snr_db" if args.ebn0 is None else "ebn0_db"] = axis

@@ -6,8 +6,7 @@ Says whether the decisions explain y as well as the noise allows.
 
 import argparse
 
-from l2box.cli.detector_specs import SPEC_HELP
-from l2box.syntax import parse_qam
+from l2box.cli.flags import SPEC_HELP
 
 OPTIONS = (
     *("detector", "overwrite", "qam", "grid", "batch_axis", "axes"),
@@ -23,7 +22,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plot", metavar="FILE", help="draw each user's equalised symbols, as .png, .pdf or .svg")
     parser.add_argument(
         "--qam",
-        type=parse_qam,
         help="one order, or one for each user (default: the variable qam, or the detector's own)",
     )
     parser.add_argument(

@@ -6,8 +6,8 @@ h and n0. No training or tuning ever sees these draws.
 
 import argparse
 
-from l2box.cli.link_flags import add_link_flags, link_options
-from l2box.syntax import parse_snr
+from l2box.checks.syntax import parse_snr
+from l2box.cli.flags import add_link_flags, given
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from l2box.catalog import link_for
+    from l2box.catalog.links import link_for
     from l2box.files.arrays import OUTPUT_SUFFIXES
     from l2box.files.atomic import check_output
     from l2box.qam import Qam
@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> None:
     snr, *more = parse_snr(args.snr)
     if more:
         raise ValueError(f"draw takes one snr, got {args.snr}")
-    link = link_for([], **link_options(args))
+    link = link_for([], **given(args))
     options = {name: getattr(args, name) for name in ("vectors", "seed", "batch_axis", "overwrite")}
     draw_file(args.out, link, snr=snr, **options)
     orders = ",".join(map(str, Qam(link.qam).orders or [link.qam]))

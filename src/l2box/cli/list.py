@@ -12,10 +12,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from l2box.catalog import DETECTORS, FREE_AFTER_TRAINING, PEERS, RECEIVER_OPTIONS, option_names
+    from l2box.catalog.kinds import DETECTORS, FREE_AFTER_TRAINING, PEERS, RECEIVER_OPTIONS
     from l2box.evaluation.table import format_rows
     from l2box.files.checkpoints import read_checkpoint
     from l2box.files.shipped import checkpoint_names, config_names
+    from l2box.general.building import option_names
 
     options = {"general": FREE_AFTER_TRAINING, "receiver": RECEIVER_OPTIONS}
     options |= {name: tuple(option_names(kind)) for name, kind in DETECTORS.items()}

@@ -16,8 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from l2box.catalog import GENERAL, restore
+    from l2box.catalog.kinds import GENERAL
+    from l2box.catalog.saved import restore
     from l2box.files.checkpoints import read_checkpoint
+    from l2box.general.building import layers_of
 
     name = GENERAL[16] if args.checkpoint == "general" else args.checkpoint
     saved = read_checkpoint(name)
@@ -29,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
         if part:
             print(f"{title + ':':11} {', '.join(f'{name}={_text(value)}' for name, value in part.items())}")
     if detector is not None and saved.kind == "unfolded":
-        _print_schedule(detector)
+        _print_schedule(layers_of(detector))
     else:
         _print_weights(saved.weights)
 
@@ -53,14 +55,11 @@ def _print_weights(weights: dict[str, "Tensor"]) -> None:
 
 
 def _print_schedule(detector: "Unfolded") -> None:
-    import torch
-
     from l2box.evaluation.table import format_rows
 
-    table = detector.schedule(torch.empty(0))
-    names = list(detector.schedule.offsets)  # the learned scalars are the table's first
+    names = detector.schedule()
     for branch in range(detector.branches):
-        layers = enumerate(table[:, : len(names), :, branch].tolist(), 1)
+        layers = enumerate(zip(*(each[..., branch].tolist() for each in names.values()), strict=True), 1)
         rows = [[layer, *("".join(f"{value:10.3g}" for value in planes) for planes in row)] for layer, row in layers]
         print(f"\nBranch {branch + 1}, least significant plane first")
         print(format_rows([["layer", *names], *rows], left=()))

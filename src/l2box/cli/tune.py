@@ -7,9 +7,8 @@ uses. It prints the tuned detector on stdout, in the form that `ber` takes.
 import argparse
 import sys
 
-from l2box.cli.detector_specs import SPEC_HELP
-from l2box.cli.link_flags import add_link_flags, link_options
-from l2box.syntax import format_spec, parse_snr_ends, parse_spec
+from l2box.checks.syntax import format_spec, parse_snr_ends, parse_spec
+from l2box.cli.flags import SPEC_HELP, add_link_flags, given
 
 FEW_ERRORS = 30  # vector errors: with fewer, the search fits the draws and not the link
 
@@ -26,13 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from tqdm import tqdm
 
-    from l2box.catalog import Spec, link_for
+    from l2box.catalog.links import Spec, link_for
     from l2box.evaluation.table import link_title
     from l2box.evaluation.tuning import tune
 
     snr_db = parse_snr_ends(args.snr)
     spec = Spec(args.detector)
-    link = link_for([spec], **link_options(args))
+    link = link_for([spec], **given(args))
     detector = spec.load(link.qam)
     with tqdm(desc="tuning", unit=" candidates", leave=False, disable=None, delay=0.5) as bar:
 
@@ -50,5 +49,5 @@ def run(args: argparse.Namespace) -> None:
     if tuned.after.vector_errors < FEW_ERRORS:
         advice = "lower --snr or raise --vectors"
         print(f"  {tuned.after.vector_errors} vector errors are too few to tune on: {advice}", file=sys.stderr)
-    name, given = parse_spec(args.detector)
-    print(format_spec(name, given | tuned.options))
+    name, options = parse_spec(args.detector)
+    print(format_spec(name, options | tuned.options))

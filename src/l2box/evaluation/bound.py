@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from l2box.detector.tensors import column_energy
 from l2box.qam import BPSK, Qam
-from l2box.tensors import column_energy
 
 
 def awgn_ber(snr: Tensor, qam: Qam) -> Tensor:

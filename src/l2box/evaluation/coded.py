@@ -12,14 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from l2box.evaluation.counts import information_per_bit, tally
+from l2box.evaluation.counts import count_flags, information_per_bit
 from l2box.evaluation.framing import Framing
-from l2box.evaluation.functions import checked_answer
-from l2box.evaluation.scoring import Counter, Fields, Scorer, batch_vectors
-from l2box.evaluation.slots import Draws
-from l2box.link.draws import Slots
-from l2box.link.link import Batch, Link
+from l2box.evaluation.scoring import Counter, Scorer, batch_vectors
+from l2box.evaluation.trial import Draws, timed
+from l2box.link.draws import Batch, Slots
+from l2box.link.link import Link
 from l2box.link.seeds import generator_for
+from l2box.qam import Qam
 from l2box.receiver import MAX_DECODED, Receiver
 
 KEPT_BYTES = 2**28  # of channels; any later ones are drawn again at each SNR
@@ -37,14 +37,19 @@ class _Decoder:
         self.framing = framing
         self.first: Any = None  # the LLRs of the first pass
         self.latest: Any = None  # what the latest pass decoded
+        self.seconds = 0.0
 
     def run(self, llr: Tensor) -> None:
         self.first, state = (llr, None) if self.first is None else (self.first, self.latest.state)
-        self.latest = self.framing.code.decode(self.framing.to_words(llr), self.framing.iterations, state)
+        framing = self.framing
+        self.latest, seconds = timed(lambda: framing.code.decode(framing.to_words(llr), framing.iterations, state))
+        self.seconds += seconds
 
-    def posterior(self, llr: Tensor) -> Tensor:
-        self.run(llr)
-        return self.framing.to_vectors(self.latest.posterior).reshape(llr.shape)
+    def prior(self, whole: bool) -> Tensor:
+        """The latest pass's posterior LLRs, or their extrinsic part, in the detector's shape."""
+        return self.framing.to_vectors(self.latest.posterior if whole else self.latest.extrinsic).reshape(
+            self.first.shape
+        )
 
 
 class CodedScorer(Scorer):
@@ -55,23 +60,26 @@ class CodedScorer(Scorer):
         self.framing, self._analogue = framing, link.analogue()
         self._kept: dict[int, Any] = {}
 
-    def draw(self, snr_db: float, index: int, channels: int) -> tuple[Batch, Counter]:
+    def draw(self, snr_db: float, index: int, channels: int) -> tuple[Draws, Counter]:
         framing, generator = self.framing, generator_for(self.settings["seed"], "test", index, "codewords")
         frames, count = self.size // framing.vectors, self.size // self.link.vectors_per_draw
         messages = torch.randint(2, (frames, len(framing.places), framing.k), generator=generator)
         bits = framing.to_vectors(framing.code.encode(messages.flatten(0, 1))).unflatten(0, (count, -1))
         n0 = self.link.users * 10 ** (-snr_db / 10)
         sent = self._vectors(index, bits, n0, generator) if self.link.slot is None else self._slots(index, bits, n0)
-        draws, each = Draws.of(self.link.converted(sent)).part(None, channels), count // frames  # channels in a frame
+        draws, each = (
+            Draws.of(self.link, self.link.converted(sent)).part(slice(channels)),
+            count // frames,
+        )  # channels in a frame
 
-        def counted(name: str, start: int) -> Fields:
-            return self._count(name, draws.part(start, None), messages[start // each : channels // each])
+        def counted(name: str, start: int) -> dict[str, Any]:
+            return self._count(name, draws.part(slice(start, None)), messages[start // each : channels // each])
 
-        return draws.batch, counted
+        return draws, counted
 
     def _vectors(self, index: int, bits: Tensor, variance: float, generator: torch.Generator) -> Batch:
         (h, true_h), bits = self._channels(index), bits.squeeze(1)
-        symbols, lead = self.qam.modulate(bits), bits.shape[:-2]
+        symbols, lead = Qam(self.link.qam).modulate(bits), bits.shape[:-2]
         n0 = torch.full(lead, variance, dtype=torch.float32)
         noise = torch.randn(*lead, self.link.antennas, dtype=torch.complex64, generator=generator)
         y = torch.einsum("...bu,...u->...b", true_h, symbols) + n0.sqrt()[..., None] * noise
@@ -97,18 +105,15 @@ class CodedScorer(Scorer):
             self._kept[index] = h, drawn.true_h
         return h, drawn.true_h
 
-    def _count(self, name: str, draws: Draws, messages: Tensor) -> Fields:
-        batch, decoder = draws.batch, _Decoder(self.framing)
-        if isinstance(self.detectors[name], Receiver):
-            found, seconds = self.receive(name, draws, decoder.posterior, self.settings["passes"])
-            decoder.run(found.llr)
-        else:
-            seconds = self._detect_and_decode(name, batch, decoder)
+    def _count(self, name: str, draws: Draws, messages: Tensor) -> dict[str, Any]:
+        batch, decoder, detector = draws.batch, _Decoder(self.framing), self.detectors[name]
+        passes = self._receive if isinstance(detector, Receiver) else self._detect
+        seconds = passes(detector, draws, decoder)
         first, decoded = decoder.first, decoder.latest
         wrong = decoded.messages.reshape(messages.shape) != messages
         failed = wrong.any(-1).sum(-1)  # blocks in each frame
-        return asdict(tally((first > 0) != batch.bits, self.qam)) | {
-            "information": information_per_bit(first, batch.bits, self.qam),
+        return asdict(count_flags((first > 0) != batch.bits, draws.qam)) | {
+            "information": information_per_bit(first, batch.bits, draws.qam),
             "seconds": seconds,
             "frames": len(failed),
             "frame_errors": int(failed.count_nonzero()),
@@ -119,21 +124,29 @@ class CodedScorer(Scorer):
             "message_bit_errors": int(wrong.sum()),
         }
 
-    def _detect_and_decode(self, name: str, batch: Batch, decoder: _Decoder) -> float:
-        """Returns the detector's seconds."""
-        detector = self.detectors[name]
-        llr, seconds = self._llr(name, batch, None)
-        decoder.run(llr)
-        for _ in range(self.settings["passes"] - 1):
-            if detector.takes_prior:
-                words = decoder.latest.posterior if detector.prefers_posterior else decoder.latest.extrinsic
-                prior = self.framing.to_vectors(words.clamp(-MAX_DECODED, MAX_DECODED)).reshape(llr.shape)
-                llr, taken = self._llr(name, batch, prior)
+    def _detect(self, detector: Any, draws: Draws, decoder: _Decoder) -> float:
+        """Run the passes, and return the detector's seconds."""
+        seconds = 0.0
+        for index in range(self.settings["passes"]):
+            if index == 0 or detector.takes_prior:
+                prior = decoder.prior(detector.prefers_posterior).clamp(-MAX_DECODED, MAX_DECODED) if index else None
+                y, h, n0 = draws.inputs()
+                llr, taken = timed(partial(detector.llr, y, h, n0, prior=prior))
                 seconds += taken
-            decoder.run(llr)
+            decoder.run(llr.float())
         return seconds
 
-    def _llr(self, name: str, batch: Batch, prior: Tensor | None) -> tuple[Tensor, float]:
-        call = self.detectors[name].llr if prior is None else partial(self.detectors[name].llr, prior=prior)
-        llr, seconds = self.timed((name, prior is None), call, batch)
-        return checked_answer("the LLRs", llr, tuple(batch.bits.shape)).cpu().float(), seconds
+    def _receive(self, receiver: Receiver, draws: Draws, decoder: _Decoder) -> float:
+        """The same for a receiver, which calls the decoder between its passes."""
+        assert draws.slots is not None
+        data = draws.slots.data
+
+        def decode(llr: Tensor) -> Tensor:
+            decoder.run(llr[:, data])
+            llr[:, data] = decoder.prior(whole=True)
+            return llr
+
+        found, seconds = timed(draws.call(receiver, soft=True, decode=decode, passes=self.settings["passes"]))
+        seconds -= decoder.seconds
+        decoder.run(found.llr)
+        return seconds

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from l2box.baselines.base import Baseline
 from l2box.detector import Array, Detector
-from l2box.rivals.base import Rival
-from l2box.tally import Tally
-from l2box.tensors import as_tensor
+from l2box.detector.counting import MultiplicationCounter
+from l2box.detector.tensors import as_tensor
 
 
 def multiplications(detector: Detector, y: Array, h: Array, n0: Array = None, *, soft: bool = False) -> float | None:
@@ -38,7 +38,7 @@ def count_call(call: Callable[[], Any], vectors: int, detector: Detector | None)
     """The multiplications in a call of `detector`, divided among its vectors."""
     exits = _Exits()
     # A rival that leaves torch counts that part for itself.
-    with torch.no_grad(), nullcontext() if isinstance(detector, Rival) else exits, Tally() as tally:
+    with torch.no_grad(), nullcontext() if isinstance(detector, Baseline) else exits, MultiplicationCounter() as tally:
         call()
     return None if tally.unknown or exits.taken else tally.total / vectors
 

@@ -1,15 +1,16 @@
 """Error counts, from which every rate and interval is derived."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from itertools import zip_longest
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from l2box.evaluation.intervals import rate_interval
-from l2box.link.link import Batch
-from l2box.qam import Orders, Qam
+from l2box.link.draws import Batch
+from l2box.qam import Qam
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,16 @@ class Counts:
     symbol_error_squares: int = 0  # the sum over channels of the squared count, for the intervals
     bit_error_squares: int = 0
     information: float | None = None  # per bit, where LLRs were given
+    layer_symbol_errors: tuple[int, ...] = ()  # had the detector stopped after each layer
+    layer_bit_errors: tuple[int, ...] = ()
+    seconds: float = field(default=0.0, compare=False)  # inside the detector
 
     def __add__(self, other: Self) -> Self:
-        totals: dict[str, Any] = {name: getattr(self, name) + getattr(other, name) for name in whole_numbers(self)}
+        totals: dict[str, Any] = {
+            name: getattr(self, name) + getattr(other, name) for name in (*whole_numbers(self), "seconds")
+        }
+        for name in ("layer_symbol_errors", "layer_bit_errors"):
+            totals[name] = tuple(map(sum, zip_longest(getattr(self, name), getattr(other, name), fillvalue=0)))
         return replace(other, information=self.pooled(other, "information"), **totals)
 
     def pooled(self, other: Self, name: str) -> Any:
@@ -68,35 +76,33 @@ class Counts:
 
 def whole_numbers(counts: Counts | type[Counts]) -> list[str]:
     """The names of the fields that are plain counts."""
-    return [field.name for field in fields(counts) if field.type is int]
+    return [each.name for each in fields(counts) if each.type is int]
 
 
-def count_errors(decisions: Tensor, batch: Batch, qam: Orders, llr: Tensor | None = None) -> Counts:
+def count_errors(decisions: Tensor, batch: Batch, qam: Qam, llr: Tensor | None = None) -> Counts:
     """Compare (..., users) unit-energy symbols, sliced or not, with what `batch` sent.
 
     With `llr`, the counts also hold the information per bit.
     """
-    counts = tally(wrong_bits(decisions, batch, qam), qam)
+    counts = count_flags(wrong_bits(decisions, batch, qam), qam)
     return counts if llr is None else replace(counts, information=information_per_bit(llr, batch.bits, qam))
 
 
-def wrong_bits(decisions: Tensor, batch: Batch, qam: Orders) -> Tensor:
+def wrong_bits(decisions: Tensor, batch: Batch, qam: Qam) -> Tensor:
     """(..., users, bits per symbol) true where the nearest point to a decision has the wrong bit."""
-    if decisions.shape != batch.symbols.shape:
-        raise ValueError(f"decisions must have shape {tuple(batch.symbols.shape)}, got {tuple(decisions.shape)}")
     decisions = decisions.detach().to(batch.bits.device)
     suspect = (decisions != batch.symbols).any(-1)  # labelling is slow, and most sliced vectors are right
     wrong = torch.zeros_like(batch.bits, dtype=torch.bool)
-    wrong[suspect] = Qam(qam).bits(decisions[suspect]) != batch.bits[suspect]
+    wrong[suspect] = qam.bits(decisions[suspect]) != batch.bits[suspect]
     return wrong
 
 
-def tally(wrong: Tensor, qam: "Orders | None" = None) -> Counts:
+def count_flags(wrong: Tensor, qam: Qam) -> Counts:
     """The counts for (channels, ..., users, bits per symbol) flags of wrong bits.
 
-    With `qam`, the places that a user of lower order leaves unused are not counted.
+    The places that a user of lower order leaves unused are not counted.
     """
-    used = _used(wrong, qam)
+    used = qam.used(wrong.shape[-2]).to(wrong.device)
     wrong = wrong & used
     symbols = wrong.any(-1)
     vectors = symbols.any(-1)
@@ -115,16 +121,10 @@ def tally(wrong: Tensor, qam: "Orders | None" = None) -> Counts:
     )
 
 
-def information_per_bit(llr: Tensor, bits: Tensor, qam: "Orders | None" = None) -> float:
+def information_per_bit(llr: Tensor, bits: Tensor, qam: Qam | None = None) -> float:
     """1 - mean log2(1 + exp(-(2 bit - 1) LLR)). Nothing is rescaled, so overconfident LLRs are charged for.
 
     With `qam`, the last two axes are users and bits, and unused places are left out.
     """
     loss = torch.nn.functional.softplus((1 - 2 * bits.cpu()) * llr.detach().cpu().double())
-    return 1 - float((loss if qam is None else loss[..., _used(loss, qam)]).mean()) / math.log(2)
-
-
-def _used(like: Tensor, qam: "Orders | None") -> Tensor:
-    if qam is None:
-        return torch.ones(like.shape[-2:], dtype=torch.bool, device=like.device)
-    return Qam(qam).used(like.shape[-2]).to(like.device)
+    return 1 - float((loss if qam is None else loss[..., qam.used(loss.shape[-2])]).mean()) / math.log(2)

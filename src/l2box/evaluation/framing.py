@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from l2box import checks
+from l2box.checks.syntax import format_spec, parse_spec
 from l2box.evaluation.ldpc import Ldpc
 from l2box.link.link import Link
 from l2box.qam import Qam
-from l2box.syntax import format_spec, parse_spec
 
 EXAMPLE = "ldpc:k=768:n=1024"
 DEFAULT_ITERATIONS = 12

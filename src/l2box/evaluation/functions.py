@@ -6,10 +6,10 @@ from typing import Any
 from torch import Tensor
 
 from l2box.detector import Detector
+from l2box.detector.tensors import as_tensor, require_finite
 from l2box.link.link import Link
 from l2box.qam import Orders, Qam
 from l2box.receiver import Receiver
-from l2box.tensors import as_tensor, require_finite
 
 TUNING_FACTOR = 1e3
 
@@ -20,6 +20,7 @@ class FunctionDetector(Detector):
     Its keywords that are positive decimals can be tuned.
     """
 
+    compiles = False
     takes_mixed_orders = True  # it returns symbols, which are sliced for each user
 
     def __init__(self, function: Callable[..., Any], qam: Orders = 16, **keywords: Any) -> None:
@@ -38,17 +39,11 @@ class FunctionDetector(Detector):
         # The function has no axis of vectors where each has a channel of its own.
         given: list[Any] = [y, h[:, None], n0] if y.shape[1] > 1 else [y[:, 0], h, None if n0 is None else n0[:, 0]]
         answer = self.function(*given, **self.keywords)
-        symbols = checked_answer(f"the output of {self.name}", answer, (*given[0].shape[:-1], h.shape[-1]))
+        name, shape = f"the output of {self.name}", (*given[0].shape[:-1], h.shape[-1])
+        if (symbols := as_tensor(name, answer)).shape != shape:
+            raise ValueError(f"{name} must have shape {shape}, got {tuple(symbols.shape)}")
+        require_finite(name, symbols)
         return symbols.to(y).resolve_conj().reshape(*y.shape[:2], -1)
-
-
-def checked_answer(name: str, answer: Any, shape: tuple[int, ...]) -> Tensor:
-    """`answer` as a tensor, if it is finite and of the right shape."""
-    tensor = as_tensor(name, answer)
-    if tensor.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, got {tuple(tensor.shape)}")
-    require_finite(name, tensor)
-    return tensor
 
 
 def as_detectors(given: Mapping[str, Any], link: Link) -> dict[str, Any]:

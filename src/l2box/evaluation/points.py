@@ -3,14 +3,15 @@
 import math
 from dataclasses import asdict, dataclass, replace
 from itertools import zip_longest
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field
 
 from l2box import checks
-from l2box.evaluation.counts import Counts, whole_numbers
+from l2box.evaluation.counts import Counts
 from l2box.evaluation.intervals import rate_interval
 
 ML_ESTIMATE = "ml-estimate"  # stands in a point's `detector` for the estimate of maximum likelihood's errors
-STOPS = ("min_errors", "max_vectors", "interrupted")
 # Each rate's name in full, its errors and its trials.
 RATES = {
     "ber": ("Bit error rate", "bit_errors", "bits"),
@@ -26,7 +27,7 @@ _CODED = (
     "message_bits",
     "message_bit_errors",
 )
-_BY_LAYER = {"layer_symbol_errors": "symbols", "layer_bit_errors": "bits"}  # and their trials
+_BY_LAYER = ("layer_symbol_errors", "layer_bit_errors")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +38,7 @@ class Point(Counts):
     """
 
     detector: str
-    snr_db: float
+    snr_db: Annotated[float, Field(ge=-checks.MAX_DB, le=checks.MAX_DB)]
     ebn0_db: float | None = None  # in a sweep by Eb/N0
     blocks: int = 0  # codewords
     block_errors: int = 0
@@ -46,20 +47,14 @@ class Point(Counts):
     block_error_squares: int = 0
     message_bits: int = 0
     message_bit_errors: int = 0  # after the decoder
-    layer_symbol_errors: tuple[int, ...] = ()  # had the detector stopped after each layer
-    layer_bit_errors: tuple[int, ...] = ()
-    seconds: float = 0.0  # inside the detector
     one_user_ber: float = 0.0  # the bound, on this point's channels
-    stop: str = "interrupted"
+    stop: Literal["min_errors", "max_vectors", "interrupted"] = "interrupted"
+
+    __pydantic_config__ = {"allow_inf_nan": False}  # noqa: RUF012
 
     def __add__(self, other: Self) -> Self:
         """The point that two sets of draws give together."""
-        layers: dict[str, Any] = {
-            name: tuple(map(sum, zip_longest(getattr(self, name), getattr(other, name), fillvalue=0)))
-            for name in _BY_LAYER
-        }
-        bound = self.pooled(other, "one_user_ber")
-        return replace(super().__add__(other), seconds=self.seconds + other.seconds, one_user_ber=bound, **layers)
+        return replace(super().__add__(other), one_user_ber=self.pooled(other, "one_user_ber"))
 
     @property
     def decibels(self) -> float:
@@ -102,27 +97,8 @@ def to_record(point: Point) -> dict[str, Any]:
     return {name: value for name, value in record.items() if name not in absent}
 
 
-def from_record(record: dict[str, Any]) -> Point:
-    """The inverse of `to_record`, for a record that may have been damaged."""
-    if not isinstance(record.get("detector"), str):
-        raise ValueError("a point names no detector")
-    counted = [name for name in whole_numbers(Point) if name not in _CODED or "blocks" in record]
-    values: dict[str, Any] = {name: checks.integer(name, record.get(name), 0) for name in counted}
-    values |= {name: checks.number(name, record.get(name), 0) for name in ("seconds", "one_user_ber")}
-    for name in ("information", "ebn0_db"):
-        values[name] = None if record.get(name) is None else checks.number(name, record[name])
-    for name, trials in _BY_LAYER.items():
-        if not isinstance(errors := record.get(name) or [], list):
-            raise ValueError(f"{name} must be a list, got {errors!r}")
-        values[name] = tuple(checks.integer(name, count, 0, values[trials]) for count in errors)
-    values["snr_db"] = checks.number("snr_db", record.get("snr_db"), -checks.MAX_DB, checks.MAX_DB)
-    point = Point(detector=record["detector"], stop=checks.choice("stop", record.get("stop"), STOPS), **values)
-    if not _consistent(point):
-        raise ValueError(f"the counts of {point.detector} at {point.decibels:g} dB contradict each other")
-    return point
-
-
-def _consistent(point: Point) -> bool:
+def is_consistent(point: Point) -> bool:
+    """Whether a point that was read from a file can have been counted."""
     uncoded = _nested(
         [point.channels, point.vectors, point.symbols, point.bits],
         [point.channel_errors, point.vector_errors, point.symbol_errors, point.bit_errors],
@@ -133,12 +109,14 @@ def _consistent(point: Point) -> bool:
         [point.frame_errors, point.block_errors, point.message_bit_errors],
         {1: point.block_error_squares},
     )
-    return uncoded and coded and len(point.layer_bit_errors) == len(point.layer_symbol_errors)
+    layers = zip_longest(point.layer_symbol_errors, point.layer_bit_errors, fillvalue=-1)
+    by_layer = all(0 <= symbols <= bits <= point.bits for symbols, bits in layers)
+    return uncoded and coded and by_layer and min(point.seconds, point.one_user_ber, point.channel_errors) >= 0
 
 
 def _nested(trials: list[int], errors: list[int], squares: dict[int, int]) -> bool:
     """Whether these can be the counts of ever smaller units, and the squared errors of some within the largest."""
-    if trials != sorted(trials) or errors != sorted(errors) or not trials[0] or any(errors) != all(errors):
+    if trials != sorted(trials) or errors != sorted(errors) or trials[0] < 1 or any(errors) != all(errors):
         return False
     return all(wrong <= sent for wrong, sent in zip(errors, trials, strict=True)) and all(
         errors[unit] <= square <= errors[unit] * trials[unit] // trials[0] for unit, square in squares.items()

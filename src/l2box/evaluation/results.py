@@ -4,11 +4,14 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel
 
 from l2box import checks
+from l2box.checks.settings import Count, Share, validated
 from l2box.evaluation.paper_table import table_text
-from l2box.evaluation.points import RATES, Point, from_record, to_record
+from l2box.evaluation.points import RATES, Point, is_consistent, to_record
 from l2box.evaluation.sweep_table import format_layers, format_points, sweep_title
 from l2box.files.atomic import File, written
 from l2box.files.results import read_results, write_results
@@ -93,11 +96,11 @@ class Results:
         """Read a file that `save` or `l2box ber --out` wrote."""
         path = checks.path("path", path)
         settings, records = read_results(path)
-        try:
-            points = [from_record(record) for record in records]
-            _check(settings, points)
-        except ValueError as error:
-            raise ValueError(f"{path} is damaged: {error}") from error
+        points = validated(
+            list[Point], [{name: each for name, each in record.items() if each is not None} for record in records], path
+        )
+        if fault := _contradiction(validated(_Settings, settings, path), points):
+            raise ValueError(f"{path} is damaged: {fault}")
         return cls(settings, points)
 
     def __iter__(self) -> Iterator[Point]:
@@ -117,28 +120,39 @@ class Results:
         return "\n\n".join(parts + [format_layers(self.curve(name)) for name in layered])
 
 
-def _check(settings: dict[str, Any], points: list[Point]) -> None:
-    """Raise unless the settings have what is read from them, and the points fit them."""
-    for name in ("link", "detectors"):
-        if not isinstance(settings.get(name), dict):
-            raise ValueError(f"its settings have no {name}")
-    for name, detector in settings["detectors"].items():
-        if not (isinstance(detector, dict) and isinstance(detector.get("options", {}), dict)):
-            raise ValueError(f"its settings do not describe {name}")
-    link = settings["link"]
-    for name in ("antennas", "users", "vectors_per_channel"):
-        checks.integer(name, link.get(name))
-    if Qam(link.get("qam")).plain != link["qam"]:
-        raise ValueError(f"qam must be a number or a list, got {link['qam']!r}")
-    checks.integer("passes", settings.get("passes", 1))
-    checks.number("target_bler", settings.get("target_bler") or 0, 0, 1)
-    checks.known("detector", (point.detector for point in points), settings["detectors"])
-    each = link.get("slot_vectors", link["vectors_per_channel"])
-    if any(point.vectors != point.channels * checks.integer("slot_vectors", each) for point in points):
-        raise ValueError("its vectors do not fill its channels")
-    if any(bool(point.blocks) != bool(settings.get("code")) for point in points):
-        raise ValueError("its points and its settings disagree on whether there is a code")
-    if any((point.ebn0_db is None) == (settings.get("axis") == "ebn0") for point in points):
-        raise ValueError("its points and its settings disagree on whether it is by Eb/N0")
-    if len({(point.detector, point.snr_db) for point in points}) < len(points):
-        raise ValueError("it holds a point twice")
+class _Link(BaseModel):
+    antennas: Count
+    users: Count
+    qam: Annotated[int | list[int], AfterValidator(Qam)]
+    vectors_per_channel: Count
+    slot_vectors: Count | None = None
+
+
+class _Detector(BaseModel):
+    options: dict[str, Any] = {}
+
+
+class _Settings(BaseModel):
+    """What is read from a file's settings."""
+
+    link: _Link
+    detectors: dict[str, _Detector]
+    axis: str = "snr"
+    code: str | None = None
+    passes: Count = 1
+    target_bler: Share | None = None
+    outputs: dict[str, str] = {}
+
+
+def _contradiction(settings: _Settings, points: list[Point]) -> str | None:
+    for point in points:
+        is_sound = (
+            is_consistent(point)
+            and point.detector in settings.detectors
+            and point.vectors == point.channels * (settings.link.slot_vectors or settings.link.vectors_per_channel)
+            and bool(point.blocks) == bool(settings.code)
+            and (point.ebn0_db is None) != (settings.axis == "ebn0")
+        )
+        if not is_sound:
+            return f"the counts of {point.detector} at {point.decibels:g} dB contradict each other, or its settings"
+    return "it holds a point twice" if len({(point.detector, point.snr_db) for point in points}) < len(points) else None

@@ -1,28 +1,23 @@
-"""Draw a numbered batch, run detectors on it and count their errors."""
+"""Draw a sweep's numbered batch, and count its detectors' errors on it."""
 
 import math
-import time
 import traceback
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
-from functools import cache, partial, reduce
+from functools import reduce
 from operator import add
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from l2box.admm.candidates import best_fit
 from l2box.evaluation.bound import one_user_ber
-from l2box.evaluation.counts import count_errors, whole_numbers
-from l2box.evaluation.functions import checked_answer
-from l2box.evaluation.layers import best_by_misfit, count_by_layer
-from l2box.evaluation.points import ML_ESTIMATE, Point
-from l2box.evaluation.slots import Draws, receive
-from l2box.link.link import Batch, Link
+from l2box.evaluation.counts import whole_numbers
+from l2box.evaluation.points import Point
+from l2box.evaluation.trial import Draws
+from l2box.link.link import Link
 from l2box.link.seeds import generator_for
 from l2box.problem import Detection
-from l2box.qam import Qam
-from l2box.receiver import Receiver
 
 # These fix which draws a seed gives: a change to them changes every published count.
 BATCH_ENTRIES = 2_500_000
@@ -33,8 +28,7 @@ _ROUND_NUMBERS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000)
 ROUNDING = 1e-6  # of the information per bit
 
 Outcome = dict[str, Point | ValueError]
-Fields = dict[str, Any]  # of a `Point`
-Counter = Callable[[str, int], Fields]  # from a detector's name and its first channel
+Counter = Callable[[str, int], dict[str, Any]]  # from a detector's name and its first channel, to a point's fields
 
 
 def batch_vectors(link: Link) -> int:
@@ -50,9 +44,8 @@ class Scorer:
     """Scores detectors on the uncoded batches of one link, under the `settings` of a result file."""
 
     def __init__(self, detectors: Mapping[str, Any], link: Link, settings: Mapping[str, Any]) -> None:
-        self.detectors, self.link, self.settings = detectors, link, settings
-        self.qam, self.size = Qam(link.qam), settings["batch_vectors"]
-        self._warm: set[Hashable] = set()
+        self.detectors, self.link, self.settings, self.size = detectors, link, settings, settings["batch_vectors"]
+        self._cold = set(detectors)
 
     def score(self, snr_db: float, index: int, counted: Mapping[str, int], cap: int) -> Outcome:
         """What batch `index` adds for each detector, past the vectors it has `counted` and up to `cap`.
@@ -64,12 +57,15 @@ class Scorer:
         starts = {name: max(0, vectors - first) for name, vectors in counted.items() if max(0, vectors - first) < end}
         if not starts:
             return {}
-        batch, count = self.draw(snr_db, index, end // each)
-        bound = one_user_ber(batch.true_h / self.link.gain, snr_db, self.qam)  # that of a perfect converter
+        draws, count = self.draw(snr_db, index, end // each)
+        bound = one_user_ber(draws.batch.true_h / self.link.gain, snr_db, draws.qam)  # that of a perfect converter
         outcome: Outcome = {}
         for name, start in starts.items():
             try:
                 with torch.no_grad():
+                    if name in self._cold:  # a first call may compile or load, which is no part of its time
+                        self._cold.remove(name)
+                        count(name, start // each)
                     fields = count(name, start // each)
                 own_bound = float(bound[start // each :].mean())
                 outcome[name] = Point(detector=name, snr_db=snr_db, one_user_ber=own_bound, **fields)
@@ -89,71 +85,29 @@ class Scorer:
         is_as_sure = math.isclose(again.information or 0, point.information or 0, abs_tol=ROUNDING)
         return is_as_sure and all(getattr(again, name) == getattr(point, name) for name in counts)
 
-    def draw(self, snr_db: float, index: int, channels: int) -> tuple[Batch, Counter]:
+    def draw(self, snr_db: float, index: int, channels: int) -> tuple[Draws, Counter]:
         """The first `channels` of a batch, and the function that counts a detector's errors on them."""
         generator = generator_for(self.settings["seed"], "test", index, snr_db)
-        draws = Draws.of(self.link.draw(self.size, snr_db, generator, stream="test")).part(None, channels)
+        draws = Draws.of(self.link, self.link.draw(self.size, snr_db, generator, stream="test")).part(slice(channels))
+        estimates = {}  # a detector's answer is also a candidate for maximum likelihood
 
-        @cache  # a detector's answer is also a candidate for maximum likelihood
-        def answer(name: str, start: int) -> tuple[Tensor, Tensor | None, float]:
-            return self._detect(name, draws.part(start, None))
+        def count_detector(name: str, start: int) -> dict[str, Any]:
+            asked = {measure: self.settings[measure] for measure in ("soft", "by_layer")}
+            found, counts = draws.part(slice(start, None)).trial(self.detectors[name], **asked)
+            estimates[name, start] = found.estimate
+            return asdict(counts)
 
-        def count(name: str, start: int) -> Fields:
-            part = draws.part(start, None).batch
-            if name not in self.detectors:
-                assert name == ML_ESTIMATE
-                decisions = (self.qam.slice(answer(other, start)[0]) for other in self.detectors)
-                best = best_by_misfit(torch.stack([part.symbols, *decisions]), part)
-                return asdict(count_errors(best, part, self.qam))
-            estimate, llr, seconds = answer(name, start)
-            return asdict(count_errors(estimate, part, self.qam, llr)) | self._layers(name, part) | {"seconds": seconds}
+        def count(name: str, start: int) -> dict[str, Any]:
+            if name in self.detectors:
+                return count_detector(name, start)
+            for other in self.detectors:
+                if (other, start) not in estimates:
+                    count_detector(other, start)
+            part = draws.part(slice(start, None))
+            candidates = torch.stack([part.batch.symbols, *(estimates[other, start] for other in self.detectors)])
+            return asdict(part.count(Detection(best_fit(part.qam, candidates, *part.batch[:2]))))
 
-        return draws.batch, count
-
-    def inputs(self, batch: Batch) -> list[Tensor]:
-        """`y`, `h` and `n0` for a detector: copies, since a user's code may work in place, on the others' draws."""
-        return [batch.y.clone(), batch.h.clone(), self.link.assumed_noise(batch).clone()]
-
-    def timed(self, key: Hashable, call: Callable[..., Any], batch: Batch) -> tuple[Any, float]:
-        """The answer of `call` and its seconds. The first call for each key and shape may compile, so is repeated."""
-        if (key, len(batch.y)) not in self._warm:
-            call(*self.inputs(batch))
-            self._warm.add((key, len(batch.y)))
-        inputs = self.inputs(batch)
-        began = time.perf_counter()
-        answer = call(*inputs)
-        for part in answer if isinstance(answer, tuple) else [answer]:
-            if isinstance(part, Tensor):
-                part.cpu()  # waits for another device
-        return answer, time.perf_counter() - began
-
-    def receive(self, name: str, draws: Draws, *decoding: Any) -> tuple[Detection, float]:
-        """A receiver's answer and its seconds. Its first call may compile, so one slot is received beforehand."""
-        assert draws.slots is not None
-        if name not in self._warm:
-            receive(self.detectors[name], draws.slots.part(None, 1))
-            self._warm.add(name)
-        return receive(self.detectors[name], draws.slots, *decoding)
-
-    def _detect(self, name: str, draws: Draws) -> tuple[Tensor, Tensor | None, float]:
-        detector, batch = self.detectors[name], draws.batch
-        if isinstance(detector, Receiver):
-            found, seconds = self.receive(name, draws)
-            return found.estimate, found.llr if self.settings["soft"] else None, seconds
-        soft = self.settings["soft"] and detector.has_llr
-        found, seconds = self.timed(name, partial(detector.detection, soft=soft), batch)
-        estimate = checked_answer("the output", found.estimate, tuple(batch.symbols.shape)).to(batch.symbols)
-        return estimate, checked_answer("the LLRs", found.llr, tuple(batch.bits.shape)) if soft else None, seconds
-
-    def _layers(self, name: str, batch: Batch) -> Fields:
-        """From a call of its own, so that asking for the layers changes neither the counts nor the time."""
-        if not (self.settings["by_layer"] and getattr(self.detectors[name], "has_layers", False)):
-            return {}
-        layers = self.detectors[name].detection(*self.inputs(batch), by_layer=True).layers
-        if layers is None:
-            raise ValueError("it declares has_layers, but its detection holds none")
-        counts = count_by_layer(layers, batch, self.qam)
-        return {f"layer_{key}": tuple(getattr(each, key) for each in counts) for key in ("symbol_errors", "bit_errors")}
+        return draws, count
 
 
 def _failure(name: str, snr_db: float, error: Exception) -> ValueError:

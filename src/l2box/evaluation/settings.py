@@ -11,10 +11,10 @@ from typing import Any
 import torch
 
 from l2box import __version__
+from l2box.checks.syntax import parse_snr
 from l2box.detector import Detector
 from l2box.evaluation.fingerprint import CODE, fingerprint
 from l2box.receiver import Receiver
-from l2box.syntax import parse_snr
 
 # With the detectors, these decide what a count means.
 _FIXED = ("link", "seed", "code", "passes", "axis", "soft", "by_layer", "batch_vectors")
@@ -64,7 +64,7 @@ def continued(old: Settings, new: Settings) -> Settings:
     for name in old["detectors"].keys() & new["detectors"].keys():
         before, now = deciding(old["detectors"][name]), deciding(new["detectors"][name])
         if _is_own_code(before) and _is_own_code(now):  # `must_repeat` tells those apart
-            before["algorithm"] = now["algorithm"]
+            before |= {"algorithm": now["algorithm"], "options": now["options"] | before["options"]}
         pairs.append((name, before, now))
     for name, before, now in pairs:
         if before != now:

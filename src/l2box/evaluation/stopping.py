@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from l2box.evaluation.points import Point
 
@@ -15,7 +16,7 @@ class StopRule:
     batch: int
     same_vectors: bool
 
-    def reason(self, point: Point | None) -> str | None:
+    def reason(self, point: Point | None) -> Any:
         """Why the point may stop, or None."""
         if point is None:
             return None

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from l2box import checks
+from l2box.checks.syntax import parse_snr
 from l2box.detector import Detector
 from l2box.evaluation.coded import CodedScorer, coded_batch_vectors
 from l2box.evaluation.framing import Framing
@@ -23,7 +24,6 @@ from l2box.files.atomic import File
 from l2box.link.link import Link
 from l2box.qam import Qam
 from l2box.receiver import Receiver
-from l2box.syntax import parse_snr
 
 MAX_PASSES = 100
 

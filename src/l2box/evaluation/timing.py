@@ -1,7 +1,6 @@
 """Time, multiplications, working memory and errors of several detectors, taken in one run on the same draws."""
 
 import statistics
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,15 +10,17 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.backend import CoreDetector
+from l2box.admm.model import Unfolded
+from l2box.baselines.linear import Mmse
+from l2box.bridge.backend import is_restated, runs_in_core
 from l2box.detector import Detector
 from l2box.evaluation.complexity import count_call
-from l2box.evaluation.counts import Counts, tally, wrong_bits
-from l2box.evaluation.functions import as_detectors, prepared_channel
+from l2box.evaluation.counts import Counts, count_errors, count_flags
+from l2box.evaluation.functions import as_detectors
 from l2box.evaluation.meters import working_bytes
-from l2box.link.link import Batch, Link
+from l2box.evaluation.trial import Draws, timed
+from l2box.link.link import Link
 from l2box.link.seeds import generator_for
-from l2box.rivals.linear import Mmse
 
 MMSE, PLAIN_MMSE = "mmse", "plain-mmse"  # the yardsticks: fused, and in plain torch
 CALL_ENTRIES = 2**21  # of h in one call, unless the caller gives the vectors
@@ -101,41 +102,43 @@ def benchmark(
     size = _call_size(link) if vectors is None else checks.integer("vectors", vectors)
     soft = {name for name, detector in named.items() if llr and detector.has_llr}
 
-    def draw(index: int) -> Batch:
-        return link.draw(size, snr_db, generator_for(seed, "test", index, "bench", snr_db))
+    def draw(index: int) -> Draws:
+        return Draws.of(link, link.draw(size, snr_db, generator_for(seed, "test", index, "bench", snr_db)))
 
-    def bind(name: str, batch: Batch) -> Callable[[], Tensor]:
+    def bind(name: str, draws: Draws) -> Callable[[], Tensor]:
         detector: Any = named.get(name, plain_mmse)
-        h = prepared_channel(detector, batch.h) if prepared else batch.h
-        return partial(detector.llr if name in soft else detector, batch.y, h, link.assumed_noise(batch))
+        y, h, n0 = draws.inputs()
+        h = detector.prepare(h) if prepared and hasattr(detector, "prepare") else h
+        return partial(detector.llr if name in soft else detector, y, h, n0)
 
     timings = []
     with torch.no_grad():
-        batch, drawing = _timed(partial(draw, 0))
+        draws, drawing = timed(partial(draw, 0))
         for name in [*named, PLAIN_MMSE]:
-            count = size if vectors else _affordable(partial(bind, name), batch, size, seconds / MIN_CALLS)
-            part = _start_of(batch, count)
+            count = size if vectors else _affordable(partial(bind, name), draws, size, seconds / MIN_CALLS)
+            part = _start_of(draws, count)
             call = bind(name, part)
             if vectors:
                 call()  # a first call loads the detector into the core
-            fused, flops = _runs_in_core(named.get(name), link), _flops(named.get(name), link)
-            counted = _start_of(batch, min(count, max(COUNTED_VECTORS, link.vectors_per_channel)))
+            fused = name in named and is_restated(named[name]) and runs_in_core(named[name], link.antennas, link.users)
+            counted = _start_of(draws, min(count, max(COUNTED_VECTORS, link.vectors_per_channel)))
             multiplications = count_call(bind(name, counted), counted.n0.numel(), named.get(name))
-            measures = working_bytes(call), flops, multiplications, counted.n0.numel()
+            measures = working_bytes(call), _flops(named.get(name), link), multiplications, counted.n0.numel()
             timings.append(Timing(name, fused, name in soft, count, *measures))
         for index in range(max(MAX_CALLS, SMALL_CALLS_VECTORS // size)):
             waiting = [timing for timing in timings if index < MIN_CALLS or sum(timing.calls) < seconds]
             fresh = index == 0 or drawing < DRAW_SECONDS
             if index and waiting and fresh:
-                batch, taken = _timed(partial(draw, index))
+                draws, taken = timed(partial(draw, index))
                 drawing += taken
             for timing in waiting:
-                part = _start_of(batch, timing.vectors)
-                answer, taken = _timed(bind(timing.detector, part))
+                part = _start_of(draws, timing.vectors)
+                answer, taken = timed(bind(timing.detector, part))
                 timing.calls.append(taken)
                 if fresh:
-                    wrong = (answer > 0) != part.bits if timing.soft else wrong_bits(answer, part, link.qam)
-                    timing.counts += tally(wrong, link.qam)
+                    batch, qam = part.batch, part.qam
+                    soft_errors = timing.soft and count_flags((answer > 0) != batch.bits, qam)
+                    timing.counts += soft_errors or count_errors(answer, batch, qam)
     return Benchmark(link, snr_db, timings, named)
 
 
@@ -144,34 +147,23 @@ def _call_size(link: Link) -> int:
     return each * max(1, min(CALL_ENTRIES // (link.antennas * link.users), CALL_VECTORS // each))
 
 
-def _affordable(bind: Callable[[Batch], Callable[[], Tensor]], batch: Batch, size: int, seconds: float) -> int:
+def _affordable(bind: Callable[[Draws], Callable[[], Tensor]], draws: Draws, size: int, seconds: float) -> int:
     """Double the vectors until the batch is used up, or until twice as many would take more than `seconds`."""
-    each, count = size // len(batch.y), min(size, 16)
+    each, count = size // len(draws.n0), min(size, 16)
     while True:
         count -= count % each if count > each else 0
-        call = bind(_start_of(batch, count))
-        slow = all(2 * _timed(call)[1] > seconds for _ in range(2))  # twice, since a first call is slower
+        call = bind(_start_of(draws, count))
+        slow = all(2 * timed(call)[1] > seconds for _ in range(2))  # twice, since a first call is slower
         if slow or count == size:
             return count
         count = min(size, 2 * count)
 
 
-def _start_of(batch: Batch, vectors: int) -> Batch:
+def _start_of(draws: Draws, vectors: int) -> Draws:
     """The first `vectors`, which are whole channels or a part of the first one."""
-    if batch.y.ndim == 2:
-        return Batch(*(part[:vectors] for part in batch))
-    channels = max(1, vectors // batch.y.shape[1])
-    return Batch(*(part[:channels, :vectors] for part in batch))
-
-
-def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.perf_counter()
-    answer = call()
-    return answer, time.perf_counter() - began
-
-
-def _runs_in_core(detector: Detector | None, link: Link) -> bool:
-    return isinstance(detector, CoreDetector) and detector.runs_in_core(link.antennas, link.users)
+    if draws.n0.ndim == 1:
+        return draws.part(slice(vectors))
+    return draws.part(slice(max(1, vectors // draws.n0.shape[1])), slice(vectors))
 
 
 def _flops(detector: Detector | None, link: Link) -> int | None:
@@ -180,10 +172,7 @@ def _flops(detector: Detector | None, link: Link) -> int | None:
     None where that is not the work: for another algorithm, with a channel to factorise for each vector, or with
     options that make the work vary.
     """
-    if not isinstance(detector, CoreDetector) or link.vectors_per_channel == 1:
+    if not isinstance(detector, Unfolded) or detector.tolerance or link.vectors_per_channel == 1:
         return None
-    options = detector.options
-    if "branches" not in options or any(options.get(name) for name in ("tolerance", "search", "restarts")):
-        return None
-    products = 2 * (options.get("layers") or options["iterations"]) * options["branches"] * detector.qam.planes
+    products = 2 * detector.most_work(link.antennas, link.users).layers * detector.qam.planes
     return 8 * link.users * (link.antennas + products * link.users)

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,11 @@ import torch
 
 from l2box import checks
 from l2box.detector import Detector
-from l2box.evaluation.counts import Counts, count_errors
-from l2box.evaluation.functions import FunctionDetector, prepared_channel, require_fit
-from l2box.link.link import Batch, Link
+from l2box.evaluation.counts import Counts
+from l2box.evaluation.functions import FunctionDetector, require_fit
+from l2box.evaluation.trial import Draws, count
+from l2box.general.building import build, layers_of
+from l2box.link.link import Link
 from l2box.link.seeds import generator_for
 from l2box.receiver import Receiver
 
@@ -68,11 +72,12 @@ def tune(
     search_ranges(detector)
     if getattr(link, "slot", None):
         raise ValueError("tune takes a link without a slot; `l2box train --init receiver` fits a receiver to one")
-    trial = Trial(detector, link, snr_db, seed=seed, vectors=vectors)
+    require_fit("the detector", detector, link)
+    batches = tuning_draws(link, snr_db, seed, vectors)
     counts: dict[Detector, Counts] = {}
 
     def bit_errors(candidate: Detector) -> float:
-        counts[candidate] = trial.count(candidate)
+        counts[candidate] = count({"": candidate}, batches())[""]
         return counts[candidate].bit_errors
 
     best = search(detector, bit_errors, evaluations=evaluations, progress=progress)
@@ -158,48 +163,22 @@ def search(
 
 def _rebuilt(detector: Detector, changes: dict[str, Any]) -> Detector:
     """A new detector like this one, but for some options."""
-    function = [detector.function] if isinstance(detector, FunctionDetector) else []
-    return type(detector)(*function, **detector.options | changes)  # type: ignore[arg-type]
+    kind: Any = type(layers_of(detector))
+    maker = partial(kind, detector.function) if isinstance(detector, FunctionDetector) else kind
+    return build(maker, **detector.options | changes)
 
 
-class Trial:
-    """Fixed draws from the "tune" stream, for detectors that differ from `detector` only in their constants."""
+def tuning_draws(link: Link, snr_db: Any, seed: int, vectors: int | None) -> Callable[[], Iterator[Draws]]:
+    """A function that goes through the same draws of the "tune" stream each time that it is called."""
+    each = link.vectors_per_channel
+    wanted = DEFAULT_SYMBOLS // link.users if vectors is None else checks.integer("vectors", vectors, 1, 10**9)
+    entries = (link.antennas + 2 * link.users) * link.users + each * (link.antennas + 8 * link.users)
+    total, size = each * math.ceil(wanted / each), each * max(1, BATCH_ENTRIES // entries)
 
-    def __init__(
-        self,
-        detector: Detector,
-        link: Link,
-        snr_db: float | tuple[float, float],
-        *,
-        seed: int,
-        vectors: int | None,
-    ) -> None:
-        require_fit("the detector", detector, link)
-        wanted = DEFAULT_SYMBOLS // link.users if vectors is None else checks.integer("vectors", vectors, 1, 10**9)
-        each = link.vectors_per_channel
-        self.detector, self.link, self.snr_db, self.seed = detector, link, snr_db, seed
-        self.vectors = each * math.ceil(wanted / each)
-        entries = (link.antennas + 2 * link.users) * link.users + each * (link.antennas + 8 * link.users)
-        self.size = each * max(1, BATCH_ENTRIES // entries)
-        self.kept: list[tuple[Batch, Any]] = []
+    def draw(index: int) -> Draws:
+        generator = generator_for(seed, "tune", index)
+        return Draws.of(link, link.draw(min(size, total - index * size), snr_db, generator, stream="tune"))
 
-    @torch.no_grad()
-    def count(self, candidate: Detector) -> Counts:
-        counts = Counts()
-        for batch, h in self._batches():
-            n0 = self.link.assumed_noise(batch)
-            # Copies, since a user's code may work in place, on the draws that later candidates see.
-            inputs = (part.clone() if isinstance(part, torch.Tensor) else part for part in (batch.y, h, n0))
-            counts += count_errors(candidate(*inputs), batch, self.link.qam)
-        return counts
-
-    def _batches(self) -> Iterator[tuple[Batch, Any]]:
-        for index, first in enumerate(range(0, self.vectors, self.size)):
-            if index < len(self.kept):
-                yield self.kept[index]
-                continue
-            generator = generator_for(self.seed, "tune", index)
-            batch = self.link.draw(min(self.size, self.vectors - first), self.snr_db, generator, stream="tune")
-            if index < KEPT_BATCHES:
-                self.kept.append((batch, prepared_channel(self.detector, batch.h)))
-            yield self.kept[index] if index < KEPT_BATCHES else (batch, batch.h)
+    indices = range(math.ceil(total / size))
+    kept = [draw(index) for index in indices[:KEPT_BATCHES]]
+    return lambda: chain(kept, map(draw, indices[KEPT_BATCHES:]))

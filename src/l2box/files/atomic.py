@@ -19,7 +19,7 @@ _SCRATCH_FILES = f".{'[0-9a-f]' * 8}.partial*"
 
 
 @contextmanager
-def written(path: File, overwrite: bool) -> Iterator[Path]:
+def written(path: File, overwrite: bool, remedy: str = _REMEDY) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which becomes `path` if the block succeeds.
 
     Without `overwrite`, only one of several writers succeeds, however close together they are.
@@ -39,7 +39,7 @@ def written(path: File, overwrite: bool) -> Iterator[Path]:
             scratch.replace(target)
     except OSError as error:
         if not overwrite and os.path.lexists(target):
-            raise _exists(path, _REMEDY) from error
+            raise _exists(path, remedy) from error
         raise ValueError(f"cannot write {target}: {error.strerror or error}") from error
 
 

@@ -2,8 +2,7 @@
 
     checkpoint["l2box"] = {"format_version", "version", "kind", "config", "link", "detector", "validation"}
 
-Version 1 had no kind, since it held `unfolded` alone. Version 3 adds the kind `receiver`, and slots.
-No version names code to import.
+It never names code to import.
 """
 
 import hashlib
@@ -14,38 +13,41 @@ import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import torch
+from pydantic import AfterValidator, Field, JsonValue, TypeAdapter
 from torch import Tensor
 
 from l2box import __version__, checks
-from l2box.files.atomic import written
+from l2box.checks.settings import validated
+from l2box.files import migrations
+from l2box.files.atomic import File, written
 from l2box.files.shipped import checkpoint_names, checkpoint_path
 
-FORMAT_VERSION = 3
-KINDS = ("unfolded", "oampnet", "receiver", "custom")
+FORMAT_VERSION = 4
 KEY = "l2box"
 BEST, LAST = "best.ckpt", "last.ckpt"  # in a run's folder
 MAX_BYTES = 2**28  # several times the largest schedule with its optimiser state
 PREFIX = "detector."
+Record = dict[str, Annotated[Any, AfterValidator(TypeAdapter(JsonValue).validate_python)]]
 
 
 class Checkpoint(NamedTuple):
     path: Path
     sha256: str
     step: int
-    config: dict[str, Any]  # the whole training config; empty if no run wrote the file
-    link: dict[str, Any]  # the keywords of Link and `snr`, or for a mixture `qam` and the names of its kinds of link
-    detector: dict[str, Any]  # its options
-    validation: dict[str, Any]  # the scores at this step
-    weights: dict[str, Tensor]
+    kind: Literal["unfolded", "oampnet", "receiver", "custom"]  # a custom detector's class comes from the caller
+    config: Record  # the whole training config; empty if no run wrote the file
+    link: Record  # the keywords of Link and `snr`, or for a mixture `qam` and the names of its kinds of link
+    detector: Record  # its options
+    validation: Record  # the scores at this step
+    weights: dict[str, Any]
     resumable: bool  # whether Lightning's state is there too
-    kind: str  # one of KINDS; a custom detector's class comes from the caller
-    format_version: int
+    format_version: Annotated[int, Field(ge=1)]
 
 
-def read_checkpoint(source: str | os.PathLike[str]) -> Checkpoint:
+def read_checkpoint(source: File) -> Checkpoint:
     """Read a shipped checkpoint by name, or a file, without running any code from it."""
     path = checkpoint_path(os.fspath(source))
     if not os.path.exists(path) and not path.suffix and len(path.parts) == 1:
@@ -60,30 +62,24 @@ def read_checkpoint(source: str | os.PathLike[str]) -> Checkpoint:
             f"{path} has the newer format version {ours['format_version']}; "
             f"this l2box reads up to {FORMAT_VERSION}, so upgrade it"
         )
-    parts = {name: ours.get(name) for name in ("config", "link", "detector", "validation")}
-    for name, part in (parts | {"state_dict": content.get("state_dict")}).items():
-        if not isinstance(part, dict) or not all(isinstance(key, str) for key in part):
-            raise ValueError(f"{path} is damaged: it has no readable {name}")
-    if ours["format_version"] < 1 or type(content.get("global_step")) is not int:
-        raise ValueError(f"{path} is damaged: its format version or step is invalid")
-    kind = "unfolded" if ours["format_version"] == 1 else ours.get("kind")
-    if not isinstance(kind, str) or kind not in KINDS:
-        raise ValueError(f"{path} is damaged: its kind is none of {', '.join(KINDS)}")
-    weights = {key.removeprefix(PREFIX): value for key, value in content["state_dict"].items()}
-    for name, value in weights.items():
-        if not _is_finite_array(value) or not (kind == "custom" or value.is_floating_point()):
-            raise ValueError(f"{path} is damaged: {name} is not an array of finite numbers")
-    digest = hashlib.sha256(data).hexdigest()
+    migrations.checkpoint(content)
     state = (content.get(key) for key in ("optimizer_states", "lr_schedulers", "loops", "callbacks"))
-    resumable = all(isinstance(part, list | dict) and part for part in state)
-    described = {name: ours[name] for name in (*parts, "format_version")}
-    return Checkpoint(
-        path, digest, content["global_step"], **described, weights=weights, resumable=resumable, kind=kind
-    )
+    parts = {name: ours.get(name) for name in Checkpoint._fields} | {
+        "path": path,
+        "sha256": hashlib.sha256(data).hexdigest(),
+        "step": content.get("global_step"),
+        "weights": content.get("state_dict"),
+        "resumable": all(isinstance(part, list | dict) and part for part in state),
+    }
+    saved = validated(Checkpoint, parts, path)
+    for name, value in saved.weights.items():
+        if not _is_finite_array(value) or (value.is_complex() and saved.kind != "custom"):
+            raise ValueError(f"{path} is damaged: {name} is not an array of finite numbers")
+    return saved._replace(weights={name.removeprefix(PREFIX): value for name, value in saved.weights.items()})
 
 
 def write_checkpoint(
-    path: str | os.PathLike[str],
+    path: File,
     *,
     kind: str,
     detector: Mapping[str, Any],
@@ -108,7 +104,7 @@ def description(*, kind: str, **parts: Mapping[str, Any]) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "version": __version__, "kind": kind, **plain}
 
 
-def write_content(content: Mapping[str, Any], path: str | os.PathLike[str], overwrite: bool) -> None:
+def write_content(content: Mapping[str, Any], path: File, overwrite: bool) -> None:
     # Through memory: torch would store a scratch file's random name, and report a full disk as its own failure.
     buffer = io.BytesIO()
     torch.save(content, buffer)

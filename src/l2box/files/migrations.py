@@ -1,6 +1,10 @@
 """Every migration of stored data. A reader calls one of these, and then sees only today's format."""
 
+from contextlib import suppress
 from typing import Any
+
+import torch
+from torch import Tensor
 
 Record = dict[str, Any]
 
@@ -9,6 +13,10 @@ _BUILT_IN = (
     "l2box unfolded zf mmse ocd-box admin admm ps-admm kbest search taser sphere ep vamp oampnet receiver "
     "sionna-lmmse sionna-ep sionna-kbest sionna-mmse-pic"
 )
+# Version 2's blend had three sources and eight features. These are the places of its inputs among today's.
+# Its first feature said how much the search had lost. Today's nearest is the answer's lead, with the sign reversed.
+_LEAD = 29
+_BLEND_INPUTS = [0, 1, 2, 4, 5, 6, 8, 9, 10, 12, 13, 14, _LEAD, *range(17, 24)]
 
 
 def sweep_settings(settings: Record, version: int) -> Record:
@@ -40,3 +48,69 @@ def _algorithm(detector: Any, search_revision: int) -> str | None:
         case {"kind": kind, "options": dict(options)} if kind in _BUILT_IN.split():
             return f"{kind} revision {search_revision if kind == 'search' or options.get('search') else 1}"
     return None
+
+
+def checkpoint(content: Record) -> None:
+    """A checkpoint's own entry, and the weights that need no detector to be completed."""
+    ours, weights = content["l2box"], content.get("state_dict")
+    if ours["format_version"] == 1:
+        ours["kind"] = "unfolded"
+        if isinstance(config := ours.get("config"), dict) and config.get("estimation_error") is not None:
+            config["unstated_error"] = 1.0  # it never told the detector of that error
+    if ours["format_version"] < 4:
+        with suppress(LookupError, TypeError, ValueError, AttributeError, RuntimeError):  # no layers, or a damaged file
+            options, shape = ours["detector"], weights["detector.schedule.offsets.rho_box"].shape[:2]  # type: ignore[index]
+            added = {"detector._extra_state": torch.tensor(options["equilibrate"])}
+            for name in ("rho_box", "rho_sphere"):
+                untrained = torch.tensor(options[name], dtype=torch.float64)
+                added[f"detector.schedule.untrained_{name}"] = untrained.expand(shape).clone()
+            weights.update(added)  # type: ignore[union-attr]
+
+
+def run_settings(settings: Record) -> Record:
+    """Those of a run that is resumed, with what it did where its release had no such setting."""
+    return {"validation_seed": settings.get("seed", 0)} | without_idle_options(settings)
+
+
+def without_idle_options(settings: Record) -> Record:
+    """Up to version 3, a run without a search could have that search's options."""
+    idle = () if settings.get("search") else ("restarts", "blend", "price", "skip_layers")
+    return {name: value for name, value in settings.items() if name not in idle}
+
+
+def weights(saved: Record, fresh: Record) -> Record:
+    """Version 2 had no learned gate, which then starts as a `fresh` detector's does."""
+    if "blend.hidden" not in saved.keys() & fresh.keys() or saved["blend.hidden"].shape[1:] != (len(_BLEND_INPUTS),):
+        return saved
+    added = {name: value for name, value in fresh.items() if name.startswith(("gate.", "refiner.", "searcher."))}
+    widened = {name: _widened(name, value, (saved | fresh)[name]) for name, value in saved.items()}
+    if widened["blend.hidden"].shape == fresh["blend.hidden"].shape:  # or the loader refuses it
+        widened["blend.hidden"][:, _LEAD] *= -1
+    return added | widened
+
+
+def training_state(content: Record, loaded: Record, trained: Record) -> None:
+    """Lightning's state, for a module that has `loaded` its weights. New parameters come last, with no momentum."""
+    if content["l2box"]["format_version"] >= 4:
+        return
+    content["state_dict"] = loaded
+    (optimiser,), (cycle,) = content["optimizer_states"], content["lr_schedulers"]
+    for index, (name, like) in enumerate(trained.items()):
+        if state := optimiser["state"].get(index):
+            state |= {moment: _widened(name, state[moment], like) for moment in ("exp_avg", "exp_avg_sq")}
+    # Each parameter has a group, and the new ones get the last one's rate.
+    places = [min(index, len(optimiser["param_groups"]) - 1) for index in range(len(trained))]
+    optimiser["param_groups"] = [optimiser["param_groups"][place] | {"params": [i]} for i, place in enumerate(places)]
+    cycle |= {name: [cycle[name][place] for place in places] for name in ("base_lrs", "_last_lr", "lr_lambdas")}
+
+
+def _widened(name: str, old: Tensor, like: Tensor) -> Tensor:
+    """An array of version 2's blend, or of its optimiser, with zeros for what it did not have."""
+    new = torch.zeros_like(like, dtype=old.dtype, device=old.device)
+    if name == "blend.hidden" and old.shape == (len(like), len(_BLEND_INPUTS)):
+        new[:, _BLEND_INPUTS] = old
+    elif name.startswith("blend.output") and old.shape == (len(like) - 1, *like.shape[1:]):
+        new[:-1] = old
+    else:
+        return old
+    return new

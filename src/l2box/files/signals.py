@@ -13,9 +13,9 @@ from l2box.files.arrays import ArrayFile, write_arrays
 from l2box.files.axes import sample_of
 from l2box.files.channels import NAMES, RARER_NAMES
 from l2box.files.layout import Layout
-from l2box.files.layouts import Shapes
-from l2box.files.noise import ESTIMATED, Noise, as_covariance, as_n0
 from l2box.files.parts import doubts_about
+from l2box.files.shapes import Shapes
+from l2box.files.stated_noise import ESTIMATED, Noise, as_covariance, as_n0
 from l2box.qam import Qam
 
 FORMAT_VERSION = 2

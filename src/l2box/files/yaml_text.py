@@ -9,8 +9,8 @@ from typing import Any
 from ruamel.yaml import YAML
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
+from l2box.checks.syntax import parse_value
 from l2box.files.atomic import written
-from l2box.syntax import parse_value
 
 MAX_BYTES = 2**16
 MAX_VALUES = 2**14  # bounds what aliases can expand to
@@ -44,7 +44,7 @@ def write_yaml(path: Path, settings: Mapping[str, Any]) -> None:
     """Write a new file. Of several writers, all but the first fail."""
     yaml = YAML(typ="safe", pure=True)
     yaml.representer.sort_base_mapping_type_on_output, yaml.width = False, MAX_BYTES
-    with written(path, overwrite=False) as scratch:
+    with written(path, overwrite=False, remedy="wait for the run that has just written it") as scratch:
         yaml.dump(dict(settings), scratch)
 
 

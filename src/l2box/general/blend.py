@@ -5,14 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from l2box.general.evidence import FEATURES, squash
+from l2box.constants import FEATURES, KNEE, SOURCE_LIMIT
+from l2box.general.evidence import squash
 from l2box.general.network import Network
 
 SOURCES = ("list", "refined", "layers", "linear")
 PARTNERS = [1, 2, 0, 1]  # the source that each is compared with
 BIT_INPUTS = 2 * len(SOURCES)
-LIMIT = 40.0  # of each source: no sample could tell a larger one from it
-KNEE = 4.0
 
 
 class Blend(Network):
@@ -28,7 +27,7 @@ class Blend(Network):
 
     def forward(self, llrs: Sequence[Tensor], features: Tensor, used_bits: int) -> Tensor:
         """(C, M, U, bits) from LLRs of that shape, which are 0 in unused places."""
-        sources = torch.stack(list(llrs), -1).clamp(-LIMIT, LIMIT).flatten(2, 3)
+        sources = torch.stack(list(llrs), -1).clamp(-SOURCE_LIMIT, SOURCE_LIMIT).flatten(2, 3)
         squashed = squash(sources, KNEE)
         own = torch.cat([squashed.abs(), squashed * squashed[..., PARTNERS]], -1)
         shared = torch.cat([own.sum(2) / used_bits, features], -1)[:, :, None].expand(*own.shape[:3], -1)

@@ -6,12 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from l2box.general.evidence import FEATURES, Evidence
+from l2box.constants import FAILURE_ODDS, FEATURES, LOGISTIC_SCALE
+from l2box.general.evidence import Evidence
 from l2box.general.network import Network
-from l2box.general.plan import Round
-
-LOGISTIC_SCALE = 1.7  # sigmoid(1.7 z) is within 0.01 of the normal distribution
-FAILURE_ODDS = 1e-3  # before any evidence. A detector is used where it seldom fails.
+from l2box.general.searcher import Round
 
 
 class Gate(torch.nn.Module):
@@ -23,7 +21,7 @@ class Gate(torch.nn.Module):
     has many, since the error rate then hardly moves. The derived part is the chance that there are any to mend:
 
     - The truth's distance z from the linear estimate is normal, and a wrong answer's may be anything. So the odds of
-      a wrong answer grow as exp(z^2 / 2). They start from the search's own doubt, unless the layers guided it.
+      a wrong answer grow as exp(z^2 / 2). They start from the search's own odds, unless the layers guided it.
     - A wider search helps only if the truth lies nearer to the linear estimate than the answer does.
     - On a channel so good that no search could lose the truth, a bad fit is the signal's fault, and nothing helps.
     """
@@ -33,16 +31,16 @@ class Gate(torch.nn.Module):
         self.first, self.wider, self.restart = (Network(FEATURES, [0.0]) for _ in range(3))
 
     def gain(self, evidence: Evidence, search: Round) -> Tensor:
-        hazard, surprise = evidence.hazard, evidence.distance.relu().square() / 2
-        if search.is_first:
-            network, derived = self.first, torch.zeros_like(hazard)
-        elif search.copies:
-            network, derived = self.restart, hazard + logsigmoid(math.log(FAILURE_ODDS) + surprise)
+        log_odds, derived = evidence.distance.relu().square() / 2, evidence.union_bound
+        if search.gate == "first":
+            derived = torch.zeros_like(derived)
+        elif search.gate == "restart":
+            derived = derived + logsigmoid(math.log(FAILURE_ODDS) + log_odds)
         else:
             is_nearer = logsigmoid(LOGISTIC_SCALE * evidence.distance)
-            network, derived = self.wider, hazard + logsigmoid(evidence.doubt + surprise) + is_nearer
-        return derived + network.apply_to(evidence.features)[..., 0]
+            derived = derived + logsigmoid(evidence.pruned_odds + log_odds) + is_nearer
+        return derived + getattr(self, str(search.gate)).apply_to(evidence.features)[..., 0]
 
-    def forward(self, evidence: Evidence, search: Round, cost: float) -> Tensor:
+    def forward(self, evidence: Evidence, search: Round) -> Tensor:
         """(C, M) true where the gain is above the cost."""
-        return self.gain(evidence, search) > math.log(cost)
+        return self.gain(evidence, search) > math.log(search.cost)

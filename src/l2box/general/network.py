@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-HIDDEN = 16
+from l2box.constants import HIDDEN
 
 
 class Network(torch.nn.Module):

@@ -3,33 +3,34 @@
 import torch
 from torch import Tensor
 
+from l2box.constants import MOST_VARIANCE, REFINEMENTS
+from l2box.search.equations import NormalEquations
 from l2box.search.linear import Gaussians, Linear, equalise
-from l2box.search.normal import Normal
-
-ROUNDS = 3
-MOST_VARIANCE = 2.0  # that of a symbol which is at either of two opposite corners, near enough
 
 
-class Refiner(torch.nn.Module):
+class ExpectationPropagation(torch.nn.Module):
     """Learns how far each round goes towards the refitted Gaussian, and how wide that may be."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.logits = torch.nn.Parameter(torch.tensor([0.8] * ROUNDS + [0.05]).logit())
+        self.logits = torch.nn.Parameter(torch.tensor([0.8] * REFINEMENTS + [0.05]).logit())
 
-    def shares(self) -> Tensor:
-        """Each round's step, and then a Gaussian's least precision, as a share of that of what is seen."""
-        return self.logits.sigmoid()
+    def numbers(self) -> dict[str, Tensor]:
+        """Each round's step, and a Gaussian's least precision, as a share of that of the equalised symbol."""
+        shares = self.logits.sigmoid()
+        return {"damping": shares[:-1], "least_share": shares[-1]}
 
-    def forward(self, normal: Normal, linear: Linear, misfit: Tensor) -> Linear:
+    def forward(self, normal: NormalEquations, linear: Linear, misfit: Tensor) -> Linear:
         """From `linear`, with the noise raised to what `misfit` shows."""
-        *steps, least_share = self.shares().to(normal.noise)
+        steps, least_share = (each.to(normal.noise) for each in self.numbers().values())
         raised = normal.noisier(misfit)
         linear = linear._replace(precision=linear.precision * (normal.noise / raised.noise)[..., None])
         for step in steps:
-            (old_mean, old_variance), seen, precision = linear[:3]
-            centre, spread = Gaussians.fitted(normal, normal.qam.log_likelihood(seen, precision) + normal.log_prior)
+            (old_mean, old_variance), equalised, precision = linear[:3]
+            centre, spread = Gaussians.fitted(
+                normal, normal.qam.log_likelihood(equalised, precision) + normal.log_prior
+            )
             variance = 1 / (1 / spread - precision).maximum(least_share * precision).clamp_min(1 / MOST_VARIANCE)
-            mean = centre + (centre - seen) * precision * variance
+            mean = centre + (centre - equalised) * precision * variance
             linear = equalise(raised, Gaussians(old_mean + step * (mean - old_mean), old_variance.lerp(variance, step)))
         return linear

@@ -18,7 +18,6 @@ from torch import Tensor
 
 from l2box.link.draws import Batch, Slots
 
-MAX_BITS = 16
 WIDEST = 8.0  # the range in standard deviations, either side. The best is 1.6 at 1 bit, and 5.9 at 16.
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from l2box.whitening import whiten
+from l2box.detector.whitening import whiten
 
 
 class Batch(NamedTuple):
@@ -43,9 +43,9 @@ class Slots(NamedTuple):
         white = self.n0[:, None, None, None, None] * torch.eye(self.y.shape[-1])
         return white + self.interference @ self.interference.mH
 
-    def part(self, start: int | None, end: int | None) -> "Slots":
-        """The slots from `start` up to `end`."""
-        own = {name: part[start:end] for name, part in self._asdict().items() if name not in ("pilots", "data")}
+    def part(self, where: slice) -> "Slots":
+        """Some of the slots."""
+        own = {name: part[where] for name, part in self._asdict().items() if name not in ("pilots", "data")}
         return self._replace(**own)
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from l2box.detector.tensors import as_tensor, require_finite
 from l2box.link.channels import ChannelModel
 from l2box.link.seeds import Stream, generator_for
-from l2box.tensors import as_tensor, require_finite
 
 
 class FromFunction(ChannelModel):

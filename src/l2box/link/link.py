@@ -2,32 +2,26 @@
 
 import copy
 import json
-import math
-import os
-from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import torch
+from pydantic import ConfigDict
 from torch import Tensor
 
 from l2box import checks
+from l2box.detector.tensors import full_precision
 from l2box.link.channels import ChannelModel, uniform
-from l2box.link.converter import MAX_BITS, Converter, best_converter
+from l2box.link.converter import Converter, best_converter
 from l2box.link.draws import Batch, Slots
 from l2box.link.names import channel_model, channel_name
 from l2box.link.seeds import STREAMS, Stream, generator_for
+from l2box.link.settings import SLOT_SETTINGS, LinkSettings
 from l2box.link.slots import Slot, parse_slot
 from l2box.qam import Qam
-from l2box.tensors import full_precision
-
-CHANNEL_SETTINGS = ("channel", "power_spread", "power_control", "estimation_error")
-SLOT_SETTINGS = ("slot", "interferers")
-SLOT_SIZE = {"antennas": 16, "users": 8}  # the commands' default with a slot, which has no pilots for 32 users
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Link:
+class Link(LinkSettings):
     """Draws `y = H s + n`, with `n0 = users / snr` on channels of mean entry power 1.
 
     Args:
@@ -48,51 +42,26 @@ class Link:
     ((100, 8, 3), (100, 3, 6))
     """
 
-    antennas: int = 64
-    users: int = 32
-    qam: Any = 16  # becomes an int, or a tuple of them
-    channel: Any = "rayleigh"
-    _: KW_ONLY
-    vectors_per_channel: int = 1
-    power_spread: float = 0.0
-    power_control: bool = False
-    estimation_error: float | None = None
-    slot: str | None = None
-    interferers: int = 0
-    adc_bits: int | None = None
+    model_config = ConfigDict(frozen=True)
 
-    def __post_init__(self) -> None:
-        antennas, users = checks.size(self.antennas, self.users)
-        qam, channel, error = Qam(self.qam), self.channel, self.estimation_error
-        qam.for_users(users)
-        is_perfect = self.adc_bits is None or (isinstance(self.adc_bits, float) and self.adc_bits == math.inf)
-        checked = {
-            "antennas": antennas,
-            "users": users,
-            "qam": qam.orders or qam.order,
-            "channel": str(os.fspath(channel)) if isinstance(channel, str | os.PathLike) else channel,
-            "vectors_per_channel": checks.integer("vectors_per_channel", self.vectors_per_channel, 1, 2**20),
-            "power_spread": checks.number("power_spread", self.power_spread, 0, 100),
-            "power_control": checks.flag("power_control", self.power_control),
-            "estimation_error": None if error is None else checks.number("estimation_error", error, -300, 60),
-            "interferers": checks.integer("interferers", self.interferers, 0, checks.MAX_USERS),
-            "adc_bits": None if is_perfect else checks.integer("adc_bits", self.adc_bits, 1, MAX_BITS),
-        }
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
-        _ = self._model  # refuse a bad channel now, not at the first draw
-        self._check_slot()
+    def __init__(
+        self, antennas: int = 64, users: int = 32, qam: Any = 16, channel: Any = "rayleigh", **settings: Any
+    ) -> None:
+        super().__init__(antennas=antennas, users=users, qam=qam, channel=channel, **settings)
+        self._check()
 
-    def _check_slot(self) -> None:
+    def _check(self) -> None:
+        Qam(self.qam).for_users(self.users)
+        _ = self.source  # refuse a bad channel now, not at the first draw
         if self.layout is None:
             if self.interferers:
                 raise ValueError("interferers need a slot, such as block:pilots=24:data=144")
             return
         if self.vectors_per_channel != 1:
             raise ValueError("the slot decides how many vectors share a channel, so leave out vectors_per_channel")
-        if self.estimation_error is not None or self._model.paired:
+        if self.estimation_error is not None or self.source.paired:
             raise ValueError("a slot is for estimating the channel: it takes no estimation_error, nor estimates of h")
-        self.layout.check_channel(self._model, self.channel_name)
+        self.layout.check_channel(self.source, self.channel_name)
 
     @cached_property
     def layout(self) -> Slot | None:
@@ -125,7 +94,8 @@ class Link:
         return self.vectors_per_channel if self.layout is None else self.layout.vectors
 
     @cached_property
-    def _model(self) -> ChannelModel:
+    def source(self) -> ChannelModel:
+        """What draws the channels."""
         return channel_model(self.channel, self.antennas, self.users + self.interferers)
 
     @property
@@ -136,15 +106,17 @@ class Link:
     def describe(self) -> dict[str, Any]:
         """The settings as plain values, for result files."""
         slot = {} if self.layout is None else {"slot": self.layout.describe(), "slot_vectors": self.layout.vectors}
-        return self._settings() | slot | self._model.describe()
+        return self._settings() | slot | self.source.describe()
 
     def _settings(self) -> dict[str, Any]:
         unused = (SLOT_SETTINGS if self.slot is None else ()) + (("adc_bits",) if self.adc_bits is None else ())
-        given = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in unused}
+        given = {name: getattr(self, name) for name in LinkSettings.model_fields if name not in unused}
         return given | {"qam": Qam(self.qam).plain, "channel": self.channel_name}
 
     def __repr__(self) -> str:
         return f"Link({', '.join(f'{name}={value!r}' for name, value in self._settings().items())})"
+
+    __str__ = __repr__
 
     def __hash__(self) -> int:
         return hash(json.dumps(self.describe()))
@@ -156,23 +128,13 @@ class Link:
 
     def varied(self, **changes: Any) -> "Link":
         """A link with other settings. With the same channel and antennas and no more users, nothing is read again."""
-        checks.known("link setting", changes, [field.name for field in fields(self)])
-        link = copy.copy(self)
-        vars(link).update(changes)
-        vars(link).pop("layout", None)
-        antennas, users = checks.size(link.antennas, link.users)
-        users += checks.integer("interferers", link.interferers, 0)
-        if (
-            link.channel is not self.channel
-            or antennas != self.antennas
-            or users > self._model.users
-            or callable(link.channel)
-        ):
-            del vars(link)["_model"]
-        elif users < self._model.users:
-            vars(link)["_model"] = copy.copy(self._model)
-            link._model.users = users
-        link.__post_init__()
+        settings = LinkSettings(**{name: getattr(self, name) for name in LinkSettings.model_fields} | changes)
+        link, users = Link.model_construct(**dict(settings)), settings.users + settings.interferers
+        is_same = "channel" not in changes and link.antennas == self.antennas and not callable(self.channel)
+        if is_same and users <= self.source.users:
+            vars(link)["source"] = source = copy.copy(self.source)
+            source.users = users
+        link._check()
         return link
 
     def assumed_noise(self, batch: Batch) -> Tensor:
@@ -180,7 +142,7 @@ class Link:
 
         The error in `h` acts as noise. For channels that come with their estimates, it is measured on each.
         """
-        if self._model.paired:
+        if self.source.paired:
             return batch.n0 + torch.view_as_real(batch.h - batch.true_h).square().sum((-3, -2, -1)) / self.antennas
         if self.estimation_error is None:
             return batch.n0
@@ -216,7 +178,7 @@ class Link:
         checks.entries("the batch", (count, each, max(self.antennas, 8 * self.users)))
         ends = _snr_ends(snr_db)
 
-        true_h, estimated = self._model.draw_pair(count, generator, stream)
+        true_h, estimated = self.source.draw_pair(count, generator, stream)
         for gain in self._gains(true_h, generator):
             true_h, estimated = true_h * gain, None if estimated is None else estimated * gain
         true_h = true_h.to(dtype)
@@ -257,14 +219,14 @@ class Link:
         generator, ends = _checked_generator(generator, stream, dtype), _snr_ends(snr_db)
         count, qam = checks.integer("slots", slots), Qam(self.qam)
         pilots, data = self.layout.pilot_grid.to(dtype, copy=True), self.layout.data_mask.clone()
-        checks.entries("the slots", (count, *data.shape, max(self.antennas, 8), self._model.users))
+        checks.entries("the slots", (count, *data.shape, max(self.antennas, 8), self.source.users))
         shape = (count, self.layout.vectors, self.users, qam.bits_per_symbol)
         if bits is not None and tuple(bits.shape) != shape:
             raise ValueError(
                 f"bits must be (slots, vectors, users, bits per symbol) = {shape}, got {tuple(bits.shape)}"
             )
 
-        h = self.layout.channels(self._model, count, generator, stream)
+        h = self.layout.channels(self.source, count, generator, stream)
         for gain in self._gains(h.flatten(1, 3), generator):
             h = h * gain[:, None, None]
         h = h.to(dtype)

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.link.draws import Slots
-from l2box.link.link import Batch, Link
+from l2box.checks.syntax import parse_range
+from l2box.link.draws import Batch, Slots
+from l2box.link.link import Link
 from l2box.link.names import MODELS, has_own_size
 from l2box.link.slots import PRB
-from l2box.syntax import parse_value
 
 RANGED = ("antennas", "antennas_per_user", "users", "power_spread", "estimation_error", "interferers")
 WHOLE_SLOT_OPTIONS = ("prbs", "dmrs", "type", "length", "pilots", "data")
@@ -28,29 +28,6 @@ ALMOST_ONE = 1 - 2**-24  # the largest uniform number in single precision
 
 Uniform = Callable[[], float]  # each call gives a number from 0 up to, but not including, 1
 _OPTION_RANGE = re.compile(r"(?<==)[-+.\de]+\.\.[-+.\de]+(?=:|$)")  # as in kronecker:rx=0..0.9
-
-
-def parse_range(name: str, value: Any) -> tuple[Any, Any]:
-    """The ends of `a..b`, `a:b` or `[a, b]`. A number is both ends.
-
-    >>> parse_range("users", "4..16"), parse_range("users", 8)
-    ((4, 16), (8, 8))
-    """
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, str):
-        ends = [parse_value(part) for part in re.split(r"\.\.|:", value)]
-    else:
-        ends = list(value) if isinstance(value, list | tuple) else [value]
-    if len(ends) not in (1, 2):
-        raise ValueError(f"{name} must be a number or a range such as 4..16, got {value!r}")
-    if checks.number(name, ends[0]) > checks.number(name, ends[-1]):
-        raise ValueError(f"the range {value!r} of {name} is empty: write its lower end first")
-    return ends[0], ends[-1]
-
-
-def format_range(low: float, high: float) -> Any:
-    """The inverse of `parse_range`, as configs hold it."""
-    return low if low == high else f"{low}..{high}"
 
 
 def channel_list(channel: Any) -> list[Any]:
@@ -98,7 +75,7 @@ class LinkFamily:
     def _require_one_array(self) -> None:
         name = "antennas_per_user" if "antennas_per_user" in self.ranges else "antennas"
         if self._size(lambda: 0.0)[0] != self._size(lambda: ALMOST_ONE)[0]:
-            ranges = f"{name} {format_range(*self.ranges[name])} and users {format_range(*self.ranges['users'])}"
+            ranges = "{} {}..{} and users {}..{}".format(name, *self.ranges[name], *self.ranges["users"])
             raise ValueError(
                 "give --antennas and --users: recorded channels have their own number of antennas, but a flag, "
                 f"the config or the starting checkpoint lets it vary, with {ranges}"

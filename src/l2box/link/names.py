@@ -7,12 +7,12 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 from l2box import checks
+from l2box.checks.syntax import parse_source
 from l2box.link.channels import Awgn, ChannelModel, Kronecker, Rayleigh, Rician
 from l2box.link.function import FromFunction
 from l2box.link.recorded import Recorded
 from l2box.link.tdl import Tdl
 from l2box.link.urban import Urban
-from l2box.syntax import parse_source
 
 MODELS: dict[str, type[ChannelModel]] = {
     "rayleigh": Rayleigh,
@@ -55,7 +55,7 @@ def channel_model(channel: Any, antennas: int, users: int) -> ChannelModel:
 def channel_name(channel: Any) -> str:
     """What files record. A function is named for the reader's sake, and is never imported from that name."""
     if isinstance(channel, str):
-        return channel
+        return str(channel)
     if not callable(channel):
         return "<pair of arrays>" if _is_pair(channel) else "<array>"
     code = channel if hasattr(channel, "__qualname__") else type(channel)

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from l2box import checks
+from l2box.detector.tensors import as_tensor
 from l2box.files.arrays import ArrayFile
 from l2box.files.channels import TRUE_NAME, ChannelSet, read_channels
 from l2box.files.variables import shape_text
 from l2box.link.channels import ChannelModel, pick, unit_power
 from l2box.link.seeds import STREAMS, Stream
-from l2box.tensors import as_tensor
 
 HELD_OUT = (0.1, 0.1, 0.2)  # the shares of validation, tune and test; train has the rest
 

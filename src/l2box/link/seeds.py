@@ -1,6 +1,8 @@
 """Independent, repeatable random streams."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal
 
 import torch
@@ -20,3 +22,11 @@ def generator_for(seed: int, stream: Stream, index: int = 0, *keys: int | float 
     seed = checks.integer("seed", seed, 0, checks.MAX_SEED)
     start = int.from_bytes(hashlib.sha256(repr((seed, stream, *keys)).encode()).digest()[:4], "big")
     return torch.Generator().manual_seed((STREAMS.index(stream) << 30) + (start + index) % 2**30)
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed torch's global generator for a caller's code, and put it back afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from l2box import checks
+from l2box.checks.syntax import format_spec, parse_spec
 from l2box.link.channels import ChannelModel, Motion, phasor, unit_power
 from l2box.link.seeds import Stream, generator_for
-from l2box.syntax import format_spec, parse_spec
 
 SYMBOLS, PRB = 14, 12
 MAX_PRBS = 275

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from l2box import checks
 from l2box.detector import Array
-from l2box.tensors import as_tensor, complex_type, require_finite, widest, without_repeats
+from l2box.detector.tensors import as_tensor, complex_type, require_finite, widest, without_repeats
 
 MAX_SYMBOLS = 56  # four slots; a longer grid would need windows in time too
 MAX_USERS = 128  # in a slot, since each has up to 32 terms in one regression

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from l2box import checks
 from l2box.detector import Array, Detector
+from l2box.detector.tensors import as_tensor, full_precision, require_finite
 from l2box.qam import Qam
 from l2box.receiver import learned
 from l2box.receiver.inputs import Grid, checked_grid
 from l2box.receiver.segment import Segment
 from l2box.receiver.windows import segments
-from l2box.tensors import as_tensor, full_precision, require_finite
 
 USUAL_ROUNDS = {"slot": 2, "block": 3}  # by the fading
 MAX_ROUNDS = MAX_PASSES = 100

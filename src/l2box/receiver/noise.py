@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from l2box.tensors import widest
+from l2box.detector.tensors import widest
 
 FLOOR = 1e-7  # of the largest eigenvalue, so that single precision can still whiten
 TINY = 1e-30  # stands in for no noise at all

@@ -4,7 +4,7 @@ With the Gaussians' means m and variances v:
 
     C    = (G + diag(n0 / v))^-1
     gain = diag(C G)
-    seen = m + C (b - G m) / gain,  in noise of precision gain / (n0 diag(C))
+    equalised = m + C (b - G m) / gain,  in noise of precision gain / (n0 diag(C))
 
 m = 0 and v = 1 give LMMSE, and a prior's moments give MMSE-PIC.
 """
@@ -14,9 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from l2box.search.normal import Normal
-
-LEAST_VARIANCE = 1e-6  # keeps n0 / v finite for a symbol that is certain
+from l2box.constants import LEAST_VARIANCE
+from l2box.search.equations import NormalEquations
 
 
 class Gaussians(NamedTuple):
@@ -26,7 +25,7 @@ class Gaussians(NamedTuple):
     variance: Tensor
 
     @classmethod
-    def fitted(cls, normal: Normal, logits: Tensor, least: Tensor | float = LEAST_VARIANCE) -> "Gaussians":
+    def fitted(cls, normal: NormalEquations, logits: Tensor, least: Tensor | float = LEAST_VARIANCE) -> "Gaussians":
         """With the moments of the levels under the log-weights (C, M, U, 2, side)."""
         mean, variance = normal.qam.axis_moments(logits)
         return cls(torch.view_as_complex(mean), variance.sum(-1).clamp(min=least))
@@ -40,28 +39,28 @@ class Linear(NamedTuple):
     """What the linear estimate says."""
 
     gaussians: Gaussians
-    seen: Tensor  # (C, M, U)
+    equalised: Tensor  # (C, M, U)
     precision: Tensor  # (C, M, U)
     capacity: Tensor  # (C, M) ln det(I + G diag(v) / n0): the nats that the channel could carry
     misfit: Tensor  # (C, M) the least ||y - Hs||^2 / n0 + sum |s - m|^2 / v. Its mean is B if n0 is right.
     cancelled: Tensor  # (C, M, U) the precision of each user once the later ones are known and cancelled
 
-    def llr(self, normal: Normal) -> Tensor:
+    def llr(self, normal: NormalEquations) -> Tensor:
         """(C, M, U, bits per symbol) extrinsic LLRs."""
-        return normal.qam.demap(self.seen, self.precision, normal.prior)
+        return normal.qam.demap(self.equalised, self.precision, normal.prior)
 
 
-def equalise(normal: Normal, gaussians: Gaussians) -> Linear:
+def equalise(normal: NormalEquations, gaussians: Gaussians) -> Linear:
     (mean, variance), gram, noise = gaussians, normal.gram[:, None], normal.noise[..., None]
     ridge = noise / variance
     factor = torch.linalg.cholesky(gram + torch.diag_embed(ridge))
-    inverse, slope = torch.cholesky_inverse(factor), normal.slope(mean[:, :, None])[:, :, 0]
-    own, shift = inverse.diagonal(dim1=-2, dim2=-1).real, (inverse @ slope[..., None])[..., 0]
+    inverse, gradient = torch.cholesky_inverse(factor), normal.gradient(mean[:, :, None])[:, :, 0]
+    own, shift = inverse.diagonal(dim1=-2, dim2=-1).real, (inverse @ gradient[..., None])[..., 0]
     gain = 1 - own * ridge
     gain = gain.where(gain > 0.1, (inverse * gram.mT).real.sum(-1)).clamp_min(0)  # the first form cancels near 0
-    seen = mean + shift / gain.masked_fill(gain < 1e-28, torch.inf)
+    equalised = mean + shift / gain.masked_fill(gain < 1e-28, torch.inf)
     with torch.no_grad():
         pivots = factor.diagonal(dim1=-2, dim2=-1).real.square()
         capacity, cancelled = (pivots / ridge).log().sum(-1), (pivots - ridge).clamp_min(0) / noise
-        misfit = (normal.misfit(mean) - (slope.conj() * shift).real.sum(-1) / normal.noise).clamp_min(0)
-    return Linear(gaussians, seen, gain / (noise * own), capacity, misfit, cancelled)
+        misfit = (normal.misfit(mean) - (gradient.conj() * shift).real.sum(-1) / normal.noise).clamp_min(0)
+    return Linear(gaussians, equalised, gain / (noise * own), capacity, misfit, cancelled)

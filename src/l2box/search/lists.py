@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from l2box.constants import LEAST_BELIEF, MARGIN
+from l2box.search.equations import NormalEquations
 from l2box.search.linear import Linear
-from l2box.search.normal import Normal
-from l2box.search.tree import MARGIN, Leaves
+from l2box.search.tree import Leaves
 
-LEAST_BELIEF = 1e-30  # near the end of single precision. It limits an LLR to about 69.
 LIMIT = -math.log(LEAST_BELIEF)
 
 
 @torch.no_grad()
-def list_llrs(normal: Normal, best: Tensor, leaves: Leaves | None = None, is_exact: bool = False) -> Tensor:
+def list_llrs(normal: NormalEquations, best: Tensor, leaves: Leaves | None = None, is_exact: bool = False) -> Tensor:
     """(C, M, U, bits per symbol) extrinsic LLRs from the `best` (C, M, U), and the leaves of a search.
 
     A candidate weighs exp(-cost), and gives each axis the exact distribution of its level given the candidate's
@@ -31,7 +31,7 @@ def list_llrs(normal: Normal, best: Tensor, leaves: Leaves | None = None, is_exa
     return belief_llrs(normal, (weights[..., None, None] * conditional).sum(3).movedim(0, -1))
 
 
-def belief_llrs(normal: Normal, beliefs: Tensor) -> Tensor:
+def belief_llrs(normal: NormalEquations, beliefs: Tensor) -> Tensor:
     """Extrinsic LLRs from the posterior probabilities (C, M, U, 2, side) of the levels."""
     floor = LEAST_BELIEF / (normal.qam.sides(beliefs) / 2)  # each value of a bit has half of a user's levels
     posterior = normal.qam.marginalise((beliefs + floor[:, None, None]).log())
@@ -39,16 +39,16 @@ def belief_llrs(normal: Normal, beliefs: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def dropped_odds(normal: Normal, linear: Linear, doubt: Tensor, paths: Tensor) -> Tensor:
-    """(C, M) the log-odds of all that a search dropped, from the `doubt` of the likeliest such node.
+def dropped_odds(normal: NormalEquations, linear: Linear, pruned_odds: Tensor, paths: Tensor) -> Tensor:
+    """(C, M) the log-odds of all that a search dropped, from the `pruned_odds` of the likeliest such node.
 
     Each user's turn may drop one like it. A user of order M at an SINR of s leaves about M / (1 + s) plausible points,
     and where their combinations outnumber the paths, a turn drops that many times more, up to all its children.
     """
-    orders = doubt.new_tensor(normal.qam.for_users(normal.users))
+    orders = pruned_odds.new_tensor(normal.qam.for_users(normal.users))
     plausible = (orders / (1 / linear.gaussians.variance + linear.cancelled)).log().relu().sum(-1)
     crowding = (plausible - paths.log()).relu().minimum((paths * normal.qam.side).log())
-    return doubt + math.log(normal.users) + crowding.where(paths > 0, 0)
+    return pruned_odds + math.log(normal.users) + crowding.where(paths > 0, 0)
 
 
 def with_fallback(listed: Tensor, others: Tensor, odds: Tensor) -> Tensor:

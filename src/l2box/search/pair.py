@@ -3,18 +3,12 @@
 import torch
 from torch import Tensor
 
-from l2box.qam import IMPOSSIBLE, Qam
+from l2box.qam import IMPOSSIBLE
+from l2box.search.equations import NormalEquations
 from l2box.search.lists import belief_llrs
-from l2box.search.normal import Normal
-
-MAX_ORDER = 64  # beyond this the tree search is quicker
 
 
-def is_pair(qam: Qam, users: int) -> bool:
-    return users <= 2 and qam.order <= MAX_ORDER
-
-
-def solve_pair(normal: Normal) -> tuple[Tensor, Tensor]:
+def solve_pair(normal: NormalEquations) -> tuple[Tensor, Tensor]:
     """The likeliest symbols (C, M, U), and the exact extrinsic LLRs."""
     points, side = normal.qam.points(normal.noise).expand(normal.users, 2, -1), normal.qam.side
     first = torch.complex(points[0, 0, :, None], points[0, 1]).flatten()  # its points, the imaginary level fastest
@@ -25,8 +19,8 @@ def solve_pair(normal: Normal) -> tuple[Tensor, Tensor]:
 
     # What each point takes off ||y - Hs||^2: (C, M, P) for the first user, and (C, M, P, 2, side) for the second.
     own = (first.conj() * (2 * target[:, :, 0] - gram[:, :, 0, 0] * first)).real
-    slope = torch.view_as_real(target[:, :, -1] - gram[:, :, -1, 0] * first)[..., None]
-    other = points[-1] * (2 * slope - gram[:, :, -1, -1, :, None, None].real * points[-1]) * (normal.users - 1)
+    gradient = torch.view_as_real(target[:, :, -1] - gram[:, :, -1, 0] * first)[..., None]
+    other = points[-1] * (2 * gradient - gram[:, :, -1, -1, :, None, None].real * points[-1]) * (normal.users - 1)
 
     # The noise is judged without the prior, which would otherwise reach its own LLR.
     absent = normal.qam.log_prior(None, points).expand_as(points)

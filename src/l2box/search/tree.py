@@ -18,19 +18,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from l2box import checks
+from l2box.constants import EXCLUDED, LEAST_SPREAD, MARGIN, MAX_PATH_ENTRIES, TIE
+from l2box.detector.counting import counted_as
 from l2box.qam import Qam
+from l2box.search.equations import NormalEquations
 from l2box.search.linear import Gaussians
-from l2box.search.normal import Normal
-from l2box.tally import counted_as
-
-MAX_K = 2**16
-MAX_PATH_ENTRIES = 2**22  # k x users
-MARGIN = 14.0  # a path this far behind the best is over a million times less likely
-MAX_PRIOR = 20.0  # larger LLRs would drown the list's own in their rounding
-LEAST_SPREAD = 0.02  # a variance on the odd-integer grid. Below it the first two terms of a cost cancel to rounding.
-TIE = 1e-4  # of variances this close, the earliest user is taken, whatever the rounding
-EXCLUDED = 1e29  # a cost above this has taken a level that does not exist
 
 
 class Leaves(NamedTuple):
@@ -38,11 +30,11 @@ class Leaves(NamedTuple):
 
     symbols: Tensor  # (..., K, U) the best first
     costs: Tensor  # (..., K) over the best's, and infinite in the places that hold no leaf
-    doubt: Tensor  # ln of the likeliest dropped node's probability, over the best leaf's
+    pruned_odds: Tensor  # ln of the likeliest dropped node's probability, over the best leaf's
     nodes: Tensor  # the paths kept, summed over the levels
 
 
-def prior_gaussians(normal: Normal) -> Gaussians:
+def prior_gaussians(normal: NormalEquations) -> Gaussians:
     return Gaussians.fitted(normal, normal.log_prior, LEAST_SPREAD / normal.qam.scales(normal.noise).square())
 
 
@@ -63,12 +55,8 @@ def check_width(k: int, users: int) -> None:
         )
 
 
-def width(name: str, k: Any, least: int = 1) -> int:
-    return checks.integer(name, k, least, MAX_K)
-
-
 @torch.no_grad()
-def tree_search(normal: Normal, gaussians: Gaussians, k: int, narrow: bool = False) -> Leaves:
+def tree_search(normal: NormalEquations, gaussians: Gaussians, k: int, narrow: bool = False) -> Leaves:
     """Keep `k` paths. A `narrow` search has no margin and weighs only 2k children a level, so its work is fixed."""
     qam, shape, noise = normal.qam, normal.noise.shape, normal.noise[..., None]
     # Vectors that differ in y alone share the order.
@@ -76,7 +64,7 @@ def tree_search(normal: Normal, gaussians: Gaussians, k: int, narrow: bool = Fal
     is_shared = shape[1] > 1 and bool((ridge == ridge[:, :1]).all())
     shifted = normal.gram[:, None] + torch.diag_embed(ridge[:, :1] if is_shared else ridge)
     inverse = torch.cholesky_inverse(torch.linalg.cholesky(shifted))
-    root = gaussians.mean + (inverse @ normal.slope(gaussians.mean[:, :, None]).mT)[..., 0]
+    root = gaussians.mean + (inverse @ normal.gradient(gaussians.mean[:, :, None]).mT)[..., 0]
     order, variances, columns = (
         part.unflatten(0, inverse.shape[:2]).expand(*shape, *part.shape[1:]).flatten(0, 1)
         for part in _order(shifted.flatten(0, 1), inverse.flatten(0, 1), qam.scales(noise))

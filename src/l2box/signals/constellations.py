@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from l2box.checks.syntax import ALL_ORDERS
 from l2box.files.sample import Sample, power, times
-from l2box.qam import ALL_ORDERS, BPSK, Qam
+from l2box.qam import BPSK, Qam
 
 GRIDS = ("unit", "integer")
 EVIDENCE = 20  # the log-likelihood ratio that overturns what was assumed

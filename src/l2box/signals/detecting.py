@@ -11,9 +11,9 @@ from l2box.catalog import load
 from l2box.detector import Detector
 from l2box.files.arrays import OUTPUT_SUFFIXES
 from l2box.files.atomic import check_output
-from l2box.files.layouts import ORDERS
-from l2box.files.noise import N0_PER, Noise
+from l2box.files.shapes import ORDERS
 from l2box.files.signals import Path, Signals, open_signals, read_signals, write_signals
+from l2box.files.stated_noise import N0_PER, Noise
 from l2box.qam import Orders, Qam
 from l2box.receiver import Receiver
 from l2box.signals.constellations import GRIDS, Constellations

@@ -10,10 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from l2box.catalog import load
+from l2box.checks.syntax import ALL_ORDERS
 from l2box.files.layout import Layout
 from l2box.files.sample import Sample, power
 from l2box.files.signals import Signals
-from l2box.qam import ALL_ORDERS, Qam
+from l2box.qam import Qam
 from l2box.signals.constellations import GRIDS, Constellations, identify
 from l2box.signals.fit import misfit_users
 

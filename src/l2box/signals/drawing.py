@@ -7,10 +7,10 @@ from typing import Any
 from l2box import checks
 from l2box.files.arrays import OUTPUT_SUFFIXES
 from l2box.files.atomic import check_output
-from l2box.files.layouts import ORDERS
+from l2box.files.shapes import ORDERS
 from l2box.files.signals import BATCH_FIRST, write_signals
-from l2box.link.draws import Slots
-from l2box.link.link import Batch, Link
+from l2box.link.draws import Batch, Slots
+from l2box.link.link import Link
 from l2box.qam import Qam
 
 

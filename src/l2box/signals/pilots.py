@@ -11,8 +11,8 @@ from l2box.detector import Detector
 from l2box.files.arrays import ArrayFile
 from l2box.files.channels import NAMES, RARER_NAMES
 from l2box.files.layout import Layout
-from l2box.files.noise import ESTIMATED, Noise
 from l2box.files.signals import Signals
+from l2box.files.stated_noise import ESTIMATED, Noise
 from l2box.files.variables import as_complex, shape_text
 from l2box.receiver import Receiver
 

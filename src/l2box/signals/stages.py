@@ -7,14 +7,14 @@ import numpy as np
 import torch
 
 from l2box import checks
-from l2box.files.noise import ESTIMATED, Noise
+from l2box.detector.tensors import as_tensor
 from l2box.files.sample import Sample, take_sample
 from l2box.files.signals import Signals
+from l2box.files.stated_noise import ESTIMATED, Noise
 from l2box.signals import doubts, fit
 from l2box.signals.constellations import Constellations
-from l2box.signals.noise import COLOURED, check_noise, covariance_from_decisions, whitened
+from l2box.signals.covariance import COLOURED, check_noise, covariance_from_decisions, whitened
 from l2box.signals.pilots import Piloted
-from l2box.tensors import as_tensor
 
 
 class Stages:

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from l2box import checks
+from l2box.constants import MAX_LLR
 from l2box.detector import Detector
+from l2box.detector.tensors import column_energy
 from l2box.link.sionna_import import import_sionna
 from l2box.problem import Detection, Problem
-from l2box.qam import MAX_LLR, ORDERS, Orders
-from l2box.tensors import column_energy
+from l2box.qam import ORDERS, Orders
 
 KINDS = ("lmmse", "ep", "kbest", "mmse-pic")
 
@@ -36,6 +37,7 @@ class Peer(Detector):
 
     needs_n0 = has_llr = True
     takes_orders = (*ORDERS, 1024)
+    compiles = False
     prefers_posterior = True  # as a prior, Sionna's MMSE-PIC does better with a decoder's posterior than its extrinsic
 
     def __init__(self, kind: str, qam: Orders = 16, **options: Any) -> None:

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from l2box import checks
 from l2box.catalog import load
+from l2box.detector.tensors import as_tensor
 from l2box.link.sionna_import import import_sionna
 from l2box.qam import Qam
 from l2box.receiver import Receiver
 from l2box.receiver.model import MAX_PASSES
-from l2box.tensors import as_tensor
 
 
 class SionnaReceiver(torch.nn.Module):

@@ -5,11 +5,12 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from l2box import checks
+from l2box.constants import MAX_LLR
 from l2box.detector import Detector
-from l2box.qam import BPSK, IMPOSSIBLE, MAX_LLR, Qam
+from l2box.detector.tensors import as_tensor, check_channel, require_finite
+from l2box.detector.whitening import whiten
+from l2box.qam import BPSK, IMPOSSIBLE, Qam
 from l2box.sionna.repeats import detect_by_runs
-from l2box.tensors import as_tensor, check_channel, require_finite
-from l2box.whitening import whiten
 
 
 class SionnaDetector(torch.nn.Module):

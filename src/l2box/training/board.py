@@ -6,21 +6,22 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard.summary import hparams
 
 from l2box.admm.model import Unfolded
 from l2box.catalog import load
+from l2box.checks.syntax import format_spec
 from l2box.detector import Detector
-from l2box.syntax import format_spec
-from l2box.training.config import CUSTOM
-from l2box.training.figures import layer_figure, parameter_figure, schedule_figure, snr_figure
-from l2box.training.job import Job, seeded
+from l2box.general.building import layers_of
+from l2box.link.seeds import seeded
+from l2box.plots.schedule import schedule
+from l2box.training.figures import layer_figure, parameter_figure, snr_figure
 from l2box.training.module import DetectorModule
 from l2box.training.saving import BestAndLast
-from l2box.training.scores import RIVALS, Scores, score
+from l2box.training.scores import BASELINES, Scores, score
+from l2box.training.settings import CUSTOM
 
 METRIC = "validation/best_ber"
 FIGURE_SECONDS = 20  # the least time between figures, which cost more than many steps of a small run
@@ -43,12 +44,12 @@ class _Logger(TensorBoardLogger):
 class Board(Callback):
     """A run is one entry in TensorBoard, with one colour. So its baselines are further tags, and not further runs."""
 
-    def __init__(self, folder: Path, job: Job, first_step: int, saver: BestAndLast) -> None:
-        self.job, self.saver = job, saver
+    def __init__(self, folder: Path, run: Any, saver: BestAndLast) -> None:
+        self.run, self.saver = run, saver
         # After a resume, TensorBoard drops what the killed run logged past its last checkpoint. Its Python loader
         # takes the first such mark for the start of the run, so a fresh run needs one too.
-        self.purge = first_step + 1 if first_step else 0
-        self.logger = _Logger(folder, name="", version="", default_hp_metric=False, purge_step=self.purge)
+        purge = run.step + 1 if run.step else 0
+        self.logger = _Logger(folder, name="", version="", default_hp_metric=False, purge_step=purge)
         self.baselines: dict[str, Scores] = {}
         self.drawn_at = time.monotonic()
 
@@ -69,10 +70,10 @@ class Board(Callback):
 
     def state_dict(self) -> dict[str, Any]:
         # A caller's detector may come with other weights when the run is resumed.
-        return {"untrained": self.job.untrained.state_dict()} if self.job.config.detector == CUSTOM else {}
+        return {"untrained": self.run.untrained.state_dict()} if self.run.config.detector == CUSTOM else {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.job.untrained.load_state_dict(state_dict["untrained"])
+        self.run.untrained.load_state_dict(state_dict["untrained"])
 
     def close(self) -> None:
         if self.baselines:  # or else this process has opened no file
@@ -80,19 +81,19 @@ class Board(Callback):
                 self.logger.experiment.close()
 
     def _begin(self, trainer: Trainer) -> None:
-        config, examples = self.job.config, self.job.examples
-        baselines = {"untrained": self.job.untrained} | {name: load(name, config.qam) for name in RIVALS}
+        config, examples = self.run.config, self.run.examples
+        baselines = {"untrained": self.run.untrained} | {name: load(name, config.qam) for name in BASELINES}
         with seeded(config.validation_seed):
             self.baselines = {
                 name: score(detector, examples.validation, examples.snr_range) for name, detector in baselines.items()
             }
         settings = config.plain()
         if config.detector == CUSTOM:
-            settings["detector"] = format_spec(self.job.detector.title, self.job.detector.options)
+            settings["detector"] = format_spec(self.run.detector.title, self.run.detector.options)
         settings = {name: value if type(value) in (int, float) else str(value) for name, value in settings.items()}
         for logger in trainer.loggers:
             logger.log_hyperparams(settings)
-        if charts := {group: ["Multiline", [f"{group}/.*"]] for group in _penalties(self.job.detector)}:
+        if charts := {group: ["Multiline", [f"{group}/.*"]] for group in _penalties(self.run.detector)}:
             self.logger.experiment.add_custom_scalars({"penalties by layer": charts})
 
     def _write_scalars(self, module: DetectorModule, step: int) -> None:
@@ -110,9 +111,9 @@ class Board(Callback):
             self.logger.experiment.add_scalar(tag, value, step)
 
     def _write_figures(self, detector: Detector, scores: dict[str, Scores], step: int) -> None:
-        schedule = schedule_figure(detector) if isinstance(detector, Unfolded) else parameter_figure(detector)
-        figures = {"schedule": schedule, "ber_by_snr": snr_figure(scores)}
-        if scores["trained"].by_layer:
+        learned = schedule(detector) if _penalties(detector) else parameter_figure(detector)
+        figures = {"schedule": learned, "ber_by_snr": snr_figure(scores)}
+        if scores["trained"].counts.layer_bit_errors:
             figures["ber_by_layer"] = layer_figure(scores)
         for name, figure in figures.items():
             self.logger.experiment.add_figure(f"figures/{name}", figure, step, close=False)
@@ -121,11 +122,7 @@ class Board(Callback):
 
 def _penalties(detector: Detector) -> dict[str, list[float]]:
     """The first branch's, by layer."""
-    if not isinstance(detector, Unfolded):
+    if not isinstance(layers := layers_of(detector), Unfolded):
         return {}
-    table = detector.schedule(torch.empty(0))
-    return {
-        f"{name}_q{plane + 1}": table[:, index, plane, 0].tolist()
-        for index, name in enumerate(detector.schedule.constants)
-        for plane in range(detector.qam.planes)
-    }
+    named = zip(("rho_box", "rho_sphere"), layers.penalties(), strict=True)
+    return {f"{name}_q{q}": plane for name, values in named for q, plane in enumerate(values.T.tolist(), 1)}

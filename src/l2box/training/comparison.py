@@ -2,57 +2,47 @@
 
 import warnings
 from copy import deepcopy
-from typing import NamedTuple
+from typing import Any
 
-import torch
-
-from l2box.catalog import load, restore
-from l2box.detector import Detector
-from l2box.evaluation.counts import Counts, count_errors
-from l2box.evaluation.tuning import Tuned, tune
+from l2box.catalog import load
+from l2box.catalog.saved import restore
+from l2box.checks.syntax import format_spec
+from l2box.evaluation.counts import Counts
+from l2box.evaluation.trial import count
+from l2box.evaluation.tuning import tune
 from l2box.files.checkpoints import Checkpoint, read_checkpoint
-from l2box.receiver import Receiver
-from l2box.syntax import format_spec
-from l2box.training.config import Config
-from l2box.training.job import Job
-from l2box.training.scores import RIVALS
+from l2box.general.building import layers_of
+from l2box.training.run import Run
+from l2box.training.scores import BASELINES
 from l2box.training.start import start_from
 
 BATCHES = 32  # each as large as an eighth of the validation set, and shared among the kinds of link
 
 
-class Comparison(NamedTuple):
-    counts: dict[str, Counts]
-    best_constants: str | None  # as `l2box ber` takes it; only the unfolded detector on one link has any
+def compare_run(run: Run, saved: Checkpoint) -> tuple[dict[str, Counts], str | None]:
+    """The errors of the checkpoint `saved`, of where it started from, of the best constants and of the baselines.
 
-
-def compare_run(job: Job, saved: Checkpoint) -> Comparison:
-    """Count the errors of the job's checkpoint `saved`, where it started from, the best constants and the rivals."""
-    config, constants = job.config, None
-    detectors = {"trained": deepcopy(job.untrained), **_starting_checkpoint(job), "untrained": job.untrained}
-    detectors["trained"].load_state_dict(saved.weights)
+    Beside them come those constants, as `l2box ber` takes them. Only the unfolded detector on one link has any.
+    """
+    config, constants = run.config, None
+    detectors = {"trained": deepcopy(run.untrained), **_starting_checkpoint(run), "untrained": run.untrained}
+    start_from(saved, detectors["trained"])
     if config.detector == "unfolded" and not config.varies:
-        constants, tuned = _best_constants(config, job.examples.snr_range)
-        detectors["best constants"] = tuned.detector
-    slots = config.kinds[0].links.slot is not None
-    detectors |= {f"{name}, told the channel" if slots else name: load(name, config.qam) for name in RIVALS}
+        constants, detectors["best constants"] = _best_constants(run)
+    slots = config.kinds[0].slot is not None
+    detectors |= {f"{name}, told the channel" if slots else name: load(name, config.qam) for name in BASELINES}
     channels = max(1, config.validation_channels // (BATCHES if slots else 8))  # a slot holds hundreds of vectors
-    counts = dict.fromkeys(detectors, Counts())
-    with torch.no_grad():
-        for index in range(max(BATCHES, len(config.kinds))):
-            kind = config.kinds[index % len(config.kinds)]
-            example = job.examples.draw(kind, channels, "test", index, "comparison")
-            for name, detector in detectors.items():
-                counts[name] += count_errors(example.detect(detector, soft=False).estimate, example.batch, example.qam)
-    return Comparison(counts, constants)
+    kinds = [config.kinds[index % len(config.kinds)] for index in range(max(BATCHES, len(config.kinds)))]
+    batches = (run.examples.draw(kind, channels, "test", index, "comparison") for index, kind in enumerate(kinds))
+    return count(detectors, batches), constants
 
 
-def _starting_checkpoint(job: Job) -> dict[str, Detector | Receiver]:
+def _starting_checkpoint(run: Run) -> dict[str, Any]:
     """The row for `init`, as that file holds it: the run may have other layers or options."""
-    if job.config.init is None:
+    if run.config.init is None:
         return {}
     try:
-        saved, detector = read_checkpoint(job.config.init), deepcopy(job.untrained)
+        saved, detector = read_checkpoint(run.config.init), deepcopy(run.untrained)
         if saved.kind == "unfolded":
             detector = restore(saved)
         else:
@@ -63,11 +53,12 @@ def _starting_checkpoint(job: Job) -> dict[str, Detector | Receiver]:
     return {"starting checkpoint": detector}
 
 
-def _best_constants(config: Config, snr: tuple[float, float]) -> tuple[str, Tuned]:
+def _best_constants(run: Run) -> tuple[str, Any]:
     """They get as many iterations as the model has layers, and its other options."""
-    link, options = config.link(), ("equilibrate", "guard", "search", "restarts")
+    config, options = run.config, ("equilibrate", "guard", "search", "restarts")
     fixed = {"iterations": config.layers} | {name: value for name in options if (value := getattr(config, name))}
-    start = load("l2box", config.qam, rho_box=config.rho_box, rho_sphere=config.rho_sphere, **fixed)
-    vectors = config.validation_channels * link.vectors_per_channel
-    tuned = tune(start, link, snr, seed=config.validation_seed, vectors=vectors)
-    return format_spec("l2box", fixed | tuned.options), tuned
+    rho_box, rho_sphere = (each[0] for each in layers_of(run.untrained).penalties())
+    start = load("l2box", config.qam, rho_box=rho_box, rho_sphere=rho_sphere, **fixed)
+    vectors = config.validation_channels * config.link().vectors_per_channel
+    tuned = tune(start, config.link(), run.examples.snr_range, seed=config.validation_seed, vectors=vectors)
+    return format_spec("l2box", fixed | tuned.options), tuned.detector

@@ -1,20 +1,22 @@
 """The examples that a run draws."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from l2box.checks.syntax import ALL_ORDERS
 from l2box.detector import Detector
-from l2box.link.draws import Slots, with_true_channel
-from l2box.link.link import Batch, Link
+from l2box.evaluation.trial import Draws
+from l2box.link.draws import Batch, Slots, with_true_channel
+from l2box.link.link import Link
 from l2box.link.mixture import at_margin, slots_at_margin
 from l2box.link.seeds import Stream, generator_for
-from l2box.problem import Detection
-from l2box.qam import ALL_ORDERS, ORDERS, Qam
+from l2box.problem import each_part
+from l2box.qam import ORDERS, Qam
 from l2box.receiver import Receiver
 from l2box.training.config import Config
 from l2box.training.kinds import Kind
@@ -24,37 +26,25 @@ PRIOR_DEVIATIONS = (0.3, 6.0)  # of a prior LLR, which then holds from 0.02 to 0
 CHANNELS_PER_LINK = 4  # in the validation set of a mixture, so that it holds many links
 
 
-@contextmanager
-def changed(detector: Detector, **attributes: Any) -> Iterator[None]:
-    """Give a detector other attributes for a while."""
-    own = {name: getattr(detector, name) for name in attributes}
-    vars(detector).update(attributes)
-    try:
-        yield
-    finally:
-        vars(detector).update(own)
+@dataclass
+class Example(Draws):
+    """What a step shows the detector. `batch` has the axes (channels, vectors), and its n0 is before any converter."""
 
-
-class Example(NamedTuple):
-    """What one step shows the detector."""
-
-    batch: Batch  # with the leading axes (channels, vectors per channel). Its n0 is before any converter.
-    n0: Tensor  # as the detector is told it
-    prior: Tensor | None
-    qam: Any  # an order, or one for each user
-    kind: str
+    kind: str = ""
     weight: float = 1.0  # its share of the validation loss
-    slot: SlotExample | None = None  # what a receiver gets; `batch` then holds the data vectors with the true channel
+    slot: SlotExample | None = None  # what a receiver gets
 
-    def detect(self, detector: Detector | Receiver, *, soft: bool, by_layer: bool = False) -> Detection:
-        """The detector's answer, under this example's orders."""
-        if isinstance(detector, Receiver):
-            assert self.slot is not None
-            return self.slot.detection(self.slot.receive(detector, self.prior))
-        with changed(detector, qam=Qam(self.qam)):
-            prior = self.prior if detector.takes_prior else None
-            by_layer = by_layer and detector.has_layers
-            return detector.detection(self.batch.y, self.batch.h, self.n0, prior=prior, soft=soft, by_layer=by_layer)
+    def call(self, detector: Any, **asked: Any) -> Callable[[], Any]:
+        if (slot := self.slot) is not None and isinstance(detector, Receiver):
+            return lambda: slot.detection(slot.receive(detector, self.prior))
+        return super().call(detector, **asked)
+
+    def to(self, device: torch.device) -> "Example":
+        def moved(part: Any) -> Any:
+            return part.to(device) if isinstance(part, Tensor) else part
+
+        slot = self.slot and self.slot._replace(slots=each_part(self.slot.slots, moved))
+        return replace(self, batch=each_part(self.batch, moved), n0=moved(self.n0), prior=moved(self.prior), slot=slot)
 
 
 class Examples:
@@ -82,19 +72,19 @@ class Examples:
         """As many channels of each kind of link, whatever its weight, so that each has a curve of its own."""
         total, examples = -(-self.config.validation_channels // len(self.config.kinds)), []
         for number, kind in enumerate(self.config.kinds):
-            few = CHANNELS_PER_LINK if kind.links.slot is None else 1
+            few = CHANNELS_PER_LINK if kind.slot is None else 1
             most = min(kind.channels_per_step, few) if kind.links.varies else kind.channels_per_step
             for done in range(0, total, most):
                 channels = min(most, total - done)
                 example = self.draw(kind, channels, "validation", done, number)
-                examples.append(example._replace(weight=float(self.shares[number]) * channels / total))
+                examples.append(replace(example, weight=float(self.shares[number]) * channels / total))
         return examples
 
     @cached_property
     def snr_range(self) -> tuple[float, float]:
         """The lowest and highest SNR in dB. Where it follows the channel, they are those of the validation draws."""
-        ends = [end for kind in self.config.kinds for end in kind.snr or ()]
-        following = {kind.name for kind in self.config.kinds if kind.snr is None}
+        ends = [end for kind in self.config.kinds for end in kind.fixed_snr or ()]
+        following = {kind.name for kind in self.config.kinds if kind.fixed_snr is None}
         for example in (each for each in self.validation if each.kind in following):
             ends += [round(float(end), 1) for end in snr_of(example.batch).aminmax()]
         return min(ends), max(ends)
@@ -109,7 +99,7 @@ class Examples:
         if link.layout is not None:
             link = _with_one_random_order(link, choices) if mixed < kind.mixed_orders else link
             generator = generator_for(seed, stream, index, key)
-            slots = link.analogue().draw_slots(channels, kind.snr or 0.0, generator, stream=stream)
+            slots = link.analogue().draw_slots(channels, kind.fixed_snr or 0.0, generator, stream=stream)
             return self._of_slots(kind, link, slots, informed < kind.priors, stream == "train", choices)
         if self.with_mixed_orders and mixed < kind.mixed_orders:
             link = _with_random_orders(link, choices)
@@ -117,14 +107,14 @@ class Examples:
         used = qam.used(link.users)
 
         generator = generator_for(seed, stream, index, key)
-        batch = link.analogue().draw(channels * each, kind.snr or 0.0, generator, stream=stream)
+        batch = link.analogue().draw(channels * each, kind.fixed_snr or 0.0, generator, stream=stream)
         batch = Batch(*(part[:, None] for part in batch)) if each == 1 else batch
-        if kind.snr is None:
-            batch = at_margin(batch, link.analogue(), int(used.sum()) / link.users, kind.margin, choices)
+        if kind.fixed_snr is None:
+            batch = at_margin(batch, link.analogue(), int(used.sum()) / link.users, kind.margins, choices)
         converted = link.converted(batch)
         n0 = converted.n0 if unstated < kind.unstated_error else link.assumed_noise(converted)
         prior = synthetic_prior(batch.bits, choices) * used if self.with_priors and informed < kind.priors else None
-        return Example(converted._replace(n0=batch.n0), n0, prior, qam.plain, kind.name)
+        return Example(converted._replace(n0=batch.n0), n0, qam, None, prior, kind.name)
 
     def _of_slots(
         self, kind: Kind, link: Link, slots: Slots, decoded: bool, training: bool, choices: torch.Generator
@@ -132,15 +122,15 @@ class Examples:
         assert link.layout is not None
         qam = Qam(link.qam)
         used = qam.used(link.users)
-        if kind.snr is None:
-            slots = slots_at_margin(slots, int(used.sum()) / link.users, kind.margin, choices)
+        if kind.fixed_snr is None:
+            slots = slots_at_margin(slots, int(used.sum()) / link.users, kind.margins, choices)
         thermal, slots = slots.n0[:, None], link.converted(slots)
         batch = with_true_channel(slots)
         # A decoder does well or badly on a user's whole slot, so the users take the place of the vectors.
         prior = synthetic_prior(batch.bits.transpose(1, 2), choices).transpose(1, 2) * used if decoded else None
         stop = float(torch.rand((), generator=choices)) if training and not decoded else None
         slot = SlotExample(slots, link.layout.fading, self.config.detector, link.qam, stop)
-        return Example(batch._replace(n0=thermal.expand_as(batch.n0)), batch.n0, prior, qam.plain, kind.name, slot=slot)
+        return Example(batch._replace(n0=thermal.expand_as(batch.n0)), batch.n0, qam, None, prior, kind.name, slot=slot)
 
 
 def snr_of(batch: Batch) -> Tensor:

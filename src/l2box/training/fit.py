@@ -5,7 +5,7 @@ import logging
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,16 +16,16 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from l2box.detector.tensors import NO_APPLE_GPU, full_precision
 from l2box.files.checkpoints import BEST, LAST
 from l2box.files.interrupts import restored
-from l2box.tensors import NO_APPLE_GPU, full_precision
 from l2box.training.board import Board
 from l2box.training.cluster import environments
 from l2box.training.config import Config
-from l2box.training.job import Job
 from l2box.training.module import DetectorModule, Diverged
 from l2box.training.progress import Progress
 from l2box.training.saving import AtomicIO, BestAndLast
+from l2box.training.settings import CUSTOM, TrainerOptions
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # These suit finite datasets and large models: drawing is cheap here, and a resume is exact.
@@ -51,16 +51,14 @@ class _Cadence(Callback):
         trainer.val_check_batch = 1 if due else self.config.steps + 1
 
 
-def fit(
-    job: Job, folder: Path, first_step: int, claim: Callable[[], None], bar: bool, callbacks: Any, logger: Any
-) -> int:
-    """Train the job's detector, from the last checkpoint if `first_step` is past 0, and return the step reached.
-
-    `claim` runs once all is set up.
-    """
-    config, module = job.config, DetectorModule(job.config.plain(), job, first_step)
+def fit(run: Any, bar: bool, callbacks: Any, logger: Any) -> int:
+    """Train the run's detector, from its last checkpoint if it has taken steps, and return the step reached."""
+    config, module = run.config, DetectorModule(run.config.plain(), run)
+    folder = run.folder.absolute()  # Lightning would take a relative path with a colon for a URL
+    if CUSTOM in (config.detector, config.loss):
+        module.check_gradient()
     saver = BestAndLast(folder)
-    board = Board(folder, job, first_step, saver)
+    board = Board(folder, run, saver)
     own = [_Cadence(config), board, *([Progress()] if bar else []), saver]
     loggers = [board.logger, *_listed("logger", logger, Logger)]
     with _contained(), full_precision():
@@ -70,9 +68,9 @@ def fit(
         if config.is_first_process():
             # In a lone run with a stray RANK, the logger would otherwise stay silent.
             rank_zero_only.rank = 0  # type: ignore[attr-defined]
-        claim()
+        run.claim()
         try:
-            trainer.fit(module, ckpt_path=folder / LAST if first_step else None, weights_only=True)
+            trainer.fit(module, ckpt_path=folder / LAST if run.step else None, weights_only=True)
         except Diverged as error:
             kept = (
                 f"{folder / BEST} and {LAST} hold the last good state" if (folder / LAST).exists() else "none is saved"
@@ -107,7 +105,7 @@ def _listed(name: str, given: Any, kind: type) -> list[Any]:
 
 
 def _trainer(config: Config, folder: Path, callbacks: list[Callback], loggers: list[Logger]) -> Trainer:
-    options = {"accelerator": "cpu", "devices": 1, "log_every_n_steps": min(10, config.steps)} | config.trainer
+    options = TrainerOptions(log_every_n_steps=min(10, config.steps)).model_dump() | config.trainer
     try:
         return Trainer(
             max_steps=config.steps,
@@ -121,7 +119,7 @@ def _trainer(config: Config, folder: Path, callbacks: list[Callback], loggers: l
             use_distributed_sampler=False,
             enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
             enable_model_summary=False,
-            **options,  # type: ignore[arg-type]
+            **options,
         )
     except (MisconfigurationException, ValueError, TypeError, ImportError, RuntimeError) as error:
         raise ValueError(f"Lightning refuses the trainer options {config.trainer}: {error}") from error

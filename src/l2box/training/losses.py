@@ -1,34 +1,24 @@
 """What training minimises."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from l2box.link.link import Batch
 from l2box.problem import Detection
 from l2box.qam import Qam
-from l2box.training.config import Config
 
 SHARPNESS = 2.5
 MEAN_BRANCH_WEIGHT = 0.3
 
-Loss = Callable[[Any, Any], Tensor]  # of a `Detection` and its `Batch`, or of a `Reception` and its `Slots`
 
-
-def default_loss(found: Detection, batch: Batch, qam: Qam, config: Config, soft: bool) -> Tensor:
-    """The symbols' loss after the last layer and the middle one, and if `soft` the bits' loss on each kind of LLR."""
+def layer_loss(found: Detection, symbols: Tensor, qam: Qam, floor: float, middle_weight: float) -> Tensor:
+    """The symbols' loss after the last layer, and with `middle_weight` that after the middle one."""
     layers = found.estimate[..., None, None] if found.layers is None else found.layers
-    loss = symbol_loss(qam, layers[..., -1, :], batch.symbols, config.loss_floor)
-    if config.middle_weight and (depth := layers.shape[-2]) > 1:
-        middle = symbol_loss(qam, layers[..., depth // 2 - 1, :], batch.symbols, config.loss_floor)
-        loss = loss + config.middle_weight * middle
-    for llr in (found.llr, found.layer_llr):
-        if soft and llr is not None:
-            loss = loss + bit_loss(qam, llr, batch.bits)
+    loss = symbol_loss(qam, layers[..., -1, :], symbols, floor)
+    if middle_weight and (depth := layers.shape[-2]) > 1:
+        loss = loss + middle_weight * symbol_loss(qam, layers[..., depth // 2 - 1, :], symbols, floor)
     return loss
 
 

@@ -1,4 +1,4 @@
-"""The LightningModule."""
+"""The LightningModule: a training step, its loss, and the optimiser."""
 
 import math
 from collections import defaultdict
@@ -7,27 +7,29 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
-from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from l2box.admm.model import Unfolded
-from l2box.catalog import kind_of
+from l2box.catalog.kinds import kind_of
+from l2box.files import migrations
 from l2box.files.checkpoints import KEY, description
+from l2box.general.building import layers_of
 from l2box.general.model import STAGES
-from l2box.link.seeds import generator_for
-from l2box.problem import Detection
+from l2box.link.seeds import generator_for, seeded
+from l2box.problem import Detection, Problem
 from l2box.training.config import Config
 from l2box.training.data import Example, Examples
-from l2box.training.job import Job, seeded
+from l2box.training.losses import bit_loss, layer_loss
 from l2box.training.scores import Scores
-from l2box.training.start import climb_staircase, separate_branches
-from l2box.training.upgrade import upgrade_run
+from l2box.training.slots import capacity_loss
+from l2box.training.stage_losses import stage_loss
+from l2box.training.start import first_move
 
 WARM_UP = 0.15
 GRADIENT_CLIP = 1.0
 # The effect of the decay compounds over the layers. Each of the gate's networks learns from only some of the steps.
-RATE_SCALES = {"schedule.offsets.dual_decay": 0.3, "gate": 5}
+RATE_SCALES = {"dual_decay": 0.3, "gate.": 5}
 _RECORDED = ("vectors", "vector_errors", "symbols", "symbol_errors", "bits", "bit_errors", "ber", "ser", "information")
 
 
@@ -36,37 +38,71 @@ class Diverged(ValueError):
 
 
 class DetectorModule(LightningModule):
-    """Fits a detector through its own forward pass. `settings` is the job's `Config` as plain values."""
+    """Fits a detector through its own forward pass.
 
-    def __init__(self, settings: dict[str, Any], job: Job | None = None, first_step: int = 0) -> None:
+    `settings` are a config as plain values. A `run` brings the caller's own detector, loss and channels, if any.
+    """
+
+    def __init__(self, settings: dict[str, Any], run: Any = None) -> None:
         super().__init__()
         self.save_hyperparameters("settings", logger=False)
-        self.job = job or Job(Config(**settings))
-        self.config, self.detector, self.first_step = self.job.config, self.job.detector, first_step
+        self.config = run.config if run else Config(**settings)
+        self.detector = (run.detector if run else self.config.untrained()).train()
+        self.examples = run.examples if run else Examples(self.config, self.detector)
+        self.own_loss, self.first_step = getattr(run, "loss", None), getattr(run, "step", 0)
         self.trained_on = self.config.trained_on()  # now, while a channel file is as it was read
         self.scores = Scores()  # of the latest validation
-
-    def train_dataloader(self) -> DataLoader[Example]:
-        return _loader(_Steps(self.job.examples, range(self.first_step, self.config.steps), self.global_rank))
-
-    def val_dataloader(self) -> DataLoader[Example]:
-        return _loader(self.job.examples.validation)
-
-    def on_train_start(self) -> None:
-        # The starting point has been validated by now, so the best checkpoint is never worse than it.
-        if self.global_step == 0 and self.config.detector == "unfolded":
-            assert isinstance(self.detector, Unfolded)
-            if self.config.staircase and self.config.init is None:
-                climb_staircase(self.detector)
-            separate_branches(self.detector, self.config.seed)
+        for name in self.config.freeze:
+            layers_of(self.detector).schedule.offsets[name].requires_grad_(False)
 
     def training_step(self, example: Example, index: int) -> Tensor:
-        own = generator_for(self.config.seed, "train", self.global_step, self.global_rank, "detector")
-        loss = self._evaluate(example, own)[1]
+        loss = self._seeded_loss(example, self.config.seed, "train", self.global_step, self.global_rank)[0]
         self.log("train/loss", loss, batch_size=1)
         if self.trainer.world_size > 1:  # DDP wants a gradient for each parameter, also one that this step skipped
             loss = loss + 0 * sum(each.sum().real for each in self.parameters())
         return loss
+
+    def loss(self, example: Example) -> tuple[Tensor, Detection]:
+        """The loss on one example, and the answer that it judged."""
+        if example.slot is not None:
+            got = example.slot.receive(self.detector, example.prior)
+            return _checked((self.own_loss or capacity_loss)(got, example.slot.slots)), example.slot.detection(got)
+        if self.own_loss is not None:
+            found = example.detect(self.detector, soft=True, by_layer=True)
+            return _checked(self.own_loss(found, example.batch)), found
+
+        # No gradient comes back through a search, so the layers learn alone, and then the stages after them do.
+        layers, qam = layers_of(self.detector), example.qam
+        found = example.detect(layers, soft=not (self.training and isinstance(layers, Unfolded)), by_layer=True)
+        loss = layer_loss(found, example.batch.symbols, qam, self.config.loss_floor, self.config.middle_weight)
+        if (llr := self._learned_llrs(layers, found, example)) is not None:
+            loss = loss + bit_loss(qam, llr, example.batch.bits)
+        if layers is self.detector:
+            return loss, found
+        if self.training:
+            return loss + stage_loss(self.detector.varied(qam=qam), example), found
+        final = example.detect(self.detector, soft=True)
+        return loss + self.detector.is_learned * bit_loss(qam, final.llr, example.batch.bits), final._replace(
+            layers=found.layers
+        )
+
+    def _learned_llrs(self, layers: Any, found: Detection, example: Example) -> Tensor | None:
+        """The LLRs whose loss counts. Those of unfolded layers move the layers only by `llr_weight`."""
+        if not isinstance(layers, Unfolded):
+            return found.llr
+        if layers.learn != "all" and not self.config.blend:
+            return None
+        estimate = found.estimate.detach().lerp(found.estimate, self.config.llr_weight)
+        return layers.readout(example.qam, estimate, Problem(example.batch.y, example.batch.h[:, 0], example.n0))
+
+    def configure_optimizers(self) -> Any:
+        groups = []
+        for name, value in self._trained().items():
+            scale = next((scale for part, scale in RATE_SCALES.items() if part in name), 1)
+            groups.append({"params": [value], "lr": scale * float(self.config.lr or 0)})
+        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
+        cycle = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: one_cycle((step + 0.5) / self.config.steps))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # Gradients are already shared here, so all ranks stop together.
@@ -78,44 +114,47 @@ class DetectorModule(LightningModule):
     def configure_gradient_clipping(self, *_: Any, **__: Any) -> None:
         # Each stage apart, or a chaotic step of the layers would shrink theirs.
         parts = defaultdict(list)
-        for name, value in self.detector.named_parameters():
-            parts[next((stage for stage in STAGES if name.startswith(f"{stage}.")), None)].append(value)
+        for name, value in self._trained().items():
+            parts[stage if (stage := name.partition(".")[0]) in STAGES else None].append(value)
         for part in parts.values():
             torch.nn.utils.clip_grad_norm_(part, GRADIENT_CLIP)
 
+    def on_train_start(self) -> None:
+        # The starting point has been validated by now, so the best checkpoint is never worse than it.
+        if self.global_step == 0 and isinstance(layers := layers_of(self.detector), Unfolded):
+            first_move(layers, self.config)
+
+    def train_dataloader(self) -> DataLoader[Example]:
+        return _loader(_Steps(self.examples, range(self.first_step, self.config.steps), self.global_rank))
+
+    def val_dataloader(self) -> DataLoader[Example]:
+        return _loader(self.examples.validation)
+
+    def transfer_batch_to_device(self, example: Example, device: torch.device, index: int) -> Example:
+        return example.to(device)
+
     def on_validation_start(self) -> None:
-        self.scores = Scores(self.job.examples.snr_range)
+        self.scores = Scores(self.examples.snr_range)
 
     def validation_step(self, example: Example, index: int) -> None:
-        own = generator_for(self.config.validation_seed, "validation", index, "detector")
-        found, loss = self._evaluate(example, own)
-        scalars = self.detector.schedule(loss) if isinstance(self.detector, Unfolded) else loss
-        if not loss.isfinite() or not scalars.isfinite().all():
+        loss, found = self._seeded_loss(example, self.config.validation_seed, "validation", index)
+        layers = layers_of(self.detector)
+        scalars = layers.schedule().values() if isinstance(layers, Unfolded) else ()
+        if not all(each.float().isfinite().all() for each in (loss, *scalars)):
             raise Diverged(f"the estimates after step {self.global_step} are not finite")
-        self.scores.add(found, example)
+        self.scores.add(example, found, example.count(found))
         self.scores.loss += example.weight * loss.item()
 
     def on_validation_epoch_end(self) -> None:
         # For callbacks that watch a metric. `Board` tells the loggers, which Lightning would not do at step 0.
-        for name, value in self.metrics().items():
-            self.log(name, value, logger=False, sync_dist=True)
+        self.log_dict(self.metrics(), logger=False, sync_dist=True)
 
     def metrics(self) -> dict[str, float]:
         """The latest validation, by tag."""
         return self.scores.metrics() | {"validation/loss": self.scores.loss}
 
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        groups = [
-            {"params": [value], "lr": self.config.lr * RATE_SCALES.get(name, RATE_SCALES.get(name.split(".")[0], 1))}
-            for name, value in self.detector.named_parameters()
-            if value.requires_grad
-        ]
-        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
-        cycle = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: one_cycle((step + 0.5) / self.config.steps))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
-
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        upgrade_run(checkpoint, self.detector)
+        migrations.training_state(checkpoint, self.state_dict(), self._trained())
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.get("callbacks", {}).pop("Timer", None)  # so that max_time starts afresh on a resume
@@ -123,20 +162,51 @@ class DetectorModule(LightningModule):
         validation = {name: getattr(counts, name) for name in _RECORDED} | {"loss": self.scores.loss}
         checkpoint[KEY] = description(
             kind=kind_of(self.detector),
-            config=self.config.plain(),
-            link=self.trained_on | ({} if self.config.varies else {"snr": self.job.examples.snr_range}),
+            config=self.hparams["settings"],
+            link=self.trained_on | ({} if self.config.varies else {"snr": self.examples.snr_range}),
             detector=self.detector.options,
             validation=validation if counts.bits else {},
         )
 
-    def _evaluate(self, example: Example, generator: torch.Generator) -> tuple[Detection, Tensor]:
+    def check_gradient(self) -> None:
+        """Refuse a detector or a loss through which nothing can be learned. The detector is left as it was."""
+        state = {name: value.clone() for name, value in self.detector.named_buffers()}
+        with seeded(self.config.seed), torch.enable_grad():
+            loss = self.loss(self.examples.validation[0])[0]
+            trained = list(self._trained().values())
+            gradients = torch.autograd.grad(loss, trained, allow_unused=True) if loss.requires_grad else ()
+        self.detector.load_state_dict(state, strict=False)
+        if not any(each is not None and each.any() for each in gradients):
+            where = "its solve" if self.own_loss is None else "its solve or the loss"
+            raise ValueError(
+                f"no gradient reaches the parameters of {self.detector.title}: "
+                f"{where} must not slice, round, detach or leave torch"
+            )
+
+    def _trained(self) -> dict[str, Tensor]:
+        return {name: value for name, value in self.detector.named_parameters() if value.requires_grad}
+
+    def _seeded_loss(self, example: Example, *stream: Any) -> tuple[Tensor, Detection]:
         try:
-            with seeded(generator.initial_seed()):  # so that a detector with dropout resumes exactly too
-                return self.job.evaluate(example, soft=not self.training)
+            with seeded(generator_for(*stream, "detector").initial_seed()):  # so that dropout resumes exactly too
+                return self.loss(example)
         except ValueError as error:
             if self.global_step and "overflowed" in str(error):
                 raise Diverged(f"the estimates after step {self.global_step} are not finite") from error
             raise
+
+
+def one_cycle(progress: float) -> float:
+    """Rises from 0 to 1 during the warm-up, then falls to 0, both as half a cosine."""
+    phase = progress / WARM_UP if progress < WARM_UP else (1 - progress) / (1 - WARM_UP)
+    return (1 - math.cos(math.pi * phase)) / 2
+
+
+def _checked(loss: Any) -> Tensor:
+    if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.is_floating_point():
+        got = f"{loss.dtype} of shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
+        raise ValueError(f"the loss must return one real number as a tensor, got {got}")
+    return loss.reshape(())
 
 
 class _Steps(IterableDataset[Example]):
@@ -150,9 +220,3 @@ class _Steps(IterableDataset[Example]):
 def _loader(examples: Any) -> DataLoader[Example]:
     # A loader draws a seed for its workers, from the global generator unless it has its own.
     return DataLoader(examples, batch_size=None, generator=generator_for(0, "train"))
-
-
-def one_cycle(progress: float) -> float:
-    """Rises from 0 to 1 during the warm-up, then falls to 0, both as half a cosine."""
-    phase = progress / WARM_UP if progress < WARM_UP else (1 - progress) / (1 - WARM_UP)
-    return (1 - math.cos(math.pi * phase)) / 2

@@ -2,40 +2,34 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 
-from l2box.detector import Detector
-from l2box.evaluation.counts import Counts, count_errors, wrong_bits
-from l2box.evaluation.layers import count_by_layer
+from l2box.evaluation.counts import Counts, wrong_bits
 from l2box.problem import Detection
-from l2box.qam import Qam
-from l2box.receiver import Receiver
 from l2box.training.data import Example, snr_of
 
-RIVALS = ("mmse", "ep")  # that every run is compared with
+BASELINES = ("mmse", "ep")  # that every run is compared with
 SNR_BINS = 6
 _RATES = ("ber", "ser", "information")
 
 
 class Scores:
-    """One detector's counts: in all, and by kind of link, by layer and by SNR between `snr` dB."""
+    """One detector's counts: by kind of link, and by SNR between `snr` dB."""
 
     def __init__(self, snr: tuple[float, float] = (0.0, 0.0)) -> None:
         self.snr, self.loss = snr, 0.0
         self.by_kind: dict[str, Counts] = defaultdict(Counts)
-        self.by_layer: dict[int, Counts] = defaultdict(Counts)
         self._snr_errors, self._snr_bits = torch.zeros(2, SNR_BINS, dtype=torch.int64)
 
     @property
     def counts(self) -> Counts:
         return sum(self.by_kind.values(), Counts())
 
-    def add(self, found: Detection, example: Example) -> None:
-        batch, qam = example.batch, Qam(example.qam)
-        self.by_kind[example.kind] += count_errors(found.estimate, batch, qam, found.llr)
-        for layer, counts in enumerate([] if found.layers is None else count_by_layer(found.layers, batch, qam), 1):
-            self.by_layer[layer] += counts
+    def add(self, example: Example, found: Detection, counts: Counts) -> None:
+        batch, qam = example.batch, example.qam
+        self.by_kind[example.kind] += counts
         (low, high), snr = self.snr, snr_of(batch).flatten().cpu()
         share = (snr - low) / (high - low) if high > low else torch.zeros_like(snr)
         bins = (share * SNR_BINS).long().clamp(0, SNR_BINS - 1)
@@ -57,12 +51,9 @@ class Scores:
         return centres.tolist(), (self._snr_errors / self._snr_bits).tolist()
 
 
-@torch.no_grad()
-def score(detector: Detector | Receiver, examples: Iterable[Example], snr: tuple[float, float]) -> Scores:
+def score(detector: Any, examples: Iterable[Example], snr: tuple[float, float]) -> Scores:
     """The scores of a detector that is not in training."""
     scores = Scores(snr)
     for example in examples:
-        scores.add(
-            example.detect(detector, soft=isinstance(detector, Receiver) or detector.has_llr, by_layer=True), example
-        )
+        scores.add(example, *example.trial(detector, soft=True, by_layer=True))
     return scores

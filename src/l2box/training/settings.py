@@ -1,89 +1,137 @@
-"""Every setting of a run, declared once for configs and flags. Nothing here imports torch, so `--help` is quick."""
-# ruff: noqa: RUF009
+"""Every setting of a run, declared once for configs, flags and checks. Nothing here imports torch."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Annotated, Any
 
-TRAINER_OPTIONS = ("accelerator", "devices", "num_nodes", "strategy", "max_time", "profiler", "log_every_n_steps")
-LINK, DRAWS, UNFOLDED, TRAINING = "link", "draws", "the unfolded detector", "training"
+from pydantic import Field, create_model
 
+from l2box import checks
+from l2box.admm.options import LayerOptions
+from l2box.checks.settings import Count, Flag, Positive, Seed, Settings, Share, Text, Weight, checked
+from l2box.checks.syntax import parse_range, parse_snr_ends
+from l2box.general.options import SearchOptions
+from l2box.link.settings import LinkSettings
 
-def _setting(group: str, default: Any, about: str, **flag: Any) -> Any:
-    """A field that is also a flag. `flag` holds further keywords for argparse."""
-    return field(default=default, metadata={"group": group, "help": about, "flag": flag})
-
-
-@dataclass
-class Settings:
-    """The settings as given. `Config` checks them, and docs/training.md explains them."""
-
-    antennas: Any = _setting(LINK, 64, "receive antennas; this and other numbers may be ranges, such as 16..64")
-    antennas_per_user: Any = _setting(LINK, None, "in place of --antennas")
-    users: Any = _setting(LINK, 32, "users, or streams")
-    qam: Any = _setting(LINK, 16, "2, 4, 16, 64, 256 or 1024, or an order for each user")
-    channel: Any = _setting(
-        LINK,
-        "rayleigh",
-        "a model or file as for `l2box ber`, or with ranges, as in kronecker:rx=0..0.9; repeat it for a mixture",
-        type=str,
-        action="append",
-    )
-    vectors_per_channel: int = _setting(LINK, 16, "vectors that share a channel")
-    power_spread: Any = _setting(LINK, 0.0, "dB between the weakest and the strongest user")
-    power_control: bool = _setting(LINK, False, "give every column of h one energy")
-    estimation_error: Any = _setting(LINK, None, "dB of error per entry of h, such as -20")
-    slot: Any = _setting(
-        LINK, None, "for --detector receiver: as for `l2box ber`, or nr:prbs=2..8:speed=0..15", type=str
-    )
-    interferers: Any = _setting(LINK, 0, "with a slot, further transmitters like the users")
-    adc_bits: Any = _setting(LINK, None, "quantise each real axis of y with 1 to 16 bits; inf for none")
-
-    snr: Any = _setting(
-        DRAWS, None, "a range in dB, or auto to follow each channel (17..23, or auto for a mixture)", type=str
-    )
-    margin: Any = _setting(
-        DRAWS, None, "under --snr auto, the capacity to spare, in bits a user (0.75..2.25; -2..1 for slots)"
-    )
-    unstated_error: float = _setting(DRAWS, 0.0, "the share of steps in which n0 leaves out the estimation error")
-    mixed_orders: float = _setting(DRAWS, 0.0, "the share of steps in which users have random orders up to --qam")
-    priors: float = _setting(DRAWS, 0.0, "the share of steps in which the detector gets priors")
-    channels_per_step: int = _setting(DRAWS, 8, "for each process")
-    mixture: Any = None  # kinds of link: each has a name, a weight, and its own values for the settings above
-
-    layers: int = _setting(UNFOLDED, 20, "unrolled iterations")
-    learn: str = _setting(UNFOLDED, "penalties", "which scalars to learn", choices=("penalties", "all"))
-    rho_box: Any = _setting(UNFOLDED, None, "the untrained rho_1q, such as 0.27,0.39")
-    rho_sphere: Any = _setting(UNFOLDED, None, "the untrained rho_2q")
-    equilibrate: bool = _setting(UNFOLDED, False, "for users of unequal power")
-    branches: int = _setting(UNFOLDED, 1, "schedules that share one factorisation")
-    guard: bool = _setting(UNFOLDED, False, "add the least-squares solution as a candidate")
-    search: int = _setting(UNFOLDED, 0, "survivors of the tree search after the layers")
-    restarts: int = _setting(UNFOLDED, 0, "the most times that a vector in doubt starts again")
-    shallow: int = _setting(UNFOLDED, 0, "the layers that run on easy sizes; 0 for all")
-    blend: bool = _setting(UNFOLDED, False, "with --search, learn the gate, the search's start and the LLRs too")
-    price: float = _setting(UNFOLDED, 1e-4, "the symbol errors that a path or a layer must mend, to be spent")
-    skip_layers: bool = _setting(UNFOLDED, False, "with --search, run no layers for 16 users or fewer")
-    llr_weight: float = _setting(UNFOLDED, 0.0, "how much the soft output's loss moves the layers")
-    staircase: bool = _setting(UNFOLDED, True, "with --learn all, start from the staircase schedule")
-    freeze: Any = _setting(UNFOLDED, (), "scalars to leave as they start, such as carry,look_ahead", type=str)
-
-    detector: str = _setting(TRAINING, "unfolded", "unfolded, oampnet, receiver, or your own my_module:Class", type=str)
-    loss: str = "default"  # or "custom", for a function from Python
-    steps: int = _setting(TRAINING, 1000, "optimiser steps")
-    seed: int = _setting(TRAINING, 0, "of the training draws")
-    lr: Any = _setting(TRAINING, None, "the peak learning rate (0.05 for the penalties alone, and otherwise 0.02)")
-    loss_floor: float = _setting(TRAINING, 3e-3, "a cross-entropy below this counts as solved")
-    middle_weight: float = _setting(TRAINING, 0.0, "the weight of the loss at the middle layer")
-    init: Any = _setting(TRAINING, None, "a checkpoint to start from; without CONFIG, its settings too", type=str)
-    validate_every: int = _setting(TRAINING, 100, "steps between validations, each of which is saved")
-    validation_channels: int = _setting(TRAINING, 128, "the size of the validation set")
-    validation_seed: int = _setting(TRAINING, 0, "of the validation set and the last table, which runs thus share")
-    trainer: dict[str, Any] = field(default_factory=dict)
+AUTO = "auto"
+CUSTOM = "custom"  # stands for a detector or a loss that the caller supplies: a file never names code
 
 
-KEYS = tuple(each.name for each in fields(Settings))
+def _range(name: str, value: Any) -> Any:
+    """A number, or `low..high`."""
+    if value is None:
+        return None
+    low, high = (int(end) if float(end).is_integer() else end for end in parse_range(name, value))
+    return low if low == high else f"{low}..{high}"
 
 
-def keys_of(*groups: str) -> tuple[str, ...]:
-    """The settings in these groups."""
-    return tuple(each.name for each in fields(Settings) if each.metadata.get("group") in groups)
+def _snr(name: str, value: Any) -> Any:
+    if value is None or str(value).strip().lower() == AUTO:
+        return value and AUTO
+    return list(parse_snr_ends(value.replace("..", ":") if isinstance(value, str) else value))
+
+
+def _devices(name: str, value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [checks.integer(name, index, 0, 1024) for index in value]
+    return value if value == AUTO else checks.integer(name, value, 1, 1024)
+
+
+def _loss(name: str, value: Any) -> Any:
+    if value not in ("default", CUSTOM):
+        raise ValueError(f"{name} must be a function (detection, batch), given in Python, got {value!r}")
+    return value
+
+
+Range = Annotated[Any, checked(_range)]
+_RANGED: dict[str, Any] = {
+    name: (Range, Field(field.default, description=f"{field.description}, or a range such as 4..16"))
+    for name, field in LinkSettings.model_fields.items()
+    if name in ("antennas", "users", "power_spread", "estimation_error", "interferers")
+}
+_RangedLink: Any = create_model("RangedLink", __base__=LinkSettings, **_RANGED)
+
+
+class DrawSettings(_RangedLink):
+    """A link whose numbers may be ranges, with its noise and with what the detector is told."""
+
+    channel: Annotated[Text, "repeats"] = "rayleigh"
+    """a model or file as for `l2box ber`, or with ranges, as in kronecker:rx=0..0.9; repeat it for a mixture"""
+    vectors_per_channel: Count = 16
+    """vectors that share a channel"""
+    antennas_per_user: Range = None
+    """in place of --antennas"""
+    snr: Annotated[Text, checked(_snr)] = None
+    """a range in dB, or auto to follow each channel (default: 17..23, or auto for a mixture)"""
+    margin: Range = None
+    """under --snr auto, the capacity to spare, in bits a user (default: 0.75..2.25, or -2..1 for slots)"""
+    unstated_error: Share = 0.0
+    """the share of steps in which n0 leaves out the estimation error"""
+    mixed_orders: Share = 0.0
+    """the share of steps in which users have random orders up to --qam"""
+    priors: Share = 0.0
+    """the share of steps in which the detector gets priors"""
+    channels_per_step: Count = 8
+    """for each process"""
+
+
+class UnfoldedSettings(SearchOptions, LayerOptions):
+    """The unfolded detector, and what training does for it alone."""
+
+    llr_weight: Weight = 0.0
+    """how much the soft output's loss moves the layers"""
+    staircase: Flag = True
+    """with --learn all, start from the staircase schedule"""
+    freeze: Any = ()
+    """scalars to leave as they start, such as carry,look_ahead"""
+
+
+class TrainerOptions(Settings):
+    """Those of Lightning's Trainer."""
+
+    noun = "trainer option"
+
+    accelerator: str = "cpu"
+    """such as cuda"""
+    devices: Annotated[Any, checked(_devices)] = 1
+    """how many, or a list of them"""
+    num_nodes: Count = 1
+    """machines"""
+    strategy: str = AUTO
+    """such as ddp"""
+    max_time: str | None = None
+    """stop after DD:HH:MM:SS, so that --resume can go on"""
+    profiler: str | None = None
+    """such as simple"""
+    log_every_n_steps: Count = 10
+    """for the training curves"""
+
+
+class TrainingSettings(Settings):
+    """What is trained, and how."""
+
+    detector: Text = "unfolded"
+    """unfolded, oampnet, receiver, or your own my_module:Class"""
+    loss: Annotated[str, checked(_loss)] = "default"
+    steps: Annotated[int, checked(checks.integer, 1, 10**9)] = 1000
+    """optimiser steps"""
+    seed: Seed = 0
+    """of the training draws"""
+    lr: Positive | None = None
+    """the peak learning rate (default: 0.05 for the penalties alone, and otherwise 0.02)"""
+    loss_floor: Positive = 3e-3
+    """a cross-entropy below this counts as solved"""
+    middle_weight: Weight = 0.0
+    """the weight of the loss at the middle layer"""
+    init: Annotated[str | None, "text"] = None
+    """a checkpoint to start from; without CONFIG, its settings too"""
+    validate_every: Count = 100
+    """steps between validations, each of which is saved"""
+    validation_channels: Count = 128
+    """the size of the validation set"""
+    validation_seed: Seed = 0
+    """of the validation set and the last table, which runs thus share"""
+    mixture: Any = None  # kinds of link: each has a name, a weight, and its own `DrawSettings`
+    trainer: dict[str, Any] = Field(default_factory=dict)  # the `TrainerOptions` that were given
+
+
+class RunSettings(TrainingSettings, UnfoldedSettings, DrawSettings):
+    noun = "setting"

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from l2box.catalog import new_receiver
+from l2box.catalog.specs import new_receiver
+from l2box.checks.syntax import parse_spec
 from l2box.detector import Detector
 from l2box.link.draws import Slots
 from l2box.problem import Detection
 from l2box.receiver import Receiver, Reception
-from l2box.syntax import parse_spec
 
 LOSS_VECTORS = 61  # of each slot, spread evenly: neighbours have nearly the same channel and the same error
 

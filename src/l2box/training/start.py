@@ -1,24 +1,27 @@
 """Where the optimiser starts from."""
 
-import math
 from copy import deepcopy
 from typing import Any
 
 import torch
+from torch.nn.utils.parametrize import is_parametrized
 
 from l2box import checks
 from l2box.admm.model import Unfolded
-from l2box.catalog import kind_of, load_weights, restore
+from l2box.admm.schedule import PENALTIES
+from l2box.catalog.kinds import kind_of
+from l2box.catalog.saved import load_weights, restore
+from l2box.checks.syntax import format_spec
 from l2box.detector import Detector
 from l2box.files.checkpoints import Checkpoint
-from l2box.general.model import DEFAULTS, STAGES, General
-from l2box.link.link import CHANNEL_SETTINGS
+from l2box.files.migrations import without_idle_options
+from l2box.general.building import layers_of
+from l2box.general.model import STAGES
 from l2box.link.seeds import generator_for
+from l2box.link.settings import CHANNEL_SETTINGS
 from l2box.qam import Qam
 from l2box.receiver import Receiver
-from l2box.syntax import format_spec
-from l2box.training.config import UNFOLDED_OPTIONS
-from l2box.training.settings import KEYS
+from l2box.training.config import MODEL_OPTIONS, Config
 
 BRANCH_NOISE = 0.4
 TOP_BOX_OFFSET = 2.0
@@ -33,11 +36,13 @@ def require_same_order(source: Qam, target: Qam) -> None:
 def inherited(saved: Checkpoint, settings: dict[str, Any]) -> dict[str, Any]:
     """The settings of the `init` checkpoint that suit a new run with `settings`."""
     # A file from `l2box.save` has no config, but at most the link of the checkpoint that it began as.
-    own = saved.config or {name: value for name, value in saved.link.items() if name in KEYS and name != "mixture"}
+    own: Any = saved.config or {
+        name: value for name, value in saved.link.items() if name in Config.model_fields and name != "mixture"
+    }
     options = dict(saved.detector if saved.kind in ("custom", "receiver") else restore(saved).options)
     own = own | {"detector": saved.kind, "qam": options.pop("qam", own.get("qam", 16))}
     if saved.kind == "unfolded":
-        own |= {name: (DEFAULTS | options)[name] for name in UNFOLDED_OPTIONS}
+        own = without_idle_options(own | {name: options[name] for name in MODEL_OPTIONS if name in options})
         if own["shallow"] and "layers" in settings:
             share = own["shallow"] / own["layers"]
             own["shallow"] = max(1, round(share * checks.integer("layers", settings["layers"])))
@@ -57,11 +62,28 @@ def inherited(saved: Checkpoint, settings: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in own.items() if name not in dropped} | {"seed": seed}
 
 
-def start_from(saved: Checkpoint, detector: Detector | Receiver) -> None:
-    """Give `detector` a checkpoint's weights. Only the unfolded detector can take those of another shape."""
+def check_trainable(detector: Detector | Receiver, config: Config) -> None:
+    parameters = list(detector.parameters())
+    if not parameters:
+        raise ValueError(f"{detector.title} has no parameters to train; `l2box tune` searches a baseline's constants")
+    if not any(each.requires_grad for each in parameters):
+        raise ValueError(
+            f"the parameters of {detector.title} are all frozen: start from a checkpoint with init, "
+            "or call requires_grad_() on the detector"
+        )
+    if detector.qam != Qam(config.qam):
+        raise ValueError(f"{detector.title} detects {detector.qam.plain}-QAM, but qam is {config.qam}")
+    for link in (link for kind in config.kinds for link in (*kind.links.smallest, *kind.links.largest)):
+        detector.check_size(link.antennas, link.users)
+
+
+def start_from(saved: Checkpoint, detector: Any) -> None:
+    """Give `detector` a checkpoint's weights. Only unfolded layers can take those of another shape."""
     if saved.kind == kind_of(detector) == "unfolded":
-        assert isinstance(detector, General)
-        copy_schedule(restore(saved), detector)
+        source = restore(saved)
+        copy_schedule(layers_of(source), layers_of(detector))
+        for name in STAGES if source.options.get("blend") and detector.options.get("blend") else ():
+            getattr(detector, name).load_state_dict(getattr(source, name).state_dict())
     elif isinstance(detector, Receiver):
         detector.load_state_dict(load_weights(saved, deepcopy(detector), given=True).state_dict())
     else:
@@ -69,22 +91,19 @@ def start_from(saved: Checkpoint, detector: Detector | Receiver) -> None:
 
 
 @torch.no_grad()
-def copy_schedule(source: General, target: General) -> None:
+def copy_schedule(source: Unfolded, target: Unfolded) -> None:
     """Give `target` the scalars of `source`, stretched over its layers and repeated over its branches."""
     require_same_order(source.qam, target.qam)
     if source.learn == "all" and target.learn != "all":
         raise ValueError("init learned all its scalars, so it needs learn: all")
-    layers = _stretched(source, target)
-    branches = torch.arange(target.branches) % source.branches
+    layers, branches = _stretched(source, target), torch.arange(target.branches) % source.branches
     for name, offsets in source.schedule.offsets.items():
         target.schedule.offsets[name].copy_(offsets[layers][..., branches])
-    for name, constants in source.schedule.constants.items():
-        for plane, (old, new) in enumerate(zip(constants, target.schedule.constants[name], strict=True)):
-            target.schedule.offsets[name][:, plane] += math.log(old / new)
-    if source.learn == "all":
-        target.readout.load_state_dict(source.readout.state_dict())
-    for name in STAGES if source.is_learned and target.is_learned else ():
-        getattr(target, name).load_state_dict(getattr(source, name).state_dict())
+    for name in PENALTIES:
+        target.schedule.offsets[name] += (
+            source.schedule.untrained(name)[layers] / target.schedule.untrained(name)
+        ).log()
+    target.readout.load_state_dict(source.readout.state_dict(), strict=False)
 
 
 def _stretched(source: Unfolded, target: Unfolded) -> torch.Tensor:
@@ -97,6 +116,14 @@ def _stretched(source: Unfolded, target: Unfolded) -> torch.Tensor:
 
 
 @torch.no_grad()
+def first_move(layers: Unfolded, config: Config) -> None:
+    """Leave the untrained point where gradient descent cannot. A schedule that has been set or tied stays as it is."""
+    if not is_parametrized(layers.schedule.offsets):
+        if config.staircase and config.init is None and not any(each.any() for each in layers.schedule.parameters()):
+            climb_staircase(layers)
+        separate_branches(layers, config.seed)
+
+
 def climb_staircase(detector: Unfolded) -> None:
     """Make the planes slice their sum together.
 
@@ -111,13 +138,12 @@ def climb_staircase(detector: Unfolded) -> None:
     offsets["rho_sphere"] += SPHERE_OFFSET
 
 
-@torch.no_grad()
 def separate_branches(detector: Unfolded, seed: int) -> None:
     """Add noise to the penalties of each branch that repeats an earlier one: equal branches would stay equal."""
-    table = detector.schedule(next(detector.parameters())).flatten(0, 2).T
+    table = torch.stack(list(detector.schedule().values())).flatten(0, 2).T
     repeats = (table[:, None] == table).all(-1).tril(-1).any(-1)
     generator = generator_for(seed, "train", 0, "branches")
-    for name in detector.schedule.constants:
+    for name in PENALTIES:
         offsets = detector.schedule.offsets[name]
         if offsets.requires_grad:
             offsets += BRANCH_NOISE * repeats * torch.randn(offsets.shape, generator=generator).to(offsets)

@@ -1,0 +1,127 @@
+"""The least-squares problem that every layer solves, factorised once.
+
+With g = ||H||_F^2 / U, it is G = H^H H / g and b = sqrt(Es) H^H y / g, so that the symbols are the odd integers.
+Under equilibration it is D^-1/2 G D^-1/2 and D^-1/2 b with D = diag(G), and the unknown is D^1/2 x.
+
+A user of lower order keeps the top planes (QPSK among 16-QAM is +-2), and its column is scaled to match.
+The imaginary axis of BPSK has no plane.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from l2box.constants import LEAST_COLUMN_ENERGY
+from l2box.detector.tensors import column_energy, real_form
+from l2box.problem import Problem
+from l2box.qam import Qam
+
+
+class State(NamedTuple):
+    """Each is (planes, channels, branches, vectors, 2U). The duals are not divided by the penalties."""
+
+    x: Tensor
+    z_box: Tensor
+    z_sphere: Tensor
+    dual_box: Tensor
+    dual_sphere: Tensor
+
+
+class Factors(NamedTuple):
+    """Of G. They are found outside the autograd graph, since repeated eigenvalues have no gradient."""
+
+    eigenvalues: Tensor  # (C, U)
+    eigenvectors: Tensor  # (C, U, U)
+
+
+class System(NamedTuple):
+    """All that stays the same from layer to layer. Its arrays are real, and broadcast to a state or to one plane."""
+
+    problem: Problem
+    schedule: Tensor  # (layers, scalars, ...) in the order of `Layer`
+    bound: Tensor  # the box's half-widths, and 0 where an axis does not have the plane
+    unit: Tensor  # takes the sum of the planes to unit-energy symbols
+    basis: Tensor  # (C, 2U, 2U) the eigenvectors of G
+    spectrum: Tensor  # its eigenvalues
+    target: Tensor  # b in the eigenbasis
+    change: Tensor | None  # G - G.detach() in the eigenbasis: zero, but it carries the gradient for h
+
+    @classmethod
+    def of(cls, problem: Problem, qam: Qam, scalars: dict[str, Tensor], equilibrate: bool) -> "System":
+        y, h = problem.y, problem.h
+        columns, widths, gain = _normalised(h, qam, equilibrate)
+        is_prepared = len(problem.factors) > 0 and problem.factors[1].dtype == h.dtype
+        eigenvalues, eigenvectors = problem.factors if is_prepared else _factors(columns)
+        target = (y.conj() @ columns @ eigenvectors).conj() * (qam.scale * gain.rsqrt()[:, None])
+        change = None
+        if h.requires_grad and torch.is_grad_enabled():
+            gram = columns.mH @ columns
+            change = real_form(eigenvectors.mH @ (gram - gram.detach()) @ eigenvectors)
+
+        has_plane = 2 ** torch.arange(qam.planes, device=h.device)[:, None] * qam.sides(h) >= qam.side
+        has_axis = (has_plane[..., None] * qam.axes(h)).expand(-1, h.shape[-1], 2).flatten(1)
+        return cls(
+            problem,
+            torch.stack(list(scalars.values()), 1).to(gain)[:, :, :, None, :, None, None],
+            has_axis[:, None, None, None] * _paired(widths if equilibrate else widths[:1]),
+            _paired(1 / (widths * _stretch(qam, h) * qam.scale)),
+            real_form(eigenvectors),
+            _paired(eigenvalues),
+            torch.view_as_real(target.resolve_conj()).flatten(-2)[:, None],
+            change,
+        )
+
+    def start(self) -> State:
+        planes, branches = self.schedule.shape[2], self.schedule.shape[4]
+        zero = torch.zeros_like(self.target).expand(planes, -1, branches, -1, -1)
+        return State(zero, zero, zero, zero, zero)
+
+    def least_squares(self, towards: Tensor, strength: Tensor) -> Tensor:
+        """(G + strength)^-1 (b + strength towards): the t with the least ||y - Ht||^2 + strength ||t - towards||^2."""
+        inverse = (self.spectrum + strength).reciprocal()
+        t = self.target.addcmul(strength, _times(towards, self.basis)) * inverse
+        if self.change is not None:
+            t = t - inverse * _times(t.detach(), self.change)
+        return _times(t, self.basis.mT)
+
+    def symbols(self, x: Tensor) -> Tensor:
+        """(C, branches, M, U) the unit-energy symbols that the planes add up to."""
+        return as_complex(self.unit * sum(2**q * plane for q, plane in enumerate(x)))
+
+
+def factorise(h: Tensor, qam: Qam, equilibrate: bool) -> Factors:
+    """For (C, B, U) channels."""
+    return _factors(_normalised(h, qam, equilibrate)[0])
+
+
+def as_complex(x: Tensor) -> Tensor:
+    return torch.view_as_complex(x.unflatten(-1, (-1, 2)).contiguous())
+
+
+def _normalised(h: Tensor, qam: Qam, equilibrate: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The columns whose Gram matrix is G, the box's half-widths (C, U), and g (C, 1)."""
+    stretch = _stretch(qam, h)
+    energy = column_energy(h) / stretch.square()
+    gain = energy.mean(-1, keepdim=True)
+    gain = gain.masked_fill(gain == 0, 1)
+    widths = (energy / gain).clamp_min(LEAST_COLUMN_ENERGY).sqrt() if equilibrate else torch.ones_like(energy)
+    return h * (gain.rsqrt() / (widths * stretch))[:, None], widths, gain
+
+
+def _stretch(qam: Qam, like: Tensor) -> Tensor:
+    """The factors that take each user's unit-energy symbols to the top planes of the highest order's."""
+    return qam.scales(like) * (qam.side / qam.sides(like)) / qam.scale
+
+
+def _factors(columns: Tensor) -> Factors:
+    eigenvalues, eigenvectors = torch.linalg.eigh(columns.detach().mH @ columns.detach())
+    return Factors(eigenvalues.clamp_min(0), eigenvectors)
+
+
+def _paired(per_user: Tensor) -> Tensor:
+    return per_user.repeat_interleave(2, -1)[:, None, None]
+
+
+def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+    return torch.bmm(rows.flatten(1, 2), matrix).view(rows.shape)
