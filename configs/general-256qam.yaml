@@ -5,7 +5,8 @@ shallow: 16
 rho_box: [0.3, 1, 4, 16]
 rho_sphere: 0.1
 learn: all
-equilibrate: true
+by_precision: true
+feedback: true
 guard: true
 search: 64
 restarts: 4
@@ -34,6 +35,7 @@ mixture:
   - {name: close, weight: 1.5, channel: ["rician:k=30..3000", "kronecker:rx=0..0.95:tx=0.9..0.9999"], users: 3..20, antennas_per_user: 0.3..3, margin: -4..1.5}
   - {name: overloaded, weight: 1.5, channel: [rayleigh, "kronecker:rx=0..0.9:tx=0..0.9"], users: 3..48, antennas_per_user: 0.2..0.9, power_spread: 0..20, snr: 0..60, channels_per_step: 8}
   - {name: estimated, weight: 2, channel: [rayleigh, "kronecker:rx=0..0.9:tx=0..0.75"], users: 3..36, estimation_error: -42..-26, margin: -1..4}
+  - {name: misled, weight: 1.5, channel: [rayleigh, "kronecker:rx=0..0.9:tx=0..0.9"], users: 3..40, antennas_per_user: 0.5..2.5, estimation_error: -20..0, unstated_error: 1, snr: 10..45, channels_per_step: 8}
 
 steps: 1400
 lr: 0.015

@@ -17,13 +17,23 @@ end
 scale = sqrt(2 * (4^planes - 1) / 3);  % from unit energy to the odd integers
 w = reshape(2 .^ (0:planes - 1), 1, 1, planes);
 clip = @(v, top) complex(min(max(real(v), -top), top), min(max(imag(v), -top), top));
+squash = @(v, half) v ./ (half + abs(v));
+mean_square = @(v) mean(abs(v) .^ 2, 1) / 2;  % over the real axes
 
 energy = sum(abs(H) .^ 2, 1).';
-g = mean(energy) + ~any(energy);
-bound = ones(users, 1);  % the box's half-widths
-if options.equilibrate
-    bound = sqrt(max(energy / g, 1e-12));
+share = ones(users, 1);  % each user's precision beside the others, over its energy
+by_precision = isfield(options, 'by_precision') && options.by_precision;
+if by_precision
+    directions = H ./ sqrt(max(energy, 1e-24)).';
+    share = 1 ./ real(diag(inv(directions' * directions + 0.5 / scale^2 * eye(users))));
 end
+g = mean(share .* energy) + ~any(energy);
+bound = ones(users, 1);  % the box's half-widths
+if options.equilibrate || by_precision
+    bound = sqrt(max(share .* energy / g, 1e-12));
+end
+weight = squash(log(bound), 1);
+of_channel = [log(users / 16); mean(log(share)); 4 * mean(abs(weight))];
 A = H ./ (sqrt(g) * bound.');
 G = A' * A;
 [V, lambda] = eig((G + G') / 2, 'vector');
@@ -36,19 +46,31 @@ for branch = 1:branches
     running = true(1, vectors);
     for layer = 1:depth
         s = structfun(@(table) reshape(table(layer, :, branch), 1, 1, planes), model.scalars, 'UniformOutput', false);
+        if isfield(model, 'feedback')
+            total = sum(w .* x, 3);
+            off_grid = complex(mod(real(total ./ bound), 2), mod(imag(total ./ bound), 2)) - 1 - 1i;
+            sizes = [mean_square(off_grid); mean_square(total - sum(w .* z_box, 3)); ...
+                     mean_square(dual_box(:, :, 1) + dual_sphere(:, :, 1))];
+            inputs = 4 * squash([log((sizes + 1e-3) / sqrt(1e-3)); repmat(of_channel, 1, vectors)], 4);
+            s = adjusted(s, model.feedback, layer, inputs);
+        end
+        if isfield(s, 'slope_tilt')
+            s.slope = s.slope .* (1 + s.slope_tilt .* weight);
+            s.dual_gain = s.dual_gain .* (1 + s.gain_tilt .* weight);
+        end
 
         v = (x + s.dual_gain .* dual_box ./ s.rho_box) ./ bound;
         rest = sum(w .* v, 3);
         for q = planes:-1:1
-            z_box(:, :, q) = clip(s.slope(q) * (v(:, :, q) + s.carry(q) * (rest / w(q) - v(:, :, q))), 1);
+            z_box(:, :, q) = clip(s.slope(:, :, q) .* (v(:, :, q) + s.carry(:, :, q) .* (rest / w(q) - v(:, :, q))), 1);
             rest = rest - w(q) * z_box(:, :, q);
         end
         z_box = bound .* z_box + s.relax_box .* (bound .* z_box - x);
 
         v = s.rho_sphere .* x + dual_sphere;
-        mean_square = mean(abs(v) .^ 2, 1) / 2;
-        mean_square(mean_square < 1e-24) = Inf;
-        z_sphere = s.radius .* v ./ sqrt(mean_square);
+        spread = mean_square(v);
+        spread(spread < 1e-24) = Inf;
+        z_sphere = s.radius .* v ./ sqrt(spread);
         z_sphere = z_sphere + s.relax_sphere .* (z_sphere - x);
 
         dual_box = s.dual_decay .* dual_box;
@@ -57,7 +79,7 @@ for branch = 1:branches
         next = x + s.look_ahead .* (pull ./ rho - x);
         for q = 1:planes
             next(:, :, q) = 0;
-            next(:, :, q) = solve(w(q)^2, rho(q), w(q) * (b - G * sum(w .* next, 3)) + pull(:, :, q));
+            next(:, :, q) = solve(w(q)^2, rho(:, :, q), w(q) * (b - G * sum(w .* next, 3)) + pull(:, :, q));
         end
         dual_box = dual_box + s.step_box .* s.rho_box .* (next - z_box);
         dual_sphere = dual_sphere + s.step_sphere .* s.rho_sphere .* (next - z_sphere);
@@ -83,5 +105,20 @@ for k = 1:size(candidates, 3)
     misfit = sum(abs(y - H * sliced) .^ 2, 1);
     estimate(:, misfit < least) = candidates(:, misfit < least, k);
     least = min(least, misfit);
+end
+end
+
+function s = adjusted(s, network, layer, inputs)
+% The scalars of one layer, with a value for each vector.
+names = {'rho_box', 'rho_sphere', 'slope', 'radius', 'step_box', 'step_sphere', 'dual_gain', 'dual_decay', ...
+         'relax_box', 'relax_sphere', 'carry', 'look_ahead'};
+offsets = network.output * max(network.hidden * inputs + network.hidden_bias(layer, :).', 0);
+offsets = permute(reshape(offsets, [], numel(names), size(inputs, 2)), [4, 3, 1, 2]);
+for k = 1:numel(names)
+    if k <= 8
+        s.(names{k}) = s.(names{k}) .* exp(offsets(:, :, :, k));
+    else
+        s.(names{k}) = s.(names{k}) + offsets(:, :, :, k);
+    end
 end
 end

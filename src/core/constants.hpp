@@ -4,7 +4,9 @@
 namespace l2box {
 
 constexpr int kEasyUsers = 16;
+constexpr int kFeedbackInputs = 6;
 constexpr int kRefinements = 3;
+constexpr int kNoiseRounds = 6;
 constexpr int kMaxPaths = 65536;
 constexpr int kMaxPathEntries = 4194304;
 constexpr int kMaxPairPlanes = 3;
@@ -28,9 +30,12 @@ constexpr L2BOX_REAL kAsymmetry = 0.01;
 constexpr L2BOX_REAL kMaxLlr = 1000000.0;
 constexpr L2BOX_REAL kGuardRidge = 16.0;
 constexpr L2BOX_REAL kLeastColumnEnergy = 1e-12;
+constexpr L2BOX_REAL kWeightNoise = 0.5;
+constexpr L2BOX_REAL kSettled = 0.001;
 constexpr L2BOX_REAL kLeastVariance = 1e-06;
 constexpr L2BOX_REAL kLeastSpread = 0.02;
 constexpr L2BOX_REAL kMostVariance = 2.0;
+constexpr L2BOX_REAL kMostNoiseStep = 100.0;
 constexpr L2BOX_REAL kMargin = 14.0;
 constexpr L2BOX_REAL kMaxPrior = 20.0;
 constexpr L2BOX_REAL kTie = 0.0001;

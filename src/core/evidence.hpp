@@ -18,7 +18,7 @@ struct Answer {
 class Evidence {
   public:
     Pack features[kFeatures]{};
-    Pack pruned_odds{}, distance{}, union_bound{};
+    Pack capacity{}, pruned_odds{}, distance{}, spare{}, lead{}, union_bound{};
 
     void take_channel(const NormalEquations& normal) {
         Pack inverse[L2BOX_MAX_USERS], total{};
@@ -32,7 +32,7 @@ class Evidence {
     }
 
     void take_factors(const NormalEquations& normal, const Linear& linear) {
-        capacity_ = linear.capacity();
+        capacity = linear.capacity();
         plausible_ = Pack{};
         for (int u = 0; u < normal.users; ++u) {
             const auto order = Real(normal.qam.axis[2 * u].count * normal.qam.axis[2 * u + 1].count);
@@ -70,7 +70,8 @@ class Evidence {
         const Real root = std::sqrt(users);
         const Pack misfit = best.residual / normal.noise, linear_misfit = linear.residual / normal.noise;
         const Pack rise = misfit - linear_misfit, noise = normal.noisier(best.residual);
-        const Pack lead = capacity_ - best.neg_log_prior - (rise > 0 ? users * log(1 + rise / users) : rise);
+        spare = capacity - best.neg_log_prior;
+        lead = spare - (rise > 0 ? users * log(1 + rise / users) : rise);
         const Pack start = has_layers_ ? start_residual_ : best.residual;
         distance = (rise + linear.distance(best.symbols) - users) / root;
         pruned_odds = answer.paths > 0 ? answer.pruned_odds : -lead;
@@ -95,7 +96,7 @@ class Evidence {
             squash(lead, 4 * root),
             squash(distance, 3),
             squash(best_move(normal, best, noise).odds, 8),
-            squash(capacity_ - best.neg_log_prior, users),
+            squash(spare, users),
         };
         Pack* next =
             std::transform(std::begin(shares), std::end(shares), features, [](Pack x) { return 4 * x - 1.5_r; });
@@ -104,7 +105,7 @@ class Evidence {
     }
 
   private:
-    Pack coherence_{}, capacity_{}, plausible_{}, start_residual_{}, offset_{}, strength_{};
+    Pack coherence_{}, plausible_{}, start_residual_{}, offset_{}, strength_{};
     bool has_layers_ = false;
 
     static Pack union_bound_of(const NormalEquations& normal, const Linear& linear) {

@@ -22,34 +22,40 @@ struct Iteration {
     const Qam& qam;
     int width;        // the real axes
     Pack* bound;      // [user] the box's half-width
+    Pack* tilt;       // [user] its logarithm, squashed
     Complex* target;  // b of the normalised problem
     State* state;     // [axis][plane]
+    Pack* in_box;     // [axis] the sum of the planes of z_box
     Matrix right;     // [plane] the right-hand sides, and then the t_q
 
     Iteration(Arena& arena, const Qam& orders, int users)
         : qam(orders),
           width(2 * users),
           bound(arena.take<Pack>(users)),
+          tilt(arena.take<Pack>(users)),
           target(arena.take<Complex>(users)),
           state(arena.take<State>(width * qam.planes)),
+          in_box(arena.take<Pack>(width)),
           right(arena, qam.planes, even(users)) {}
 
     // A user of lower order keeps the top planes.
     bool is_active(int a, int plane) const { return qam.axis[a].planes + plane >= qam.planes; }
 
     // One layer, in the lanes that are `running`. Returns the paper's residual.
-    template <int Planes>
-    Pack step(const Scalars<Real>* layer, const Factor& factor, Pack least_shift, Mask running) const {
+    // `Value` is Real, or Pack where feedback gives each lane its own scalars. The tilts are those of `rows`.
+    template <int Planes, class Value>
+    Pack step(const Scalars<Value>* layer, const Row<Real>* rows, const Factor& factor, Pack least_shift,
+              Mask running) const {
         Pack shift[Planes];
         for (int q = 0; q < Planes; ++q)
             shift[q] = max(least_shift, (layer[q].rho_box + layer[q].rho_sphere) / Real(1 << 2 * q));
-        project<Planes>(layer);
+        project<Planes>(layer, rows);
         factor.solve<Planes>(shift, right);
 
         Pack residual{};
         for (int q = 0; q < Planes; ++q) {
-            const Real step_box = layer[q].step_box * layer[q].rho_box,
-                       step_sphere = layer[q].step_sphere * layer[q].rho_sphere;
+            const Value step_box = layer[q].step_box * layer[q].rho_box,
+                        step_sphere = layer[q].step_sphere * layer[q].rho_sphere;
             const Pack *total = axes(right[q]), *before = axes(right[std::max(q - 1, 0)]);
             for (int a = 0; a < width; ++a) {
                 State& own = state[a * Planes + q];
@@ -66,8 +72,8 @@ struct Iteration {
 
   private:
     // What takes dual_sphere + rho_sphere x to the sphere, which spans the axes that have the plane.
-    template <int Planes>
-    Pack sphere_scale(const Scalars<Real>& scalars, int q) const {
+    template <int Planes, class Value>
+    Pack sphere_scale(const Scalars<Value>& scalars, int q) const {
         Pack energy{}, corner{};
         for (int a = 0; a < width; ++a) {
             if (!is_active(a, q)) continue;
@@ -80,11 +86,11 @@ struct Iteration {
     }
 
     // Both projections, their share of the duals, and the right-hand sides.
-    template <int Planes>
-    void project(const Scalars<Real>* layer) const {
-        Scalars<Real> s[Planes];
+    template <int Planes, class Value>
+    void project(const Scalars<Value>* layer, const Row<Real>* rows) const {
+        Scalars<Value> s[Planes];
         Pack to_sphere[Planes];
-        Real gain[Planes], own_slope[Planes], carried[Planes], inverse_rho[Planes];
+        Value gain[Planes], own_slope[Planes], carried[Planes], inverse_rho[Planes];
         for (int q = 0; q < Planes; ++q) {
             s[q] = layer[q];
             to_sphere[q] = sphere_scale<Planes>(s[q], q);
@@ -95,10 +101,13 @@ struct Iteration {
         }
         for (int a = 0; a < width; ++a) {
             State* planes = state + a * Planes;
-            const Pack edge = bound[a / 2];
-            Pack v[Planes], rest{}, later{};
+            const Pack edge = bound[a / 2], lean = tilt[a / 2];
+            Pack v[Planes], rest{}, later{}, boxed{};
             L2BOX_UNROLL
-            for (int q = 0; q < Planes; ++q) rest += Real(1 << q) * (v[q] = planes[q].x + gain[q] * planes[q].dual_box);
+            for (int q = 0; q < Planes; ++q) {
+                v[q] = planes[q].x + gain[q] * (1 + rows[q].gain_tilt * lean) * planes[q].dual_box;
+                rest += Real(1 << q) * v[q];
+            }
             L2BOX_UNROLL
             for (int q = Planes - 1; q >= 0; --q) {
                 const auto weight = Real(1 << q);
@@ -106,18 +115,22 @@ struct Iteration {
                            dual_sphere = planes[q].dual_sphere;
                 Pack z_box{}, z_sphere{};
                 if (is_active(a, q)) {
-                    z_box = min(edge, max(-edge, own_slope[q] * v[q] + carried[q] * rest));
+                    const Pack steeper = 1 + rows[q].slope_tilt * lean;
+                    z_box = min(edge, max(-edge, steeper * (own_slope[q] * v[q] + carried[q] * rest)));
                     z_sphere = to_sphere[q] * (dual_sphere + s[q].rho_sphere * x);
                     rest -= weight * z_box;
-                    z_box = s[q].rho_box * (z_box + s[q].relax_box * (z_box - x));
+                    z_box += s[q].relax_box * (z_box - x);
+                    boxed += weight * z_box;
+                    z_box *= s[q].rho_box;
                     z_sphere = s[q].rho_sphere * (z_sphere + s[q].relax_sphere * (z_sphere - x));
                 }
                 const Pack aim = (z_box + z_sphere - (dual_box + dual_sphere)) * inverse_rho[q];
                 const Pack held = q == 0 ? -later : x + s[q].look_ahead * (aim - x);
                 later += weight * held;
                 planes[q] = {x, dual_box - s[q].step_box * z_box, dual_sphere - s[q].step_sphere * z_sphere, held};
-                axes(right[q])[a] = axes(target)[a] + (s[q].rho_box + s[q].rho_sphere) / weight * (aim - held);
+                axes(right[q])[a] = axes(target)[a] + (s[q].rho_box + s[q].rho_sphere) * (1 / weight) * (aim - held);
             }
+            in_box[a] = boxed;
         }
     }
 };

@@ -2,7 +2,8 @@
 #pragma once
 
 #include "engine.hpp"
-#include "iteration.hpp"
+#include "feedback.hpp"
+#include "linear.hpp"
 #include "lists.hpp"
 
 namespace l2box::L2BOX_VARIANT {
@@ -32,23 +33,37 @@ class Layers {
           iteration_(arena, qam, users_),
           weight_(arena.take<Pack>(users_)),
           to_symbol_(arena.take<Pack>(users_)),
+          to_grid_(arena.take<Pack>(users_)),
           latest_(arena.take<Complex>(users_)),
           trial_(arena, users_),
           precision_(arena.take<Pack>(users_)) {}
 
     // Normalises the problem, from the columns' energies. A dense factor must already be in place.
-    void prepare(const Matrix& gram, const Pack* energy) {
+    // `scratch` is room for a factorisation, if the users are weighed by their precision.
+    void prepare(const Matrix& gram, const Pack* energy, const Linear& scratch) {
+        const l2box_model& model = call_.model;
         const Real scale = qam_.axis[highest_axis()].scale;
+        std::copy_n(energy, users_, precision_);
+        const Pack separation = model.by_precision ? weigh_by_precision(gram, scale, scratch) : Pack{};
         gain_ = Pack{};
-        for (int u = 0; u < users_; ++u) gain_ += energy[u] / (stretch(u, scale) * stretch(u, scale) * Real(users_));
-        gain_ = gain_ > 0 ? gain_ : splat(1);
         for (int u = 0; u < users_; ++u) {
-            const Real stretched = stretch(u, scale);
-            const Pack share = max(energy[u] / (gain_ * (stretched * stretched)), kLeastColumnEnergy);
-            const Pack bound = iteration_.bound[u] = call_.model.equilibrate ? sqrt(share) : splat(1);
-            weight_[u] = 1 / (stretched * bound * sqrt(gain_));
-            to_symbol_[u] = 1 / (stretched * bound * scale);
+            precision_[u] /= stretch(u, scale) * stretch(u, scale);
+            gain_ += precision_[u] / Real(users_);
         }
+        gain_ = gain_ > 0 ? gain_ : splat(1);
+        Pack inequality{};
+        for (int u = 0; u < users_; ++u) {
+            const Pack share = max(precision_[u] / gain_, kLeastColumnEnergy);
+            const Pack bound = iteration_.bound[u] = model.equilibrate || model.by_precision ? sqrt(share) : splat(1);
+            weight_[u] = 1 / (stretch(u, scale) * bound * sqrt(gain_));
+            to_symbol_[u] = 1 / (stretch(u, scale) * bound * scale);
+            to_grid_[u] = to_symbol_[u] * qam_.axis[2 * u].scale;
+            iteration_.tilt[u] = model.has_tilts || model.has_feedback ? squash(log(bound), 1) : Pack{};
+            inequality += abs(iteration_.tilt[u]) / Real(users_);
+        }
+        inputs_[3] = bounded(splat(std::log(Real(users_) / kFewUsers)));
+        inputs_[4] = bounded(separation);
+        inputs_[5] = bounded(4 * inequality);
         target_scale_ = scale / sqrt(gain_);
         if (!factor.is_dense) {
             for (int j = 0; j < users_; ++j) {
@@ -63,6 +78,9 @@ class Layers {
     void spread_from(const Layers& other, int lane) {
         factor.spread_from(other.factor, lane);
         spread(other.iteration_.bound, lane, users_, iteration_.bound);
+        spread(other.iteration_.tilt, lane, users_, iteration_.tilt);
+        spread(other.to_grid_, lane, users_, to_grid_);
+        spread(other.inputs_, lane, kFeedbackInputs, inputs_);
         spread(other.weight_, lane, users_, weight_);
         spread(other.to_symbol_, lane, users_, to_symbol_);
         target_scale_ = splat(other.target_scale_[lane]);
@@ -82,7 +100,7 @@ class Layers {
         for (int u = 0; u < users_; ++u) iteration_.target[u] = target[u] * (weight_[u] * target_scale_);
         count = Pack{};
         for (int branch = 0; branch < model.branches; ++branch) {
-            const Scalars<Real>* table = numbers_of(model).table + ptrdiff_t{branch} * model.layers * model.planes;
+            const Row<Real>* table = numbers_of(model).table + ptrdiff_t{branch} * model.layers * model.planes;
             with_planes<1>(model.planes, [&](auto planes) { run_branch<planes>(table, depth(normal.antennas)); });
             if (branch > 0) {
                 keep_if_better(normal);
@@ -123,6 +141,8 @@ class Layers {
     int users_;
     Iteration iteration_;
     Pack *weight_, *to_symbol_;  // what normalises a column, and what takes a sum of planes to unit energy
+    Pack* to_grid_;              // what takes it to the user's own odd integers
+    Pack inputs_[kFeedbackInputs]{};
     Pack gain_{}, target_scale_{}, least_shift_{};
     Complex* latest_;
     Candidate trial_;
@@ -138,14 +158,44 @@ class Layers {
         return Real(qam_.side) / (Real(qam_.axis[2 * u].count) * qam_.axis[2 * u].unit * scale);
     }
 
+    // Turns the energies in `precision_` into precisions, and returns the mean logarithm of their ratios.
+    Pack weigh_by_precision(const Matrix& gram, Real scale, const Linear& scratch) {
+        const Real noise = kWeightNoise / (scale * scale);
+        for (int u = 0; u < scratch.size; ++u)
+            scratch.ridge[u] =
+                u < users_ ? noise * max(precision_[u], kLeastColumnEnergy * kLeastColumnEnergy) : splat(1);
+        scratch.factor.factorise(gram, scratch.ridge);
+        scratch.factor.invert();
+        Pack total{};
+        for (int u = 0; u < users_; ++u) {
+            const Pack share = noise / (scratch.ridge[u] * energy_of(scratch.factor.inverse[u] + u, scratch.size - u));
+            precision_[u] *= share;
+            total += log(share);
+        }
+        return total / Real(users_);
+    }
+
     template <int Planes>
-    void run_branch(const Scalars<Real>* table, int depth) {
+    Pack step(const Row<Real>* rows, int layer, Mask running) {
+        if (!call_.model.has_feedback) {
+            Scalars<Real> shared[Planes];
+            for (int q = 0; q < Planes; ++q) shared[q] = rows[q].scalars;
+            return iteration_.step<Planes>(shared, rows, factor, least_shift_, running);
+        }
+        Scalars<Pack> own[Planes];
+        measure_progress<Planes>(iteration_, to_grid_, inputs_);
+        adjust<Planes>(numbers_of(call_.model).feedback, layer, inputs_, rows, own);
+        return iteration_.step<Planes>(own, rows, factor, least_shift_, running);
+    }
+
+    template <int Planes>
+    void run_branch(const Row<Real>* table, int depth) {
+        std::fill_n(iteration_.in_box, 2 * users_, Pack{});
         std::fill_n(iteration_.state, 2 * users_ * Planes, Iteration::State{});
         Mask running = ~Mask{};
         for (int layer = 0; layer < depth && any(running) && !call_.is_cancelled(); ++layer) {
             count += only(running, splat(1));
-            const Pack residual =
-                iteration_.step<Planes>(table + ptrdiff_t{layer} * Planes, factor, least_shift_, running);
+            const Pack residual = step<Planes>(table + ptrdiff_t{layer} * Planes, layer, running);
             running &= ~(residual < static_cast<Real>(call_.model.tolerance));
         }
         for (int a = 0; a < 2 * users_; ++a) {

@@ -87,15 +87,18 @@ struct Reader {
         for (size_t i = 0; i < count; ++i) target[i] = static_cast<Real>(number());
     }
 
+    template <class Real, int Width>
+    void fill_rows(const char* group, const char* name, Real (*rows)[Width], int count) {
+        at(group, name, static_cast<size_t>(count) * Width);
+        for (int row = 0; row < count; ++row)
+            for (Real& weight : rows[row]) weight = static_cast<Real>(number());
+    }
+
     template <class Real, int Inputs, int Outputs>
     void fill(const char* group, Network<Real, Inputs, Outputs>& network) {
-        at(group, "hidden", size_t{kHidden} * Inputs);
-        for (auto& row : network.hidden)
-            for (Real& weight : row) weight = static_cast<Real>(number());
+        fill_rows(group, "hidden", network.hidden, kHidden);
         fill(group, "hidden_bias", network.hidden_bias, kHidden);
-        at(group, "output", size_t{Outputs} * kHidden);
-        for (auto& row : network.output)
-            for (Real& weight : row) weight = static_cast<Real>(number());
+        fill_rows(group, "output", network.output, Outputs);
         fill(group, "output_bias", network.output_bias, Outputs);
     }
 
@@ -120,6 +123,11 @@ l2box_model read_settings(Reader& reader) {
     model.branches = reader.option("branches", least, least * 64);
     model.shallow = reader.option("shallow", 0, model.layers);
     model.equilibrate = reader.option("equilibrate", 0, 1) != 0;
+    if (reader.has_names) {
+        model.by_precision = reader.option("by_precision", 0, 1) != 0;
+        model.has_tilts = reader.option("tilts", 0, 1) != 0;
+        model.has_feedback = reader.option("feedback", 0, 1) != 0;
+    }
     model.guard = reader.option("guard", 0, 1) != 0;
     model.searches = reader.option("search", 0, kMaxPaths) != 0;
     if (reader.holds(model.searches)) {
@@ -156,29 +164,46 @@ void read_weights(Reader& reader, const l2box_model& model, Weights<Real>& weigh
 }
 
 template <class Real>
-bool read_numbers(Reader reader, const l2box_model& model, Numbers<Real>& numbers, Scalars<Real>* table) {
-    using Row = Scalars<Real>;
-    const std::pair<const char*, Real Row::*> scalars[] = {
-        {"rho_box", &Row::rho_box},     {"rho_sphere", &Row::rho_sphere},
-        {"slope", &Row::slope},         {"radius", &Row::radius},
-        {"step_box", &Row::step_box},   {"step_sphere", &Row::step_sphere},
-        {"dual_gain", &Row::dual_gain}, {"dual_decay", &Row::dual_decay},
-        {"relax_box", &Row::relax_box}, {"relax_sphere", &Row::relax_sphere},
-        {"carry", &Row::carry},         {"look_ahead", &Row::look_ahead},
+void read_feedback(Reader& reader, const l2box_model& model, Feedback<Real>& feedback, Real* biases) {
+    reader.fill_rows("feedback", "hidden", feedback.hidden, kHidden);
+    reader.fill("feedback", "hidden_bias", biases, static_cast<size_t>(model.layers) * kHidden);
+    reader.fill_rows("feedback", "output", feedback.output, kScalars * model.planes);
+    feedback.hidden_bias = biases;
+}
+
+// The table is followed by room for the feedback's biases.
+template <class Real>
+bool read_numbers(Reader reader, const l2box_model& model, Numbers<Real>& numbers, Row<Real>* table) {
+    using Each = Scalars<Real>;
+    const std::pair<const char*, Real Each::*> scalars[kScalars] = {
+        {"rho_box", &Each::rho_box},     {"rho_sphere", &Each::rho_sphere},
+        {"slope", &Each::slope},         {"radius", &Each::radius},
+        {"step_box", &Each::step_box},   {"step_sphere", &Each::step_sphere},
+        {"dual_gain", &Each::dual_gain}, {"dual_decay", &Each::dual_decay},
+        {"relax_box", &Each::relax_box}, {"relax_sphere", &Each::relax_sphere},
+        {"carry", &Each::carry},         {"look_ahead", &Each::look_ahead},
     };
     read_weights(reader, model, numbers.weights);
     numbers.table = table;
     const size_t each = static_cast<size_t>(model.layers) * model.planes, rows = each * model.branches;
+    std::fill_n(table, rows, Row<Real>{});
     if (!reader.has_names) {
         for (size_t row = 0; row < rows; ++row)
-            for (const auto& scalar : scalars) table[row].*scalar.second = static_cast<Real>(reader.number());
+            for (const auto& scalar : scalars) table[row].scalars.*scalar.second = static_cast<Real>(reader.number());
         return reader.sound && reader.next == reader.end;
     }
-    for (const auto& [name, member] : scalars) {
+    const auto read_column = [&](const char* name, auto place_in) {
         if (rows > 0) reader.at("scalars", name, rows);  // [layer][plane][branch]
         for (size_t i = 0; i < rows; ++i)
-            table[i % model.branches * each + i / model.branches].*member = static_cast<Real>(reader.number());
+            *place_in(table[i % model.branches * each + i / model.branches]) = static_cast<Real>(reader.number());
+    };
+    for (const auto& scalar : scalars)
+        read_column(scalar.first, [&](Row<Real>& row) { return &(row.scalars.*scalar.second); });
+    if (model.has_tilts) {
+        read_column("slope_tilt", [](Row<Real>& row) { return &row.slope_tilt; });
+        read_column("gain_tilt", [](Row<Real>& row) { return &row.gain_tilt; });
     }
+    if (model.has_feedback) read_feedback(reader, model, numbers.feedback, reinterpret_cast<Real*>(table + rows));
     return reader.sound;
 }
 
@@ -205,13 +230,14 @@ const char* l2box_load(const void* bytes, size_t size, l2box_model** model) {
     const size_t rows = static_cast<size_t>(settings.layers) * settings.branches * settings.planes;
     if (!reader.sound || size / sizeof(Scalars<double>) < rows) return invalid;
 
-    // One block holds the model, and its table in each precision.
-    auto* own = static_cast<l2box_model*>(
-        std::malloc(sizeof(l2box_model) + rows * (sizeof(Scalars<double>) + sizeof(Scalars<float>))));
+    // One block holds the model, and its table and biases in each precision.
+    const size_t count = rows * (sizeof(Row<float>) / sizeof(float)) +
+                         (settings.has_feedback ? static_cast<size_t>(settings.layers) * kHidden : 0);
+    auto* own = static_cast<l2box_model*>(std::malloc(sizeof(l2box_model) + count * (sizeof(double) + sizeof(float))));
     if (own == nullptr) return "there is no memory for the model";
     *own = settings;
-    auto* doubles = reinterpret_cast<Scalars<double>*>(own + 1);
-    auto* singles = reinterpret_cast<Scalars<float>*>(doubles + rows);
+    auto* doubles = reinterpret_cast<Row<double>*>(own + 1);
+    auto* singles = reinterpret_cast<Row<float>*>(reinterpret_cast<double*>(doubles) + count);
     if (!read_numbers(reader, *own, own->in_double, doubles) || !read_numbers(reader, *own, own->in_single, singles)) {
         std::free(own);
         return invalid;

@@ -20,6 +20,21 @@ struct Scalars {
     Real relax_box, relax_sphere, carry, look_ahead;
 };
 
+// Their number, and how the option `by_precision` makes two of them depend on each user's weight.
+constexpr int kScalars = 12;
+template <class Real>
+struct Row {
+    Scalars<Real> scalars;
+    Real slope_tilt, gain_tilt;
+};
+
+// See admm/feedback.py.
+template <class Real>
+struct Feedback {
+    Real hidden[kHidden][kFeedbackInputs], output[kScalars * kMaxPlanes][kHidden];
+    const Real* hidden_bias;  // [layer][unit]
+};
+
 template <class Real, int Inputs, int Outputs>
 struct Network {
     Real hidden[kHidden][Inputs], hidden_bias[kHidden], output[Outputs][kHidden], output_bias[Outputs];
@@ -37,7 +52,8 @@ struct Weights {
 template <class Real>
 struct Numbers {
     Weights<Real> weights;
-    const Scalars<Real>* table;  // [branch][layer][plane]
+    Feedback<Real> feedback;
+    const Row<Real>* table;  // [branch][layer][plane]
 };
 
 struct Effort {
@@ -51,7 +67,7 @@ struct l2box_model {
     l2box::Kind kind;
     int bits, planes;  // of the highest order
     int layers, branches, shallow;
-    bool equilibrate, guard, searches, skips_layers, blends;
+    bool equilibrate, by_precision, has_tilts, has_feedback, guard, searches, skips_layers, blends;
     double tolerance;
     int effort;
     l2box::Effort efforts[3];  // fast, normal and best

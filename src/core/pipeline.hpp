@@ -3,6 +3,7 @@
 
 #include "blend.hpp"
 #include "gate.hpp"
+#include "noise.hpp"
 #include "refine.hpp"
 #include "stages.hpp"
 
@@ -32,14 +33,15 @@ class Pipeline {
           is_dense_(call.batch.eigenvectors.data && call.batch.eigenvectors.type == kOwnType &&
                     call.batch.noise_kind == L2BOX_N0),
           layers_(arena, call, qam, plan.has_layers, is_dense_),
-          linear_(arena, model_.kind == Kind::kMmse || plan.searches ? qam.users : 0),
-          refined_(arena, decides_by_refining() || (plan.searches && plan.is_soft) ? qam.users : 0),
+          linear_(arena,
+                  model_.kind == Kind::kMmse || plan.searches || plan.is_soft || model_.by_precision ? qam.users : 0),
+          refined_(arena, plan.searches ? qam.users : 0),
           pair_(arena, qam, plan.is_pair),
           narrow_(arena, qam, plan.is_narrow),
           wide_(arena, call, qam, plan, is_dense_),
           leaf_(arena, qam.users),
           beliefs_(arena, qam),
-          blend_(arena, qam, plan.searches && plan.is_soft) {}
+          blend_(arena, qam, plan.searches || (plan.has_layers && plan.is_soft)) {}
 
     void start() {
         qam.set_orders(call_.batch.bits_per_symbol);
@@ -50,23 +52,23 @@ class Pipeline {
 
     // All that depends on the channels alone, once `problem` has them.
     void prepare_channels(const Places& channels) {
-        const bool needs_gram =
-            !is_dense_ || plan.is_soft || plan.searches || model_.guard || model_.branches > 1 || !plan.has_layers;
+        const bool needs_gram = !is_dense_ || plan.is_soft || plan.searches || model_.guard || model_.branches > 1 ||
+                                !plan.has_layers || model_.by_precision;
         if (needs_gram) gram_of(problem.h, normal.size, normal.antennas, false, normal.gram);
         if (plan.has_layers && is_dense_) read_factors(channels);
-        if (plan.has_layers) layers_.prepare(normal.gram, problem.energies);
+        if (plan.has_layers) layers_.prepare(normal.gram, problem.energies, linear_);
         if (plan.searches && !plan.is_pair) evidence_.take_channel(normal);
         is_factorised_ = false;
     }
 
-    // Whether the stated noise decides the precision. The layers alone do not use it.
+    // Whether the stated noise decides the precision. The layers' estimate does not use it.
     bool heeds_noise() const {
-        return call_.batch.noise.data != nullptr && (!plan.has_layers || plan.searches || model_.guard);
+        return call_.batch.noise.data != nullptr && (!plan.has_layers || plan.searches || model_.guard || plan.is_soft);
     }
 
     // Detects the `wanted` lanes of `normal`. Returns those that turn out to need double precision.
     Mask run(Mask wanted) {
-        std::fill_n(llr, plan.is_soft ? qam.users * qam.bits : 0, Pack{});
+        std::fill_n(llr, plan.is_soft || plan.searches ? qam.users * qam.bits : 0, Pack{});
         answer.paths = answer.layers = answer.nodes = answer.restarts = Pack{};
         if (normal.has_prior) normal.weigh_levels();
         if (model_.kind == Kind::kMmse) {
@@ -78,7 +80,7 @@ class Pipeline {
 
         const Mask delicate = plan.has_layers ? run_layers() : Mask{};
         if (!plan.searches) {
-            if (plan.is_soft) layers_.read_out(normal, llr);
+            if (plan.is_soft) hedged_read_out();
             return delicate;
         }
         if (plan.is_pair) {
@@ -87,10 +89,10 @@ class Pipeline {
             answer.nodes = splat(Real(qam.axis[0].count * qam.axis[1].count));
             if (plan.is_soft) beliefs_.llrs(normal.prior_or_null(), llr);
         } else {
-            equalise(plan.is_soft || (plan.is_few && model_.kind == Kind::kLayers));
+            prepare_search(wanted & ~delicate);
             find_start();
             search_the_doubtful(wanted & ~delicate);
-            if (plan.is_soft) read_out();
+            if (needs_llr_) read_out();
         }
         decide();
         return delicate;
@@ -110,14 +112,14 @@ class Pipeline {
     Beliefs beliefs_;
     Evidence evidence_;
     Blend blend_;
-    bool is_factorised_ = false, is_weighed_ = false;
+    bool is_factorised_ = false, is_inverted_ = false, is_weighed_ = false, needs_llr_ = false;
+    Mask by_bit_{};  // the lanes whose decisions are the signs of their LLRs
     Pack factorised_noise_{};
 
     // With few users and no search, the refined estimate gives the decisions too.
     bool decides_by_refining() const { return plan.searches && plan.is_few && plan.paths == 0 && !plan.is_pair; }
-    bool is_learned() const {
-        return plan.searches && plan.is_soft && model_.blends && !plan.is_pair && !plan.is_exhaustive;
-    }
+    bool is_learned() const { return model_.blends && !plan.is_exhaustive; }
+    bool keeps_list() const { return needs_llr_ || plan.is_bitwise; }
 
     void read_factors(const Places& channels) const {
         const l2box_input &values = call_.batch.eigenvalues, &vectors = call_.batch.eigenvectors;
@@ -153,6 +155,7 @@ class Pipeline {
         if (!is_factorised_ || normal.has_prior || any(normal.noise != factorised_noise_)) {
             linear_.follow_prior(normal, plan.searches);
             linear_.factorise(normal.gram, normal.noise);
+            is_inverted_ = whole;
             if (whole) linear_.invert(normal.noise);
             if (plan.searches) evidence_.take_factors(normal, linear_);
             if (plan.is_narrow) narrow_.prepare(normal, linear_);
@@ -161,6 +164,24 @@ class Pipeline {
         }
         linear_.fit(normal);
         if (whole) linear_.unbiased_estimate();
+    }
+
+    // The linear estimate, at a noise that y does not refute, and the lanes that will be decided bit by bit.
+    void prepare_search(Mask wanted) {
+        const bool is_general = model_.kind == Kind::kLayers, whole = plan.is_soft || (plan.is_few && is_general);
+        equalise(whole);
+        if (const Mask refuted = wanted & is_refuted(normal, linear_); is_general && any(refuted)) {
+            raise_noise(normal, refuted, refined_);
+            equalise(whole);
+        }
+        by_bit_ = !is_general      ? Mask{}
+                  : plan.paths > 0 ? wanted & (evidence_.capacity < kLn2 * Real(plan.bits))
+                                   : wanted;
+        needs_llr_ = plan.is_soft || any(by_bit_);
+        if (whole || !needs_llr_) return;
+        if (!is_inverted_) linear_.invert(normal.noise);
+        is_inverted_ = true;
+        linear_.unbiased_estimate();
     }
 
     // The first answer: the narrow search's, the layers', or a linear estimate's.
@@ -172,7 +193,7 @@ class Pipeline {
             std::copy_n(decides_by_refining() ? refined_.equalised : linear_.equalised, qam.users, estimate);
         }
         if (plan.is_narrow) {
-            narrow_.search(linear_, plan.keeps_list ? kNarrowPaths : 1);
+            narrow_.search(linear_, keeps_list() ? kNarrowPaths : 1);
             std::copy_n(narrow_.leaves[0], qam.users, best.symbols);
             answer.pruned_odds = narrow_.pruned_odds;
             answer.paths = splat(kNarrowPaths);
@@ -193,7 +214,7 @@ class Pipeline {
         }
         evidence_.take_vector(normal, plan.has_layers ? &layers_ : nullptr);
         is_weighed_ = false;
-        if (!plan.keeps_list) return;
+        if (!keeps_list()) return;
         beliefs_.clear();
         add_candidate(normal, best, splat(1), normal.noisier(best.residual), beliefs_);
         const Pack limit = kMargin * normal.noisier(best.residual) / normal.noise;
@@ -219,10 +240,12 @@ class Pipeline {
                 const double cost =
                     call_.effort.price * (purpose == kFirst ? kNarrowPaths : plan.paths_at(turn) + layers);
                 doubtful &= expected_gain(weights_, evidence(), purpose) > static_cast<Real>(std::log(cost));
+                doubtful &= evidence().spare >= -kMargin;
             }
             if (!any(doubtful)) return;
             for (int lane = 0; lane < kLanes && !call_.is_cancelled(); ++lane) {
-                if (doubtful[lane]) wide_.run(problem, normal, linear_, layers_, lane, turn, answer, beliefs_);
+                if (doubtful[lane])
+                    wide_.run(problem, normal, linear_, layers_, lane, turn, keeps_list(), answer, beliefs_);
             }
             is_weighed_ = false;
         }
@@ -236,12 +259,27 @@ class Pipeline {
         demap(qam, refined_.equalised, refined_.precision, normal.prior_or_null(), blend_.sources[kRefined]);
     }
 
+    // The LLRs of the layers alone, with LMMSE's where their answer may be wrong. See admm/readout.py.
+    void hedged_read_out() {
+        Pack *own = blend_.sources[kLayers], *safe = blend_.sources[kLinear];
+        equalise(true);
+        demap(qam, linear_.equalised, linear_.precision, nullptr, safe);
+        layers_.read_out(normal, own);
+        for (int bit = 0; bit < qam.users * qam.bits; ++bit)
+            own[bit] = abs(own[bit]) > abs(safe[bit]) ? own[bit] : safe[bit];
+        layers_.decided.measure(normal);
+        Pack odds = (layers_.decided.residual - linear_.residual) / normal.noise - linear_.capacity();
+        for (int u = 0; u < qam.users; ++u) odds += 2 * kLn2 * Real(qam.axis[2 * u].planes);
+        with_fallback(own, safe, odds, qam, llr);
+    }
+
     void read_out() {
         const Pack* prior = normal.prior_or_null();
         beliefs_.llrs(prior, blend_.sources[kList]);
         if (!model_.blends || (plan.is_few && plan.paths > 0)) {
-            const Pack odds =
-                evidence_.dropped_odds(qam, plan.paths > 0 ? answer.pruned_odds : evidence().pruned_odds, answer.paths);
+            const Pack pruned_odds = plan.paths > 0 ? answer.pruned_odds : evidence().pruned_odds;
+            const bool is_guided = plan.has_layers && !plan.is_few;
+            const Pack odds = is_guided ? -evidence().lead : evidence_.dropped_odds(qam, pruned_odds, answer.paths);
             if (any(odds > -kMargin)) estimate_again();
             return with_fallback(blend_.sources[kList], blend_.sources[kRefined], odds, qam, llr);
         }
@@ -252,6 +290,18 @@ class Pipeline {
         blend_.combine<true>(weights_, evidence(), llr);
     }
 
+    // The level of an axis whose label has the likelier value of each bit.
+    Pack point_of_signs(int a) const {
+        const Axis& axis = qam.axis[a];
+        Pack level{};
+        for (int plane = axis.planes - 1; plane >= 0; --plane) {
+            const int bit = qam.first_bit(a) + 2 * plane;
+            const Pack size = Real(1 << (axis.planes - 1 - plane)) - level;
+            level = llr[bit] + (normal.has_prior ? normal.prior[bit] : Pack{}) > 0 ? -size : size;
+        }
+        return axis.point((level + Real(axis.count - 1)) / 2);
+    }
+
     // The estimate stays the start's where the search agrees with it, and is otherwise the decisions.
     void decide() const {
         Complex* decisions = answer.best.symbols;
@@ -260,6 +310,8 @@ class Pipeline {
             const Pack likelier = qam.axis[a].point(only(weights[1] >= weights[0], splat(Real(qam.axis[a].count - 1))));
             axes(decisions)[a] = answer.paths > 0 ? likelier : axes(decisions)[a];
         }
+        for (int a = 0; any(by_bit_) && a < 2 * qam.users; ++a)
+            axes(decisions)[a] = by_bit_ ? point_of_signs(a) : axes(decisions)[a];
         const bool has_start = model_.kind == Kind::kLayers && (plan.has_layers || !plan.is_pair);
         if (has_start) qam.slice(estimate, leaf_.symbols);
         const Mask is_changed = has_start ? qam.differ(leaf_.symbols, decisions) : ~Mask{};

@@ -11,7 +11,8 @@ struct Plan {
     bool is_soft;
     bool searches;  // whether anything follows the layers
     bool is_few, is_pair = false, is_exhaustive = false;
-    bool has_layers, is_narrow = false, is_bitwise = false, keeps_list = false;
+    bool has_layers, is_narrow = false, is_bitwise = false;
+    int bits = 0;   // of one vector
     int paths = 0;  // of the first wide search, or 0 for none
     int restarts = 0;
 
@@ -24,14 +25,12 @@ struct Plan {
         has_layers = model.kind == Kind::kLayers && !(searches && is_few && model.skips_layers && batch.noise.data);
         if (!searches) return;
 
-        int bits = 0;
         for (int u = 0; u < batch.users; ++u) bits += batch.bits_per_symbol ? batch.bits_per_symbol[u] : model.bits;
         is_pair = model.kind == Kind::kLayers && batch.users <= 2 && model.planes <= kMaxPairPlanes;
         paths = is_pair ? 0 : call.effort.paths;
         is_exhaustive = bits <= 16 && paths >= 1 << bits;
         is_narrow = model.kind == Kind::kLayers && is_few && paths >= kNarrowPaths && !is_exhaustive;
         is_bitwise = model.blends && model.planes == 1;
-        keeps_list = is_soft || is_bitwise;
         if (paths > 0 && !is_exhaustive)
             restarts = is_few ? std::min(call.effort.restarts, kFewRestarts) : call.effort.restarts;
         users_ = batch.users;

@@ -24,7 +24,7 @@ class WideSearch {
           plan_(plan),
           users_(plan.paths > 0 ? qam.users : 0),
           tree_(arena, call, qam, plan.paths_at(plan.restarts)),
-          alone_(arena, qam, call.batch, users_ > 0 && (plan.keeps_list || restarts_layers())),
+          alone_(arena, qam, call.batch, users_ > 0),
           copies_(arena, call, qam, restarts_layers(), dense),
           best_(arena, users_),
           trial_(arena, users_),
@@ -34,14 +34,14 @@ class WideSearch {
 
     // Search number `turn` of one lane's vector. It updates that lane of the answer and of its beliefs.
     void run(const Problem& problem, const NormalEquations& normal, const Linear& linear, const Layers& layers,
-             int lane, int turn, Answer& answer, const Beliefs& beliefs) {
+             int lane, int turn, bool keeps_list, Answer& answer, const Beliefs& beliefs) {
         const bool is_first = !(answer.paths[lane] > 0), is_guided = plan_.has_layers && !plan_.is_few;
         const bool is_alone = call_.model.kind == Kind::kSearch;
         // Before any search, a high residual is more likely the layers' fault than the noise's.
         const Real noise =
             (is_alone ? normal.noise : normal.noisier(is_first ? linear.residual : answer.best.residual))[lane];
         const int paths = plan_.paths_at(turn);
-        if (plan_.keeps_list || (is_guided && turn > 0)) alone_.spread_from(normal, lane);
+        if (keeps_list || (is_guided && turn > 0)) alone_.spread_from(normal, lane);
 
         if (is_guided && turn > 0) restart_layers(problem, normal, layers, lane, turn, noise, answer);
         const Weights<Real>& weights = numbers_of(call_.model).weights;
@@ -63,7 +63,7 @@ class WideSearch {
         answer.paths[lane] = Real(paths);
         answer.nodes[lane] += tree_.nodes;
         answer.restarts[lane] = Real(turn);
-        if (plan_.keeps_list) list_leaves(lane, !is_alone && excess[lane] > 0, answer, beliefs);
+        if (keeps_list) list_leaves(lane, !is_alone && excess[lane] > 0, answer, beliefs);
     }
 
   private:

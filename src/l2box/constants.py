@@ -12,12 +12,19 @@ MAX_LLR = 1e6  # keeps LLRs finite when there is no noise
 EASY_USERS = 16  # up to here the `shallow` layers are enough
 GUARD_RIDGE = 16.0  # times the machine epsilon: just enough to outweigh the rounding of H^H H
 LEAST_COLUMN_ENERGY = 1e-12  # over the mean: lets equilibration divide by a silent user's energy
+WEIGHT_NOISE = (
+    0.5  # over Es: the noise at which `by_precision` weighs. A decision boundary is then two deviations away.
+)
+FEEDBACK_INPUTS = 6
+SETTLED = 1e-3  # a mean square on the odd-integer grid, far below any that could change a decision
 
 # The linear estimates
 LEAST_VARIANCE = 1e-6  # keeps n0 / v finite for a symbol that is certain
 LEAST_SPREAD = 0.02  # the same for a search, on the odd-integer grid. Below it, a path's cost cancels to rounding.
 MOST_VARIANCE = 2.0  # that of a symbol which is at either of two opposite corners, near enough
 REFINEMENTS = 3  # rounds of expectation propagation: a choice of budget
+NOISE_ROUNDS = 6  # the most steps that raise a noise level which y refutes: a choice of budget
+MOST_NOISE_STEP = 100.0  # a longer one would rest on a difference that has cancelled to rounding
 
 # The tree search
 MAX_PATHS = 2**16
@@ -37,7 +44,7 @@ MAX_RESTARTS = 16
 COPIES = 16  # of y, in a restart of many users
 
 # The gate and the blend
-HIDDEN = 16  # units in each of their networks
+HIDDEN = 16  # units in each of their networks, and in that of `feedback`
 FEATURES = 17  # of the evidence that they see
 MOST_EXPONENT = 80.0  # single precision holds exp of its negative
 LOGISTIC_SCALE = 1.7  # sigmoid(1.7 z) is within 0.01 of the normal distribution

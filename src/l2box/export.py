@@ -14,13 +14,14 @@ from l2box import __version__, constants
 from l2box.bridge import model_file
 from l2box.bridge.backend import is_restated
 from l2box.catalog.kinds import kind_of
+from l2box.catalog.schedules import schedule_table
 from l2box.detector import Detector
 from l2box.evaluation.settings import plain
 from l2box.files.atomic import File, check_output, written
 from l2box.general.options import GeneralOptions
 from l2box.receiver import Receiver
 
-__all__ = ["write"]
+__all__ = ["schedule_table", "write"]
 
 FORMAT_VERSION = 3
 MAX_NAME = 63  # of a field in MATLAB

@@ -170,7 +170,7 @@ def test_a_shared_channel_is_factorised_once_and_a_prepared_one_never_again(monk
 
 def test_a_channel_prepared_for_other_options_is_refused():
     prepared = l2box.load("l2box").prepare(np.eye(2))
-    with pytest.raises(ValueError, match="equilibrate=False"):
+    with pytest.raises(ValueError, match="other values of equilibrate"):
         l2box.load("l2box", equilibrate=True)(np.ones(2), prepared)
 
 

@@ -20,8 +20,8 @@ def both(seed=0, qam=16, **options):
     pair = [l2box.load("unfolded", backend=backend, **options) for backend in ("kernel", "torch")]
     for detector in pair:
         generator = torch.Generator().manual_seed(seed)
-        for parameter in detector.parameters():
-            parameter.data.normal_(0, 0.2, generator=generator)
+        for name, parameter in detector.named_parameters():
+            parameter.data.normal_(0, 0.05 if name == "feedback.output" else 0.2, generator=generator)
     return pair
 
 
@@ -49,6 +49,8 @@ def test_agrees_over_sizes_orders_and_options(seed, monkeypatch):
     options = {"equilibrate": rng.random() < 0.5, "branches": rng.choice([1, 1, 2, 5]), "layers": rng.integers(1, 8)}
     options["guard"] = size[0] >= size[1] and rng.random() < 0.5  # otherwise least squares has no one answer
     options["tolerance"] = 0.5 * size[1] if dtype == np.complex128 and rng.random() < 0.4 else None
+    if size[0] >= size[1]:  # otherwise these magnify rounding a trillion times, in torch alone too
+        options |= {"by_precision": seed % 5 < 2, "feedback": seed % 5 in (1, 2)}
     kernel, reference = both(seed, qam=qam, **options)
     y, h = draw(seed, size, batch, qam, dtype)
     channel = kernel.prepare(h) if rng.random() < 0.3 else h
@@ -71,7 +73,16 @@ def test_agrees_over_sizes_orders_and_options(seed, monkeypatch):
 def test_agrees_on_mixed_orders(seed):
     rng, (size, batch) = np.random.default_rng(seed), (SIZES[3 + seed % 5], BATCHES[seed % len(BATCHES)])
     orders = rng.choice([4, 16, 64, 256][: 2 + seed % 3], size[1]).tolist()
-    kernel, reference = both(seed, orders, layers=4, equilibrate=seed % 2, branches=2, guard=size[0] >= size[1])
+    kernel, reference = both(
+        seed,
+        orders,
+        layers=4,
+        equilibrate=seed % 2,
+        by_precision=seed % 3 == 0,
+        feedback=seed % 5 < 3,
+        branches=2,
+        guard=size[0] >= size[1],
+    )
     y, h = draw(seed, size, batch)
     found = kernel.detection(y, kernel.prepare(h) if seed % 4 == 0 else h, 0.1, soft=True)
     np.testing.assert_allclose(found.estimate, reference.estimate(y, h), rtol=0, atol=1e-9)

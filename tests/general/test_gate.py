@@ -20,7 +20,8 @@ FIRST, WIDER, RESTART = Round(64, is_first=True, gate="first"), Round(64, gate="
 
 def evidence(pruned_odds, distance, union_bound=0.0):
     pruned_odds, distance = torch.tensor([[pruned_odds]]), torch.tensor([[distance]])
-    return Evidence(pruned_odds, distance, 0 * pruned_odds, 0 * pruned_odds + union_bound, torch.zeros(1, 1, FEATURES))
+    zero = 0 * pruned_odds
+    return Evidence(pruned_odds, distance, zero, zero, zero + union_bound, torch.zeros(1, 1, FEATURES))
 
 
 @pytest.mark.parametrize(
@@ -49,7 +50,7 @@ def test_no_evidence_outweighs_a_channel_on_which_no_search_fails(search):
 def weighed(batch, symbols, scale=1.0, users=slice(None)):
     problem = Problem(batch.y[:, None] * scale, batch.h[..., users] * scale, batch.n0[:, None] * scale**2)
     plan = l2box.load("general").plan(*problem.h.shape[1:])
-    scene = plan.scene(problem, soft=False)
+    scene = plan.scene(problem)
     answer = plan.first_answer(scene, plan.start(scene), soft=False)
     return plan.evidence(scene, answer._replace(symbols=symbols[:, None, users]))
 

@@ -19,8 +19,8 @@ void load(const Bytes& file) {
     if (model == nullptr) return;
     if (model->planes < 1 || model->planes > l2box::kMaxPlanes || model->shallow > model->layers) std::abort();
     for (int row = 0; row < model->branches * model->layers * model->planes; ++row) {
-        const float single = model->in_single.table[row].look_ahead;
-        if (single != static_cast<float>(model->in_double.table[row].look_ahead)) std::abort();
+        const float single = model->in_single.table[row].scalars.look_ahead;
+        if (single != static_cast<float>(model->in_double.table[row].scalars.look_ahead)) std::abort();
     }
     l2box_free(model);
 }

@@ -3,18 +3,18 @@
 import torch
 from torch import Tensor
 
-from l2box.constants import GUARD_RIDGE, LEAST_COLUMN_ENERGY
+from l2box.admm.system import System
+from l2box.constants import GUARD_RIDGE
 from l2box.detector.tensors import widest
-from l2box.problem import Problem
 from l2box.qam import Qam
 
 
-def best_branch(qam: Qam, branches: Tensor, problem: Problem, guard: bool, equilibrate: bool) -> Tensor:
+def best_branch(qam: Qam, branches: Tensor, system: System, guard: bool) -> Tensor:
     """(C, M, U) from the estimates (C, branches, M, U)."""
     candidates = branches.movedim(1, 0)
-    y, h = problem.y, widest(problem.h) if guard else problem.h
+    y, h = system.problem.y, widest(system.problem.h) if guard else system.problem.h
     if guard:
-        candidates = torch.cat([candidates, _least_squares(y, h, equilibrate)[None]])
+        candidates = torch.cat([candidates, _least_squares(y, h, system.ridge_unit)[None]])
     return best_fit(qam, candidates, y, h[:, None])
 
 
@@ -31,7 +31,7 @@ def best_fit(qam: Qam, candidates: Tensor, y: Tensor, h: Tensor) -> Tensor:
     return candidates.take_along_dim(is_best.int().argmax(0, keepdim=True), 0)[0]
 
 
-def _least_squares(y: Tensor, h: Tensor, equilibrate: bool) -> Tensor:
+def _least_squares(y: Tensor, h: Tensor, ridge_unit: Tensor) -> Tensor:
     """In double precision, since it has no penalty to hide the rounding of H^H H.
 
     An overloaded link has many solutions. A larger ridge picks the shortest, where rounding would pick any.
@@ -39,8 +39,6 @@ def _least_squares(y: Tensor, h: Tensor, equilibrate: bool) -> Tensor:
     antennas, users = h.shape[1:]
     ridge = torch.finfo(y.dtype).eps ** 0.5 if users > antennas else GUARD_RIDGE * torch.finfo(torch.float64).eps
     adjoint = h.mH.resolve_conj()
-    gram = adjoint @ h
-    energy = gram.detach().diagonal(dim1=1, dim2=2).real
-    mean = energy.mean(-1, keepdim=True).clamp_min(LEAST_COLUMN_ENERGY)
-    scale = energy.maximum(LEAST_COLUMN_ENERGY * mean) if equilibrate else mean.expand_as(energy)
-    return torch.linalg.solve_ex(gram + torch.diag_embed(ridge * scale), adjoint @ widest(y).mT)[0].mT.to(y.dtype)
+    return torch.linalg.solve_ex(adjoint @ h + torch.diag_embed(ridge * ridge_unit.detach()), adjoint @ widest(y).mT)[
+        0
+    ].mT.to(y.dtype)

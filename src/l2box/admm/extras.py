@@ -6,13 +6,16 @@ import torch
 from torch import Tensor
 
 from l2box.admm.schedule import Layer
-from l2box.admm.system import State, System
+from l2box.admm.system import State, System, total
 
 
 def step_with_extras(model: Any, system: System, state: State, layer: Layer) -> State:
     x, _, _, dual_box, dual_sphere = state
     rho_box, rho_sphere, exists = layer.rho_box, layer.rho_sphere, system.bound > 0
 
+    if model.by_precision:  # a user who is easy to separate may decide sooner
+        slope, gain = (1 + tilt * system.weight for tilt in (layer.slope_tilt, layer.gain_tilt))
+        layer = layer._replace(slope=layer.slope * slope, dual_gain=layer.dual_gain * gain)
     z_box = _staircase(model, x.addcmul(dual_box, layer.dual_gain / rho_box), system.bound, layer)
     z_box = z_box.addcmul(z_box - x, layer.relax_box * exists)
     z_sphere = layer.radius * model.project_sphere(x + dual_sphere / rho_sphere, system.bound, layer)
@@ -34,7 +37,7 @@ def _staircase(model: Any, v: Tensor, bound: Tensor, layer: Layer) -> Tensor:
     c_q = sum_i w_i v_i - w_q v_q - sum_{i>q} w_i z_i is what the other planes hold and have not yet explained.
     With a carry of 1 the planes together slice their sum, as a soft staircase.
     """
-    rest = sum(2**q * plane for q, plane in enumerate(v))
+    rest = total(v)
     z: list[Tensor] = []
     for q, plane, slope, carry in reversed(list(zip(range(len(v)), v, layer.slope, layer.carry, strict=True))):
         z.insert(

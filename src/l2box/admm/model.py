@@ -15,10 +15,11 @@ from torch import Tensor
 from l2box import checks
 from l2box.admm import candidates, prepared
 from l2box.admm.extras import step_with_extras
+from l2box.admm.feedback import Feedback
 from l2box.admm.options import UnfoldedOptions
 from l2box.admm.readout import Readout
-from l2box.admm.schedule import Layer, Schedule
-from l2box.admm.system import State, System
+from l2box.admm.schedule import LEARNED, Layer, l2box_schedule
+from l2box.admm.system import State, System, Weighting
 from l2box.admm.tracing import Trace, trace
 from l2box.constants import EASY_USERS
 from l2box.detector import Array, Detector
@@ -41,6 +42,8 @@ class Unfolded(Detector):
             plane, or a row of those for each layer.
         rho_sphere: the untrained rho2, likewise.
         equilibrate: scale the columns to one energy, for users of unequal power.
+        by_precision: scale them by each user's precision beside the others instead, for correlated channels.
+        feedback: with learn="all", a small network adjusts each layer's scalars to each vector's progress.
         branches: schedules that share one factorisation. The decisions that fit y best win.
         guard: add the least-squares solution as a candidate, which removes the errors left without noise.
         shallow: the layers that run on easy sizes (up to 16 users, or 1.5 antennas a user or more); 0 for all.
@@ -53,6 +56,7 @@ class Unfolded(Detector):
     """
 
     name = "unfolded"
+    llr_revision = 2
     has_llr = takes_mixed_orders = has_layers = True
     tunable: ClassVar = {"rho_box": (1e-4, 1e3), "rho_sphere": (1e-4, 1e3)}
     option_model: ClassVar = UnfoldedOptions
@@ -61,11 +65,15 @@ class Unfolded(Detector):
         super().__init__(qam)
         given = self.option_model(**options)
         self.layers, self.learn, self.branches = given.layers, given.learn, given.branches
-        self.equilibrate, self.guard, self.backend = given.equilibrate, given.guard, given.backend
+        self.weighting = Weighting.by_precision if given.by_precision else Weighting(given.equilibrate)
+        self.guard, self.backend = given.guard, given.backend
         self.shallow = checks.integer("shallow", given.shallow, 0, self.layers)
         self.tolerance = given.tolerance or None
-        self.schedule = Schedule(self.qam, given)
+        self.schedule = l2box_schedule(self.qam, given)
         self.readout = Readout(learned=self.learn == "all")
+        if given.feedback and self.learn != "all":
+            raise ValueError("feedback adjusts every scalar, so it needs learn=all")
+        self.feedback = Feedback(self.layers, self.qam.planes) if given.feedback else None
 
     # The iteration. Arrays are (planes, channels, branches, vectors, 2U), with real and imaginary parts alternating.
 
@@ -87,7 +95,8 @@ class Unfolded(Detector):
 
     def layer(self, system: System, state: State, index: int) -> Layer:
         """This layer's penalties, and any further scalars. Each broadcasts to the state."""
-        return Layer(index, *system.schedule[index])
+        layer = Layer(index, *system.schedule[index])
+        return layer if self.feedback is None else self.feedback(system, state, layer)
 
     def project_box(self, v: Tensor, bound: Tensor, layer: Layer) -> Tensor:
         """The nearest point of the box. `bound` is 1, unless `equilibrate` or mixed orders have reshaped the box."""
@@ -136,13 +145,13 @@ class Unfolded(Detector):
         system = self.system(problem)
         states, count = self.unroll(system, keep_all=problem.by_layer)
         estimates = torch.stack([system.symbols(state.x) for state in states])  # (layers, C, branches, M, U)
-        estimate = candidates.best_branch(self.qam, estimates[-1], problem, self.guard, self.equilibrate)
-        llr = self.readout(self.qam, estimate, problem) if soft else None
+        estimate = candidates.best_branch(self.qam, estimates[-1], system, self.guard)
+        llr = self.readout.hedged(self.qam, estimate, problem) if soft else None
         return Detection(estimate, llr, estimates.permute(1, 3, 4, 0, 2), Work(count, 0 * count, 0 * count))
 
     def system(self, problem: Problem) -> System:
         """All that stays the same from layer to layer."""
-        return System.of(problem, self.qam, self.schedule(), self.equilibrate)
+        return System.of(problem, self.qam, self.schedule(), self.weighting)
 
     def depth(self, antennas: int, users: int) -> int:
         """The layers that run at this size."""
@@ -162,31 +171,41 @@ class Unfolded(Detector):
 
     def prepare(self, h: Array) -> prepared.PreparedChannel:
         """Factorise `h` once, for vectors that arrive later. The result is accepted in place of `h`."""
-        return prepared.prepare(self.unpack_channel(h)[0], self.qam, self.equilibrate)
+        return prepared.prepare(self.unpack_channel(h)[0], self.qam, self.weighting)
 
     # What every detector declares
 
     @property
+    def equilibrate(self) -> bool:
+        return self.weighting == Weighting.equilibrate
+
+    @property
+    def by_precision(self) -> bool:
+        return self.weighting == Weighting.by_precision
+
+    @property
     def options(self) -> dict[str, Any]:
         plain = {name: getattr(self, name, None) for name in self.option_model.model_fields}
-        return super().options | plain | self.schedule.untrained_penalties()
+        return super().options | plain | {"feedback": self.feedback is not None} | self.schedule.untrained_penalties()
 
     def numbers(self) -> Numbers:
-        own: Any = {
-            name: value for name, value in self.named_parameters() if not name.startswith(("schedule.", "readout."))
-        }
-        return {"scalars": self.schedule.with_neutral(), "readout": self.readout.coefficients(), "weights": own}
+        scalars = self.schedule()
+        scalars |= {name: self.schedule.untrained(name) for name in LEARNED["all"] if name not in scalars}
+        feedback = {} if self.feedback is None else self.feedback.state_dict()
+        ours = ("schedule.", "readout.", "feedback.")
+        own: Any = {name: value for name, value in self.named_parameters() if not name.startswith(ours)}
+        return {"scalars": scalars, "readout": self.readout.coefficients(), "feedback": feedback, "weights": own}
 
     def get_extra_state(self) -> Tensor:
         """The one option that a trained schedule depends on, and that its shape does not show."""
-        return torch.tensor(self.equilibrate)
+        return torch.tensor(int(self.weighting))
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.equilibrate = bool(state)
+        self.weighting = Weighting(int(state))
 
     def unpack_channel(self, h: Array) -> tuple[Tensor, tuple[Tensor, ...]]:
         if isinstance(h, prepared.PreparedChannel):
-            return h.unpacked(self.qam, self.equilibrate)
+            return h.unpacked(self.qam, self.weighting)
         return super().unpack_channel(h)
 
     def most_work(self, antennas: int, users: int) -> Work:

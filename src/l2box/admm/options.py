@@ -17,6 +17,10 @@ class LayerOptions(Settings):
     """the untrained rho_2q, likewise"""
     equilibrate: Flag = False
     """scale the columns to one energy, for users of unequal power"""
+    by_precision: Flag = False
+    """scale them by each user's precision beside the others instead, for correlated channels"""
+    feedback: Flag = False
+    """with --learn all, let a small network adjust each layer's scalars to each vector's progress"""
     branches: Annotated[int, checked(checks.integer, 1, checks.MAX_BRANCHES)] = 1
     """schedules that share one factorisation, of which the best fit wins"""
     guard: Flag = False

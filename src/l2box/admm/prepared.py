@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.admm.system import Factors, factorise
+from l2box.admm.system import Factors, Weighting, factorise
 from l2box.detector import tensors
 from l2box.qam import Qam
 
@@ -17,13 +17,13 @@ class PreparedChannel:
 
     h: Tensor  # (..., antennas, users)
     factors: Factors  # with the leading axes of h
-    equilibrated: bool
+    weighting: Weighting
     orders: tuple[int, ...] | None = None  # if they are mixed
 
-    def unpacked(self, qam: Qam, equilibrate: bool) -> tuple[Tensor, Factors]:
+    def unpacked(self, qam: Qam, weighting: Weighting) -> tuple[Tensor, Factors]:
         *lead, _, users = self.h.shape
-        if self.equilibrated != equilibrate:
-            fault = f"h was prepared with equilibrate={self.equilibrated}, unlike this detector"
+        if self.weighting != weighting:
+            fault = "h was prepared with other values of equilibrate and by_precision than this detector's"
         elif self.orders != (qam.orders if qam.mixed else None):
             fault = "h was prepared for other QAM orders than this detector's"
         elif [part.shape for part in self.factors] != [(*lead, users), (*lead, users, users)]:
@@ -34,7 +34,7 @@ class PreparedChannel:
 
 
 @tensors.full_precision()
-def prepare(h: Tensor, qam: Qam, equilibrate: bool) -> PreparedChannel:
+def prepare(h: Tensor, qam: Qam, weighting: Weighting) -> PreparedChannel:
     if h.requires_grad and torch.is_grad_enabled():
         raise ValueError("a prepared channel has no gradient: pass h.detach(), or detect with h itself")
     tensors.check_channel(h)
@@ -45,8 +45,8 @@ def prepare(h: Tensor, qam: Qam, equilibrate: bool) -> PreparedChannel:
     flat = h.to(tensors.complex_type(h)).resolve_conj().reshape(-1, *h.shape[-2:])
     flat = flat.clone(memory_format=torch.contiguous_format)
     factor = tensors.rescaling(flat)[1]
-    factors = factorise(flat if factor is None else flat * factor[:, None, None], qam, equilibrate)
+    factors = factorise(flat if factor is None else flat * factor[:, None, None], qam, weighting)
     whole, *parts = (
         part.reshape(*h.shape[:-2], *part.shape[1:]).expand(*lead, *part.shape[1:]) for part in (flat, *factors)
     )
-    return PreparedChannel(whole, Factors(*parts), equilibrate, qam.orders if qam.mixed else None)
+    return PreparedChannel(whole, Factors(*parts), weighting, qam.orders if qam.mixed else None)

@@ -26,11 +26,14 @@ class Layer(NamedTuple):
     relax_sphere: Any = 0.0
     carry: Any = 0.0
     look_ahead: Any = 0.0
+    slope_tilt: Any = 0.0  # these two are learned only `by_precision`
+    gain_tilt: Any = 0.0
 
 
 PENALTIES = ("rho_box", "rho_sphere")
 NEUTRAL = Layer._field_defaults
-LEARNED = {"nothing": (), "penalties": PENALTIES, "all": (*PENALTIES, *NEUTRAL)}
+LEARNED = {"nothing": (), "penalties": PENALTIES, "all": Layer._fields[1:-2]}
+TILTS = Layer._fields[-2:]
 
 # rho_box and rho_sphere by QAM order, least significant plane first. docs/measure/defaults.py says how they were found.
 DEFAULT_PENALTIES = {
@@ -44,39 +47,33 @@ DEFAULT_PENALTIES = {
 
 
 class Schedule(torch.nn.Module):
-    """The untrained penalties, and the learned `offsets` from the analytical algorithm: all zero until trained.
+    """The `untrained` constants, and the `offsets` from them that are `learned`: all zero until trained.
 
-    A positive scalar is its untrained value times exp(offset), and any other is its offset. The untrained penalties
-    are kept in double precision, so that an untrained schedule is exact in any precision.
+    A positive scalar is its untrained value times exp(offset), and any other is its offset. The constants are kept
+    in double precision, so that an untrained schedule is exact in any precision.
     """
 
-    def __init__(self, qam: Qam, options: LayerOptions) -> None:
+    def __init__(self, untrained: dict[str, Tensor], learned: tuple[str, ...], layers: int, branches: int = 1) -> None:
         super().__init__()
-        self.shape = (options.layers, qam.planes, options.branches)
-        checks.entries("the schedule", (*self.shape, len(Layer._fields)))
-        for name, default in zip(PENALTIES, DEFAULT_PENALTIES[qam.order], strict=True):
-            given = getattr(options, name)
-            self.register_buffer(f"untrained_{name}", _rows(name, default if given is None else given, *self.shape[:2]))
-        offsets = [(name, torch.nn.Parameter(torch.zeros(self.shape))) for name in LEARNED[options.learn]]
+        self.names, self.learned, self.branches = tuple(dict.fromkeys([*untrained, *learned])), learned, branches
+        for name, rows in untrained.items():  # each is (layers or 1, planes)
+            self.register_buffer(f"untrained_{name}", rows.expand(layers, -1).clone())
+        offsets = [(name, torch.nn.Parameter(torch.zeros(self.untrained(name).shape))) for name in learned]
         self.offsets = torch.nn.ParameterDict(offsets)
-        self.learned = LEARNED[options.learn]
 
     def forward(self) -> dict[str, Tensor]:
-        """The penalties and any other learned scalars, each (layers, planes, branches), in the order of `Layer`."""
-        scalars = {name: self.untrained(name).expand(self.shape) for name in PENALTIES}
+        """The constants and any other learned scalars, each (layers, planes, branches)."""
+        scalars = {name: self.untrained(name) for name in self.names}
         for name in self.learned:
-            untrained, offset = self.untrained(name), self.offsets[name].double()
-            scalars[name] = offset if NEUTRAL.get(name) == 0 else untrained * offset.exp()
+            offset = self.offsets[name].double()
+            scalars[name] = offset if NEUTRAL.get(name) == 0 else scalars[name] * offset.exp()
         return scalars
 
-    def untrained(self, name: str) -> Any:
-        """A scalar's value in the analytical algorithm. It broadcasts to (layers, planes, branches)."""
-        return NEUTRAL[name] if name in NEUTRAL else getattr(self, f"untrained_{name}")[..., None].double()
-
-    def with_neutral(self) -> dict[str, Tensor]:
-        """All twelve scalars."""
-        scalars = self()
-        return {name: scalars.get(name, 0 * scalars["rho_box"] + self.untrained(name)) for name in LEARNED["all"]}
+    def untrained(self, name: str) -> Tensor:
+        """(layers, planes, branches) a scalar's value in the analytical algorithm."""
+        if name in NEUTRAL:
+            return torch.full_like(self.untrained("rho_box"), NEUTRAL[name])
+        return getattr(self, f"untrained_{name}")[..., None].double().expand(-1, -1, self.branches)
 
     def untrained_penalties(self) -> dict[str, Any]:
         """As the options hold them: one row if all layers have the same."""
@@ -84,8 +81,19 @@ class Schedule(torch.nn.Module):
         return {name: (each[0] if (each == each[0]).all() else each).tolist() for name, each in rows.items()}
 
 
+def l2box_schedule(qam: Qam, options: LayerOptions) -> Schedule:
+    """Its scalars are in the order of `Layer`."""
+    checks.entries("the schedule", (options.layers, qam.planes, options.branches, len(Layer._fields)))
+    penalties = {}
+    for name, default in zip(PENALTIES, DEFAULT_PENALTIES[qam.order], strict=True):
+        given = getattr(options, name)
+        penalties[name] = _rows(name, default if given is None else given, options.layers, qam.planes)
+    tilts = TILTS if options.by_precision and options.learn == "all" else ()
+    return Schedule(penalties, LEARNED[options.learn] + tilts, options.layers, options.branches)
+
+
 def _rows(name: str, value: Any, layers: int, planes: int) -> Tensor:
-    """(layers, planes) from one number, one for each plane, or a row of those for each layer."""
+    """(layers or 1, planes) from one number, one for each plane, or a row of those for each layer."""
     row = value if isinstance(value, list | tuple) else [value] * planes
     rows = list(map(checks.plain, row))
     if not (rows and all(isinstance(each, list | tuple) for each in rows)):
@@ -95,4 +103,4 @@ def _rows(name: str, value: Any, layers: int, planes: int) -> Tensor:
     if wrong := [len(each) for each in rows if len(each) != planes]:
         raise ValueError(f"{name} needs one value per bit plane, {planes} at this order, got {wrong[0]}")
     checked = [[checks.positive(name, each) for each in row] for row in rows]
-    return torch.tensor(checked, dtype=torch.float64).expand(layers, planes).clone()
+    return torch.tensor(checked, dtype=torch.float64)

@@ -1,19 +1,21 @@
 """ADMIN: ADMM on the box relaxation (Shahabuddin, Hautala, Juntti and Studer, 2021)."""
 
+from collections.abc import Iterator
 from typing import ClassVar
 
 import torch
+from torch import Tensor
 
 from l2box import checks
-from l2box.baselines.base import Baseline, clip, iteration_count, outer_level, ridge_system
-from l2box.baselines.ridge import ridge_solver
-from l2box.problem import Detection, Problem
+from l2box.baselines.base import RidgeSystem, clip, outer_level
+from l2box.baselines.unrolled import Iterations, Unrolled
+from l2box.problem import Problem
 from l2box.qam import Orders
 
 MAX_GAMMA = 2.0  # a longer dual step diverges
 
 
-class Admin(Baseline):
+class Admin(Unrolled):
     """ADMM on the box relaxation. The defaults suit many more antennas than users.
 
         s = (G + beta n0 I)^-1 (b + beta n0 (z - l))
@@ -25,6 +27,7 @@ class Admin(Baseline):
         iterations: How many times the three steps run.
         beta: The penalty, in units of n0.
         gamma: The dual step, at most 2.
+        learn: Give each iteration its own beta and gamma, as parameters.
 
     >>> Admin(qam=4).bits([1 - 1j, -1 + 1j], [[1, 0.2], [0.2, 1]], 0.1).tolist()
     [[0, 1], [1, 0]]
@@ -34,19 +37,22 @@ class Admin(Baseline):
     needs_n0 = True
     tunable: ClassVar = {"beta": (1e-2, 1e6), "gamma": (0.05, MAX_GAMMA)}
 
-    def __init__(self, qam: Orders = 16, *, iterations: int = 5, beta: float = 3.0, gamma: float = 2.0) -> None:
-        super().__init__(qam)
-        self.iterations = iteration_count(iterations)
+    def __init__(
+        self, qam: Orders = 16, *, iterations: int = 5, beta: float = 3.0, gamma: float = 2.0, learn: bool = False
+    ) -> None:
+        super().__init__(qam, iterations, learn)
         self.beta = checks.positive("beta", beta, 1e9)
         self.gamma = checks.positive("gamma", gamma, MAX_GAMMA)
+        self.unroll(beta=self.beta, gamma=self.gamma)
 
-    def run(self, problem: Problem, *, soft: bool) -> Detection:
-        y, h, n0 = problem[:3]
-        equations = ridge_system(y, h, self.beta * n0)
-        solver, penalty = ridge_solver(equations), equations.ridge[..., None]
+    def penalty_unit(self, problem: Problem) -> Tensor:
+        return problem.n0
+
+    def estimates(self, equations: RidgeSystem, iterations: Iterations) -> Iterator[Tensor]:
         z = dual = torch.zeros_like(equations.target)
-        for _ in range(self.iterations):
-            s = solver.solve(equations.target + penalty * (z - dual))
+        for solve, carry_over, _, (gamma,) in iterations:
+            dual = carry_over * dual
+            s = solve(z - dual)
             z = clip(s + dual, outer_level(self.qam))
-            dual = dual + self.gamma * (s - z)
-        return Detection(s.to(y.dtype))
+            dual = dual + gamma * (s - z)
+            yield s

@@ -6,15 +6,15 @@
 Derived from that objective, and not checked against its authors' code.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import torch
+from torch import Tensor
 
 from l2box import checks
-from l2box.baselines.base import PENALTY_RANGE, Baseline, clip, iteration_count, mean_energy, ridge_system
-from l2box.baselines.ridge import ridge_solver
-from l2box.problem import Detection, Problem
+from l2box.baselines.base import PENALTY_RANGE, RidgeSystem, clip
+from l2box.baselines.unrolled import Iterations, Unrolled
 from l2box.qam import Orders, Qam
 
 # By QAM order: rho, and alpha for each bit plane. docs/measure/defaults.py says how they were found.
@@ -24,9 +24,10 @@ DEFAULTS = {
     64: (0.0365, (0.0199, 0.0334, 0.0598)),
     256: (0.00544, (0.00398, 0.0127, 0.083, 0.0429)),
 }
+LEAST_CURVATURE = 1e-6  # a learned alpha may pass its limit, where the clip has become a slicer
 
 
-class PsAdmm(Baseline):
+class PsAdmm(Unrolled):
     """ADMM on bit planes x_q in a box, which a concave penalty pushes to its corners. On the odd-integer grid:
 
         x_q = clip(w_q (x0 + l - sum_(p != q) w_p x_p) / (w_q^2 - alpha_q / rho)), to +-1
@@ -39,6 +40,7 @@ class PsAdmm(Baseline):
         rho: The penalty, in units of g. The default depends on `qam`.
         alpha: The concave penalty, in units of g: one value, or one for each plane, least significant first.
             It must be below w_q^2 rho. The default keeps its ratio to `rho`.
+        learn: Give each iteration its own rho and alpha, as parameters.
 
     >>> PsAdmm(qam=4).bits([1 - 1j, -1 + 1j], [[1, 0.2], [0.2, 1]]).tolist()
     [[0, 1], [1, 0]]
@@ -54,29 +56,28 @@ class PsAdmm(Baseline):
         iterations: int = 20,
         rho: float | None = None,
         alpha: float | Sequence[float] | None = None,
+        learn: bool = False,
     ) -> None:
-        super().__init__(qam)
+        super().__init__(qam, iterations, learn)
         usual_rho, usual_alpha = DEFAULTS[self.qam.order]
-        self.iterations = iteration_count(iterations)
         self.rho = checks.positive("rho", usual_rho if rho is None else rho)
         scaled = [float(f"{each * self.rho / usual_rho:.3g}") for each in usual_alpha]
         self.alpha = _alphas(scaled if alpha is None else alpha, self.rho, self.qam)
+        self.unroll(rho=self.rho, alpha=self.alpha)
 
-    def run(self, problem: Problem, *, soft: bool) -> Detection:
-        y, h = problem.y, problem.h
-        equations = ridge_system(y, h, self.rho * mean_energy(h))
-        solver, penalty = ridge_solver(equations), equations.ridge[..., None]
-        target = equations.target * self.qam.scale
-        x0 = total = dual = torch.zeros_like(target)  # the dual is divided by rho
-        planes = [x0] * self.qam.planes
-        for _ in range(self.iterations):
-            for q, alpha in enumerate(self.alpha):
+    def estimates(self, equations: RidgeSystem, iterations: Iterations) -> Iterator[Tensor]:
+        x0 = total = dual = torch.zeros_like(equations.target)  # the dual is divided by rho
+        planes, scale = [x0] * self.qam.planes, self.qam.scale
+        for solve, carry_over, (rho,), alphas in iterations:
+            dual = carry_over * dual
+            for q, alpha in enumerate(alphas / rho):
                 others = total - 2**q * planes[q]
-                planes[q] = clip((x0 + dual - others) * (2**q / (4**q - alpha / self.rho)), 1)
+                planes[q] = clip((x0 + dual - others) * (2**q / (4**q - alpha).clamp_min(LEAST_CURVATURE)), 1)
                 total = others + 2**q * planes[q]
-            x0 = solver.solve(target + penalty * (total - dual))
+            estimate = solve((total - dual) / scale)
+            x0 = scale * estimate
             dual = dual + x0 - total
-        return Detection((x0 / self.qam.scale).to(y.dtype))
+            yield estimate
 
 
 def _alphas(alpha: Any, rho: float, qam: Qam) -> list[float]:

@@ -11,8 +11,8 @@ from l2box.problem import Detection, Problem, Work
 from l2box.qam import Orders
 from l2box.search import tree
 from l2box.search.equations import NormalEquations
-from l2box.search.linear import equalise
-from l2box.search.lists import dropped_odds, list_llrs, with_fallback
+from l2box.search.linear import equalise, with_fallback
+from l2box.search.lists import dropped_odds, list_llrs
 
 
 class Search(Baseline):

@@ -26,6 +26,7 @@ def encode(detector: Any) -> bytes:
         options = {"search": 0, "layers": options.get("iterations")} | options | {"kind": "layers"}
     entries = {name: value or 0 for name, value in options.items() if isinstance(value, int | float | None)}
     entries |= {name: words.index(options[name]) for name, words in WORDS.items() if name in options}
+    entries["tilts"] = options.get("by_precision", False) and options.get("learn") == "all"
     entries["bits"] = detector.qam.bits_per_symbol
     for group, arrays in detector.numbers().items():
         entries |= {f"{group}.{name}": array.detach().cpu() for name, array in arrays.items()}

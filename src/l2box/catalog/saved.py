@@ -115,7 +115,7 @@ def _own(checkpoint: Checkpoint, into: Any, changes: dict[str, Any], stored: dic
     detector = as_detector(into if isinstance(into, str) else "into", found, changes, stored)
     for name, value in plain(detector.options).items():
         if (
-            name not in ("qam", "rho_box", "rho_sphere", "equilibrate", *FREE_AFTER_TRAINING, *changes)
+            name not in ("qam", "rho_box", "rho_sphere", "equilibrate", "by_precision", *FREE_AFTER_TRAINING, *changes)
             and plain(stored.get(name, value)) != value
         ):
             raise ValueError(

@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--same-vectors", action="store_true", help="count every detector for as long as the one that needs most")
     add("--soft", action="store_true", help="also measure the information per bit of the LLRs")
     add("--ml", action="store_true", help="also estimate maximum likelihood's errors, from below")
-    add("--by-layer", action="store_true", help="also count the errors after each layer")
+    add("--by-layer", action="store_true", help="also count the errors after each layer; --table then holds those")
     add = parser.add_argument_group("coded sweep").add_argument
     add("--code", metavar="CODE", help="count block errors with a 5G code, as in ldpc:k=768:n=1024[:iterations=12]")
     add("--passes", type=parse_value, metavar="N", help="rounds of detector and decoder (default 1)")
@@ -142,7 +142,7 @@ def _report(results: "Results", args: argparse.Namespace, file: "ResultFile | No
             for output, write in (
                 (args.layer_plot, lambda *path, **how: l2box.plots.ber_by_layer(shown, *path, **how)),
                 (args.plot, lambda *path, **how: l2box.plots.ber_curves(shown, *path, **how)),
-                (args.table, shown.save_table),
+                (args.table, partial(shown.save_table, by_layer=args.by_layer)),
             ):
                 if output is not None:
                     noted = write if file is None else partial(file.add_output, write)

@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--table", metavar="FILE", help=TABLE_HELP)
     add_labels(parser, f"{LABELS_HELP}; FILE:NAME=LABEL renames one file's")
     add("--rate", choices=("ber", "ser", "bler"), help="(default: bler for coded sweeps, and otherwise ber)")
+    add("--by-layer", action="store_true", help="show the errors after each layer, in place of those by SNR")
     add("--overwrite", action="store_true", help="replace existing files")
 
 
@@ -55,7 +56,8 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"{coded[True]} is a coded sweep and {coded[False]} is not: {remedy}")
     results = compared(sweeps, args.labels)
     if args.out is not None:
-        l2box.plots.ber_curves(results, args.out, rate=args.rate, overwrite=args.overwrite)
+        draw = l2box.plots.ber_by_layer if args.by_layer else l2box.plots.ber_curves
+        draw(results, args.out, rate=results.rate(args.rate), overwrite=args.overwrite)
     if args.table is not None:
-        results.save_table(args.table, rate=args.rate, overwrite=args.overwrite)
+        results.save_table(args.table, rate=args.rate, by_layer=args.by_layer, overwrite=args.overwrite)
     print(f"wrote {' and '.join(filter(None, (args.out, args.table)))}: {'; '.join(results.settings['detectors'])}")

@@ -1,27 +1,54 @@
-"""Show what a checkpoint was trained on, and what it learned."""
+"""Show what a checkpoint was trained on and what it learned, or write its schedule as a figure or a table."""
 
 import argparse
 from typing import TYPE_CHECKING, Any
 
+import l2box
+from l2box.cli.plot import TABLE_HELP, add_labels, check_table
+
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from l2box.admm.model import Unfolded
+    from l2box.admm.schedule import Schedule
 
 FEW_VALUES = 32  # a larger array is shown by its shape alone
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("checkpoint", metavar="CKPT", help="a file, or a name from `l2box list`")
+    add = parser.add_argument
+    add("checkpoints", nargs="+", metavar="CKPT", help="a file, or a name from `l2box list`")
+    add("--plot", metavar="FILE", help="draw their schedules in a .png, .pdf or .svg file")
+    add("--table", metavar="FILE", help=TABLE_HELP)
+    add_labels(parser, "rename checkpoints in the plot and the table, as in runs/a/best.ckpt=Ours")
+    add("--overwrite", action="store_true", help="replace existing files")
 
 
 def run(args: argparse.Namespace) -> None:
+    from l2box.evaluation.comparison import parse_labels, require_distinct
+
+    labels = parse_labels(args.labels, args.checkpoints)
+    names = [labels.get(each, each if len(args.checkpoints) > 1 else "") for each in args.checkpoints]
+    require_distinct(names)
+    models = dict(zip(names, args.checkpoints, strict=True))
+    if args.table is not None:
+        check_table(args.table, args.overwrite, [])
+    if args.plot is not None:
+        l2box.plots.schedule(models, args.plot, overwrite=args.overwrite)
+    if args.table is not None:
+        l2box.export.schedule_table(models, args.table, overwrite=args.overwrite)
+    if outputs := " and ".join(filter(None, (args.plot, args.table))):
+        print(f"wrote {outputs}")
+    for name in () if outputs else args.checkpoints:
+        _print_checkpoint(name)
+
+
+def _print_checkpoint(name: str) -> None:
     from l2box.catalog.kinds import GENERAL
     from l2box.catalog.saved import restore
     from l2box.files.checkpoints import read_checkpoint
-    from l2box.general.building import layers_of
+    from l2box.general.building import schedule_of
 
-    name = GENERAL[16] if args.checkpoint == "general" else args.checkpoint
+    name = GENERAL[16] if name == "general" else name
     saved = read_checkpoint(name)
     detector = None if saved.kind in ("custom", "receiver") else restore(saved)
     print(f"{name}\nkind:       {saved.kind}\nsha256:     {saved.sha256}\nstep:       {saved.step}")
@@ -30,8 +57,8 @@ def run(args: argparse.Namespace) -> None:
     for title, part in parts.items():
         if part:
             print(f"{title + ':':11} {', '.join(f'{name}={_text(value)}' for name, value in part.items())}")
-    if detector is not None and saved.kind == "unfolded":
-        _print_schedule(layers_of(detector))
+    if (schedule := schedule_of(detector)) is not None:
+        _print_schedule(schedule)
     else:
         _print_weights(saved.weights)
 
@@ -54,11 +81,11 @@ def _print_weights(weights: dict[str, "Tensor"]) -> None:
     print(f"\n{format_rows([['weights', 'shape', 'values'], *rows], left=range(3))}")
 
 
-def _print_schedule(detector: "Unfolded") -> None:
+def _print_schedule(schedule: "Schedule") -> None:
     from l2box.evaluation.table import format_rows
 
-    names = detector.schedule()
-    for branch in range(detector.branches):
+    names = schedule()
+    for branch in range(schedule.branches):
         layers = enumerate(zip(*(each[..., branch].tolist() for each in names.values()), strict=True), 1)
         rows = [[layer, *("".join(f"{value:10.3g}" for value in planes) for planes in row)] for layer, row in layers]
         print(f"\nBranch {branch + 1}, least significant plane first")

@@ -46,6 +46,7 @@ class Detector(torch.nn.Module):
 
     name = ""  # as `l2box.load` knows it; the class name stands in for it
     revision = 1  # raised whenever its answers change, so that a saved sweep is not continued by another algorithm
+    llr_revision = 1  # the same for a change to its LLRs alone
     needs_n0 = False
     takes_prior = False
     takes_mixed_orders = False

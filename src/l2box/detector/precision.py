@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from l2box.constants import DOUBLE_BELOW, LEAST_POWER, RECEIVED_SHARE
-from l2box.detector.tensors import column_energy, widest
+from l2box.detector.tensors import column_energy, is_known, widest
 from l2box.problem import Detection, Problem, each_part
 
 _SINGLE = {torch.complex128: torch.complex64, torch.float64: torch.float32}
@@ -29,7 +29,7 @@ def least_noise(y: Tensor, h: Tensor) -> Tensor:
 
 
 def needs_double(y: Tensor, h: Tensor, noise: Tensor) -> bool:
-    return y.dtype == torch.complex64 and bool((noise < DOUBLE_BELOW * signal_level(y, h)).any())
+    return y.dtype == torch.complex64 and is_known((noise < DOUBLE_BELOW * signal_level(y, h)).any())
 
 
 def with_enough_precision(solve: Callable[[Problem], Detection], problem: Problem) -> Detection:

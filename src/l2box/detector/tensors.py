@@ -123,6 +123,11 @@ def full_precision() -> Iterator[None]:
             each.fp32_precision = precision
 
 
+def squash(x: Tensor, scale: float) -> Tensor:
+    """Into the range from -1 to 1, and halfway there at `scale`."""
+    return x / (scale + x.abs())
+
+
 def real_form(matrix: Tensor) -> Tensor:
     """(..., 2U, 2U) for vectors whose real and imaginary parts alternate."""
     rows = torch.stack([torch.view_as_real(matrix.conj().resolve_conj()), torch.view_as_real(matrix).flip(-1)], dim=-3)

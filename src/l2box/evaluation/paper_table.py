@@ -1,15 +1,14 @@
-"""A sweep as a table for a paper: a row for each SNR, and a column for each detector."""
+"""Tables for a paper, in four formats: of error rates by SNR or by layer, and of schedules."""
 
 import csv
 import io
 import re
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from typing import NamedTuple
 
 from l2box import checks
-from l2box.evaluation.points import RATES, Point
-from l2box.evaluation.sweep_table import axis_name
 from l2box.evaluation.table import format_rows
+from l2box.files.atomic import File, written
 from l2box.files.results import text_cell
 
 _LATEX = {character: f"\\{character}" for character in "#$%&_{}"} | {
@@ -21,88 +20,116 @@ _LATEX = {character: f"\\{character}" for character in "#$%&_{}"} | {
     "|": r"\textbar{}",
 }
 
-Rows = dict[float, list[Point | None]]  # for each SNR, each detector's point
+Cell = dict[str, float]  # the value, and for an error rate also its "errors", and perhaps its limits "low" and "high"
 
 
-def table_text(path: Path, title: str, curves: Sequence[tuple[str, list[Point]]], rate: str) -> str:
-    """The table of one rate for labelled curves, in the format that `path` ends in."""
-    writer = WRITERS[checks.suffix(path, WRITERS)]
-    if not curves:
-        raise ValueError("there are no points to put in a table")
-    by_snr = [{point.decibels: point for point in points} for _, points in curves]
-    rows = {snr: [curve.get(snr) for curve in by_snr] for snr in sorted({snr for curve in by_snr for snr in curve})}
-    labels = [" ".join(label.splitlines()) for label, _ in curves]
-    return "\n".join(writer(" ".join(title.splitlines()), axis_name(curves[0][1]), labels, rows, rate)) + "\n"
+class Column(NamedTuple):
+    label: str
+    cells: dict[float, Cell]  # by their places on the table's axis
+    latex: str = ""  # in place of the label
+
+    @property
+    def parts(self) -> list[str]:
+        return list(next(iter(self.cells.values())))
 
 
-def _latex(title: str, axis: str, labels: list[str], rows: Rows, rate: str) -> list[str]:
+class Table(NamedTuple):
+    caption: str
+    axis: str  # the head of the first column
+    columns: Sequence[Column]
+
+    def save(self, path: File, overwrite: bool) -> None:
+        """In the format that `path` ends in."""
+        writer = WRITERS[checks.suffix(checks.path("path", path), WRITERS)]
+        if not self.columns:
+            raise ValueError("there are no points to put in a table")
+        columns = [column._replace(label=_one_line(column.label)) for column in self.columns]
+        with written(path, overwrite) as scratch:
+            lines = writer(Table(_one_line(self.caption), self.axis, columns))
+            scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+    def places(self) -> list[float]:
+        return sorted({place for column in self.columns for place in column.cells})
+
+    def texts(self, number: Callable[[str], str]) -> list[list[str]]:
+        """A cell for each column, with any errors in brackets. A rate without errors is shown by its upper limit."""
+
+        def text(cell: Cell) -> str:
+            value, *_ = cell.values()
+            if "errors" not in cell:
+                return number(f"{value:.3g}")
+            bound = number(f"<{cell['high']:.2e}") if "high" in cell else "-"
+            return f"{number(f'{value:.2e}') if value else bound} ({cell['errors']})"
+
+        return [
+            [number(f"{place:g}"), *(text(each.cells[place]) if place in each.cells else "" for each in self.columns)]
+            for place in self.places()
+        ]
+
+    def numbers(self, missing: str) -> list[list[str]]:
+        """A cell for each part of each column. A rate of zero is missing too, since it has no logarithm."""
+
+        def text(cell: Cell, part: str) -> str:
+            if part not in cell or ("errors" in cell and part != "errors" and not cell[part]):
+                return missing
+            return str(cell[part]) if part == "errors" else f"{cell[part]:.6e}"
+
+        return [
+            [f"{place:g}", *(text(each.cells.get(place, {}), part) for each in self.columns for part in each.parts)]
+            for place in self.places()
+        ]
+
+
+def latex_text(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in _one_line(text))
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.splitlines())
+
+
+def _latex(table: Table) -> list[str]:
     """A tabular that needs no package, for \\input."""
 
-    def number(sign: str, value: float) -> str:
-        mantissa, exponent = f"{value:.2e}".split("e")
-        return rf"${sign}{mantissa} \times 10^{{{int(exponent)}}}$"
+    def number(text: str) -> str:
+        return "${}$".format(re.sub(r"e([-+]\d+)", lambda found: rf" \times 10^{{{int(found[1])}}}", text))
 
-    header = ["SNR (dB)" if axis == "SNR" else "$E_b/N_0$ (dB)"]
-    header += ["".join(_LATEX.get(character, character) for character in label) for label in labels]
-    body = [[f"${snr:g}$", *(_cell(point, rate, number) for point in points)] for snr, points in rows.items()]
-    first, *rest = (" & ".join(row) + r" \\" for row in (header, *body))
+    header = [
+        table.axis.replace("Eb/N0", "$E_b/N_0$"),
+        *(each.latex or latex_text(each.label) for each in table.columns),
+    ]
+    first, *rest = (" & ".join(row) + r" \\" for row in (header, *table.texts(number)))
     begin = rf"\begin{{tabular}}{{{'r' * len(header)}}}"
-    return [f"% {_caption(title, rate)}", begin, r"\hline", first, r"\hline", *rest, r"\hline", r"\end{tabular}"]
+    return [f"% {table.caption}", begin, r"\hline", first, r"\hline", *rest, r"\hline", r"\end{tabular}"]
 
 
-def _markdown(title: str, axis: str, labels: list[str], rows: Rows, rate: str) -> list[str]:
+def _markdown(table: Table) -> list[str]:
     def text(label: str) -> str:
         return re.sub(r"[\\`*_\[\]<>|$~&]", r"\\\g<0>", label)
 
-    header = [f"{axis} (dB)", *map(text, labels)]
-    body = [[f"{snr:g}", *(_cell(point, rate, "{}{:.2e}".format) for point in points)] for snr, points in rows.items()]
-    table = (f"| {' | '.join(row)} |" for row in (header, ["---:"] * len(header), *body))
-    return [text(_caption(title, rate)), "", *table]
+    header = [table.axis, *(text(column.label) for column in table.columns)]
+    rows = (f"| {' | '.join(row)} |" for row in (header, ["---:"] * len(header), *table.texts(str)))
+    return [text(table.caption), "", *rows]
 
 
-def _pgfplots(title: str, axis: str, labels: list[str], rows: Rows, rate: str) -> list[str]:
-    """Four columns for each detector, under a name that TeX can take as it is. A missing value is nan."""
-    header, notes = ["snr" if axis == "SNR" else "ebn0"], [f"# {RATES[rate][0]}, its 95% limits and errors: {title}"]
-    for label in labels:
-        name = re.sub(r"[^A-Za-z0-9.]+", "-", label).strip("-") or "curve"
-        while set(header) & set(own := [name + end for end in ("", "-low", "-high", "-errors")]):
+def _pgfplots(table: Table) -> list[str]:
+    """Under names that TeX can take as they are. A missing value is nan."""
+    header, notes = [table.axis.split()[0].replace("/", "").lower()], [f"# {table.caption}"]
+    for column in table.columns:
+        name = re.sub(r"[^A-Za-z0-9.]+", "-", column.label).strip("-") or "curve"
+        while set(header) & set(own := [name, *(f"{name}-{part}" for part in column.parts[1:])]):
             name += "x"
         header += own
-        notes += [f"# {name} is {label}"] if name != label else []
-    return [*notes, format_rows([header, *_numbers(rows, rate, "nan")])]
+        notes += [f"# {name} is {column.label}"] if name != column.label else []
+    return [*notes, format_rows([header, *table.numbers("nan")])]
 
 
-def _csv(title: str, axis: str, labels: list[str], rows: Rows, rate: str) -> list[str]:
-    """The same four columns, for a spreadsheet. A missing value is an empty cell."""
-    ends = (rate.upper(), "low", "high", "errors")
-    header = [f"{axis} (dB)", *(text_cell(f"{label} {end}") for label in labels for end in ends)]
+def _csv(table: Table) -> list[str]:
+    """For a spreadsheet. A missing value is an empty cell."""
+    names = (text_cell(f"{column.label} {part}".rstrip()) for column in table.columns for part in column.parts)
     text = io.StringIO()
-    csv.writer(text).writerows([header, *_numbers(rows, rate, "")])
+    csv.writer(text).writerows([[table.axis, *names], *table.numbers("")])
     return text.getvalue().splitlines()
-
-
-def _numbers(rows: Rows, rate: str, missing: str) -> list[list[object]]:
-    """For each SNR, each detector's rate, its 95% limits and its errors."""
-
-    def cells(point: Point | None) -> list[object]:
-        if point is None:
-            return [missing] * 4
-        values = (getattr(point, rate), *getattr(point, f"{rate}_interval"))
-        return [*(f"{value:.6e}" if value else missing for value in values), getattr(point, RATES[rate][1])]
-
-    return [[f"{snr:g}", *(cell for point in points for cell in cells(point))] for snr, points in rows.items()]
-
-
-def _cell(point: Point | None, rate: str, number: Callable[[str, float], str]) -> str:
-    if point is None:
-        return ""
-    errors = getattr(point, RATES[rate][1])
-    shown = number("", getattr(point, rate)) if errors else number("<", getattr(point, f"{rate}_interval")[1])
-    return f"{shown} ({errors})"
-
-
-def _caption(title: str, rate: str) -> str:
-    return f"{RATES[rate][0]}, with the errors counted in brackets: {title}"
 
 
 WRITERS = {".tex": _latex, ".md": _markdown, ".dat": _pgfplots, ".csv": _csv}

@@ -10,10 +10,9 @@ from pydantic import AfterValidator, BaseModel
 
 from l2box import checks
 from l2box.checks.settings import Count, Share, validated
-from l2box.evaluation.paper_table import table_text
 from l2box.evaluation.points import RATES, Point, is_consistent, to_record
-from l2box.evaluation.sweep_table import format_layers, format_points, sweep_title
-from l2box.files.atomic import File, written
+from l2box.evaluation.sweep_table import format_layers, format_points, sweep_title, table_by_layer, table_by_snr
+from l2box.files.atomic import File
 from l2box.files.results import read_results, write_results
 from l2box.qam import Qam
 
@@ -76,20 +75,25 @@ class Results:
         write_results(checks.path("path", path), self.settings, [to_record(point) for point in self], overwrite)
 
     def save_table(
-        self, path: File, *, rate: str | None = None, labels: Mapping[str, str] | None = None, overwrite: bool = False
+        self,
+        path: File,
+        *,
+        rate: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        by_layer: bool = False,
+        overwrite: bool = False,
     ) -> None:
         """Write a table with a row for each SNR: LaTeX (.tex), Markdown (.md), CSV, or data for pgfplots (.dat).
 
         Args:
             rate: as for `snr_at`.
             labels: picks detectors, in the order of the columns, and names them in plain text.
+            by_layer: write a row for each layer instead, and a column for each detector and SNR.
         """
-        path = checks.path("path", path)
         labels = {name: name for name in self.settings["detectors"]} if labels is None else labels
         curves = [(label, points) for name, label in labels.items() if (points := self.curve(name))]
-        text = table_text(path, sweep_title(self.settings), curves, self.rate(rate))
-        with written(path, overwrite) as scratch:
-            scratch.write_text(text, encoding="utf-8")
+        table = table_by_layer if by_layer else table_by_snr
+        table(sweep_title(self.settings), curves, self.rate(rate)).save(path, overwrite)
 
     @classmethod
     def load(cls, path: File) -> "Results":

@@ -28,11 +28,13 @@ def plain(value: Any) -> Any:
     return json.loads(text, parse_constant=str)
 
 
-def describe_detector(detector: Detector | Receiver) -> dict[str, Any]:
+def describe_detector(detector: Detector | Receiver, soft: bool = False) -> dict[str, Any]:
     """Its kind, its options and its weights, and the fingerprint of its algorithm."""
-    description = {"kind": detector.title, "options": detector.options, "algorithm": fingerprint(detector)}
+    description: Settings = {"kind": detector.title, "options": detector.options, "algorithm": fingerprint(detector)}
     if isinstance(detector, Receiver):
-        description["detector"] = describe_detector(detector.detector)
+        description["detector"] = describe_detector(detector.detector, soft=True)
+    elif soft and detector.llr_revision > 1:
+        description["llr_revision"] = detector.llr_revision
     if checkpoint := getattr(detector, "checkpoint_hash", None):
         description["checkpoint_sha256"] = checkpoint
     if weights := [parameter.detach().cpu().reshape(-1) for parameter in detector.parameters()]:

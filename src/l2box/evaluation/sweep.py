@@ -90,7 +90,7 @@ def ber(
     snrs = _snrs(snr_db, ebn0_db, link, framing)
     settings: Settings = {
         "link": link.describe(),
-        "detectors": {name: describe_detector(detector) for name, detector in named.items()},
+        "detectors": {name: describe_detector(detector, soft or bool(framing)) for name, detector in named.items()},
         "axis": "snr" if ebn0_db is None else "ebn0",
         "snr_db": list(snrs),
         **({} if ebn0_db is None else {"ebn0_db": list(snrs.values())}),

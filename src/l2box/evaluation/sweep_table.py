@@ -4,10 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
-from l2box.evaluation.points import Point
+from l2box.evaluation.paper_table import Cell, Column, Table
+from l2box.evaluation.points import RATES, Point
 from l2box.evaluation.table import format_rows, link_title
 
 Columns = dict[str, Callable[[Point], object]]
+Curves = Sequence[tuple[str, list[Point]]]  # with their labels
 
 
 def sweep_title(settings: Mapping[str, Any]) -> str:
@@ -46,6 +48,31 @@ def format_layers(curve: Sequence[Point]) -> str:
     rows = [[layer, *cells] for layer, cells in enumerate(zip_longest(*columns, fillvalue="-"), 1)]
     output = ["output", *(_counted(point.bit_errors, point.bits) for point in curve)]
     return f"{curve[0].detector}: BER (bit errors) after each layer\n{format_rows([header, *rows, output])}"
+
+
+def table_by_snr(title: str, curves: Curves, rate: str) -> Table:
+    """For a paper: each rate, with its 95% limits and its errors."""
+    name, errors, _ = RATES[rate]
+
+    def cell(point: Point) -> Cell:
+        low, high = getattr(point, f"{rate}_interval")
+        return {rate.upper(): getattr(point, rate), "low": low, "high": high, "errors": getattr(point, errors)}
+
+    columns = [Column(label, {point.decibels: cell(point) for point in points}) for label, points in curves]
+    axis = axis_name([point for _, points in curves for point in points])
+    return Table(f"{name}, with the errors counted: {title}", f"{axis} (dB)", columns)
+
+
+def table_by_layer(title: str, curves: Curves, rate: str) -> Table:
+    name, errors, trials = RATES[rate]
+    columns = []
+    for label, point in ((label, point) for label, points in curves for point in points if point.layer_bit_errors):
+        counts, sent = enumerate(getattr(point, f"layer_{errors}"), 1), getattr(point, trials)
+        cells: Any = {layer: {rate.upper(): count / sent, "errors": count} for layer, count in counts}
+        columns.append(Column(f"{label} at {point.decibels:g} dB", cells))
+    if not columns:
+        raise ValueError("there are no counts by layer: the sweep needs by_layer, and a detector with layers")
+    return Table(f"{name} after each layer, with the errors counted: {title}", "Layer", columns)
 
 
 def _counted(errors: int, trials: int) -> str:

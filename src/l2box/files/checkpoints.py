@@ -37,7 +37,7 @@ class Checkpoint(NamedTuple):
     path: Path
     sha256: str
     step: int
-    kind: Literal["unfolded", "oampnet", "receiver", "custom"]  # a custom detector's class comes from the caller
+    kind: Literal["unfolded", "admin", "admm", "ps-admm", "oampnet", "receiver", "custom"]  # the last has no class here
     config: Record  # the whole training config; empty if no run wrote the file
     link: Record  # the keywords of Link and `snr`, or for a mixture `qam` and the names of its kinds of link
     detector: Record  # its options

@@ -69,7 +69,7 @@ def checkpoint(content: Record) -> None:
 
 def run_settings(settings: Record) -> Record:
     """Those of a run that is resumed, with what it did where its release had no such setting."""
-    return {"validation_seed": settings.get("seed", 0)} | without_idle_options(settings)
+    return {"validation_seed": settings.get("seed", 0), "smoothing": 0.0} | without_idle_options(settings)
 
 
 def without_idle_options(settings: Record) -> Record:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from l2box.constants import FEATURES, KNEE, SOURCE_LIMIT
-from l2box.general.evidence import squash
+from l2box.detector.tensors import squash
 from l2box.general.network import Network
 
 SOURCES = ("list", "refined", "layers", "linear")

@@ -5,6 +5,7 @@ from typing import Any
 
 from l2box.admm.analytical import Analytical
 from l2box.admm.model import Unfolded
+from l2box.admm.schedule import Schedule
 from l2box.general.model import General
 from l2box.general.options import GeneralOptions
 
@@ -30,11 +31,17 @@ def layers_of(detector: Any) -> Any:
     return detector.unfolded if isinstance(detector, General) else detector
 
 
+def schedule_of(detector: Any) -> Schedule | None:
+    """The scalars of each layer, if the detector has any."""
+    schedule = getattr(layers_of(detector), "schedule", None)
+    return schedule if isinstance(schedule, Schedule) else None
+
+
 def option_names(kind: type) -> list[str]:
     """The keywords that `build` takes for a class, beside `qam`."""
     names = [each.name for each in inspect.signature(kind).parameters.values() if each.kind is each.KEYWORD_ONLY]
     if issubclass(kind, Unfolded):
-        unused = ("layers", "learn", "blend") if issubclass(kind, Analytical) else ()
+        unused = ("layers", "learn", "feedback", "blend") if issubclass(kind, Analytical) else ()
         names += [name for name in (*kind.option_model.model_fields, *STAGE_OPTIONS) if name not in unused]
     return names
 

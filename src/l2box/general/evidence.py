@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from l2box.constants import MOST_EXPONENT
+from l2box.detector.tensors import squash
 from l2box.problem import Detection, Problem, Work
 from l2box.search.equations import NormalEquations
 from l2box.search.linear import Linear
@@ -42,7 +43,8 @@ class Evidence(NamedTuple):
 
     pruned_odds: Tensor  # the log-odds that the truth is none of the candidates that were seen
     distance: Tensor  # of the answer from the linear estimate, in standard deviations of the truth's
-    spare: Tensor  # the nats for each user that the channel could carry beyond the answer
+    spare: Tensor  # the nats that the channel could carry beyond the answer
+    lead: Tensor  # the log-odds of the answer against all other points, if those were Gaussian
     union_bound: Tensor  # ln of a bound on the chance that a search loses the truth on this channel, whatever y is
     features: Tensor  # (..., FEATURES) between -3 and 3, for the networks
 
@@ -81,12 +83,7 @@ def weigh(scene: Scene, answer: Answer, with_pairs: bool) -> Evidence:
     odds = [(two, 8), (pruned_odds, 8), (lead, 4 * root), (distance, 3), (one, 8), (spare, users)]
     features = [4 * share - 1.5 for share in shares] + [3 * squash(value, scale) for value, scale in odds]
     stacked = torch.stack([each + torch.zeros_like(misfit) for each in features], -1)
-    return Evidence(pruned_odds, distance, spare / users, _union_bound(normal, linear), stacked)
-
-
-def squash(x: Tensor, scale: float) -> Tensor:
-    """Into the range from -1 to 1, and halfway there at `scale`."""
-    return x / (scale + x.abs())
+    return Evidence(pruned_odds, distance, spare, lead, _union_bound(normal, linear), stacked)
 
 
 def _union_bound(normal: NormalEquations, linear: Linear) -> Tensor:

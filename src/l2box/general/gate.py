@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from l2box.constants import FAILURE_ODDS, FEATURES, LOGISTIC_SCALE
+from l2box.constants import FAILURE_ODDS, FEATURES, LOGISTIC_SCALE, MARGIN
 from l2box.general.evidence import Evidence
 from l2box.general.network import Network
 from l2box.general.searcher import Round
@@ -43,4 +43,9 @@ class Gate(torch.nn.Module):
 
     def forward(self, evidence: Evidence, search: Round) -> Tensor:
         """(C, M) true where the gain is above the cost."""
-        return self.gain(evidence, search) > math.log(search.cost)
+        return (self.gain(evidence, search) > math.log(search.cost)) & ~is_hopeless(evidence)
+
+
+def is_hopeless(evidence: Evidence) -> Tensor:
+    """Whether the channel leaves over a million answers equally likely. No list can then stand for them."""
+    return evidence.spare < -MARGIN

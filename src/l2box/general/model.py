@@ -36,7 +36,7 @@ class General(Detector):
         blend: learn the stages too. Otherwise they keep their starting values, and are no parameters.
     """
 
-    revision = 2
+    revision = 3
     has_llr = takes_prior = takes_mixed_orders = has_layers = True
     compiles = False
     tunable = Unfolded.tunable

@@ -3,6 +3,7 @@
 `Plan` runs them, and each subclass says what they are for its number of users.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -10,12 +11,13 @@ from torch import Tensor
 
 from l2box import constants
 from l2box.general.evidence import Answer, Evidence, Scene, weigh
+from l2box.general.noise import with_credible_noise
 from l2box.general.searcher import Round
 from l2box.problem import Detection, Problem, Work
 from l2box.search import tree
 from l2box.search.equations import NormalEquations
-from l2box.search.linear import equalise
-from l2box.search.lists import dropped_odds, list_llrs, with_fallback
+from l2box.search.linear import Linear, equalise, with_fallback
+from l2box.search.lists import dropped_odds, list_llrs
 from l2box.search.pair import solve_pair
 
 # What "best" multiplies the paths and the restarts by, and divides the price by. Each is a choice of budget.
@@ -51,26 +53,41 @@ class Plan:
 
     def __init__(self, model: Any, effort: Effort, antennas: int, users: int) -> None:
         self.model, self.qam, self.effort, self.antennas, self.users = model, model.qam, effort, antennas, users
+        self.bits = int(self.qam.used(users).sum())
         # At the low SNRs where QPSK works, the likeliest vector has more wrong symbols than even MMSE's answer.
         self.is_bitwise = model.is_learned and self.qam.planes == 1
 
     def run(self, problem: Problem, soft: bool) -> Detection:
-        scene = self.scene(problem, soft)
-        start = self.start(scene)
-        answer = self.first_answer(scene, start, soft)
+        scene = self.scene(problem)
+        start, by_bit = self.start(scene), self.decides_by_bit(scene)
+        needs_llr = soft or bool(by_bit.any())
+        answer = self.first_answer(scene, start, needs_llr)
         in_doubt = torch.ones_like(answer.paths, dtype=torch.bool)
         for search in self.rounds():
             if search.gate:
                 in_doubt = in_doubt & self.model.gate(self.evidence(scene, answer), search)
             answer = self.model.searcher(scene, answer, search, in_doubt)
-        llr = self.read_out(scene, answer) if soft else None
-        return Detection(self.estimate(scene, start, answer), llr, work=answer.work)
+        symbols, llr = self.decisions(scene, answer), None
+        if needs_llr:
+            llr = self.read_out(scene, answer)
+            symbols = self.likelier_bits(scene, llr).where(by_bit[..., None], symbols)
+        return Detection(self.estimate(scene, start, symbols), llr, work=answer.work)
 
-    def scene(self, problem: Problem, soft: bool) -> Scene:
+    def scene(self, problem: Problem) -> Scene:
         """Run the layers where they pay, and the linear estimate."""
-        normal, unfolded = NormalEquations.of(problem, self.qam, constants.MAX_PRIOR), self.model.unfolded
-        layers = unfolded.run(problem, soft=soft and self.model.is_learned) if self.runs_layers() else None
-        return Scene(problem, normal, equalise(normal, tree.prior_gaussians(normal)), layers)
+        normal = NormalEquations.of(problem, self.qam, constants.MAX_PRIOR)
+        layers = self.model.unfolded.run(problem, soft=False) if self.runs_layers() else None
+        return Scene(problem, *self.believed(normal, equalise(normal, tree.prior_gaussians(normal))), layers)
+
+    def believed(self, normal: NormalEquations, linear: Linear) -> tuple[NormalEquations, Linear]:
+        return with_credible_noise(normal, linear)
+
+    def decides_by_bit(self, scene: Scene) -> Tensor:
+        """(C, M) where the signs of the LLRs make fewer errors than the best vector that will be found.
+
+        That is so without a search, and where the channel cannot carry the bits, so that many vectors fit as well.
+        """
+        return (scene.linear.capacity < math.log(2) * self.bits) | (not self.effort.paths)
 
     def runs_layers(self) -> bool:
         return not self.model.skip_layers
@@ -106,25 +123,32 @@ class Plan:
         else:
             refined = equalise(normal.noisier(misfit), linear.gaussians).llr(normal)
         if not self.blends():
-            return with_fallback(answer.llr, refined, dropped_odds(normal, linear, evidence.pruned_odds, answer.paths))
-        layers = torch.zeros_like(refined) if scene.layers is None else scene.layers.llr
-        used_bits = int(self.qam.used(self.users).sum())
-        return model.blend([answer.llr, refined, layers, linear.llr(normal)], evidence.features, used_bits)
+            return with_fallback(answer.llr, refined, self.dropped_odds(scene, answer, evidence))
+        layers = torch.zeros_like(refined)
+        if scene.layers is not None:
+            layers = model.unfolded.readout(self.qam, scene.layers.estimate, scene.problem._replace(n0=normal.noise))
+        return model.blend([answer.llr, refined, layers, linear.llr(normal)], evidence.features, self.bits)
+
+    def dropped_odds(self, scene: Scene, answer: Answer, evidence: Evidence) -> Tensor:
+        """(C, M) the log-odds that the truth is in no list."""
+        return dropped_odds(scene.normal, scene.linear, evidence.pruned_odds, answer.paths)
 
     def blends(self) -> bool:
         return self.model.is_learned
 
-    def estimate(self, scene: Scene, start: Tensor, answer: Answer) -> Tensor:
-        """The start where the searches agree with it, and otherwise their decisions."""
-        symbols = self.decisions(scene, answer)
+    def estimate(self, scene: Scene, start: Tensor, symbols: Tensor) -> Tensor:
+        """The start where the decisions agree with it, and otherwise those."""
         agrees = self.qam.differences(self.qam.slice(start.detach()), symbols) == 0
         return start.where(agrees[..., None], symbols)
 
     def decisions(self, scene: Scene, answer: Answer) -> Tensor:
         if not self.is_bitwise:
             return answer.symbols
-        posterior = answer.llr if scene.normal.prior is None else answer.llr + scene.normal.prior
-        return self.qam.modulate(posterior > 0, answer.symbols.dtype).where(answer.paths[..., None] > 0, answer.symbols)
+        return self.likelier_bits(scene, answer.llr).where(answer.paths[..., None] > 0, answer.symbols)
+
+    def likelier_bits(self, scene: Scene, llr: Tensor) -> Tensor:
+        posterior = llr if scene.normal.prior is None else llr + scene.normal.prior
+        return self.qam.modulate(posterior > 0, scene.problem.y.dtype)
 
     def most_work(self) -> Work:
         rounds, layers = self.rounds(), self.model.unfolded.most_work(self.antennas, self.users).layers
@@ -144,10 +168,16 @@ class OneOrTwoUsers(Plan):
     def read_out(self, scene: Scene, answer: Answer) -> Tensor:
         return answer.llr
 
-    def estimate(self, scene: Scene, start: Tensor, answer: Answer) -> Tensor:
+    def believed(self, normal: NormalEquations, linear: Linear) -> tuple[NormalEquations, Linear]:
+        return normal, linear
+
+    def decides_by_bit(self, scene: Scene) -> Tensor:
+        return torch.zeros_like(scene.normal.noise, dtype=torch.bool)
+
+    def estimate(self, scene: Scene, start: Tensor, symbols: Tensor) -> Tensor:
         if scene.layers is None:  # the start lends only its gradient
-            return self.decisions(scene, answer) + (start - start.detach())
-        return super().estimate(scene, start, answer)
+            return symbols + (start - start.detach())
+        return super().estimate(scene, start, symbols)
 
     def most_work(self) -> Work:
         return super().most_work()._replace(nodes=self.qam.order)
@@ -206,3 +236,7 @@ class ManyUsers(Plan):
 
     def evidence(self, scene: Scene, answer: Answer) -> Evidence:
         return weigh(scene, answer, with_pairs=True)
+
+    def dropped_odds(self, scene: Scene, answer: Answer, evidence: Evidence) -> Tensor:
+        """A search that leans towards its start overrates the paths that it drops, so the answer's lead is used."""
+        return -evidence.lead

@@ -16,10 +16,13 @@ from l2box.link.draws import Batch, Slots
 from l2box.link.link import Link
 from l2box.link.names import MODELS, has_own_size
 from l2box.link.slots import PRB
+from l2box.qam import Qam
 
 RANGED = ("antennas", "antennas_per_user", "users", "power_spread", "estimation_error", "interferers")
 WHOLE_SLOT_OPTIONS = ("prbs", "dmrs", "type", "length", "pilots", "data")
 POOLED = ("umi", "uma")  # training draws them from a pool of drops, and each array needs its own
+DEFAULT_MARGIN = (0.75, 2.25)  # bits a user: it covers the fall of the error curve on every link
+SAMPLE_CHANNELS = 32
 LEAST_CAPACITY = 0.25  # bits a user, however low the margin
 LEAST_THERMAL_SHARE = 0.1  # of the noise, however large the estimation error
 MAX_SNR_DB = 80.0  # a singular channel may carry its bits at no SNR
@@ -138,6 +141,15 @@ def at_margin(batch: Batch, link: Link, bits: float, margin: tuple[float, float]
     n0 = torch.maximum(level - (link.assumed_noise(batch) - batch.n0), LEAST_THERMAL_SHARE * level)
     clean = batch.symbols @ batch.true_h[:, 0].mT
     return batch._replace(y=clean + (batch.y - clean) * (n0 / batch.n0).sqrt()[..., None], n0=n0)
+
+
+def suitable_snr(link: Link) -> list[float]:
+    """The whole decibels that enclose the usual margin, on the link's median channel."""
+    h = link.analogue().draw(SAMPLE_CHANNELS * link.vectors_per_channel, 0, stream="train").true_h
+    capacity = Qam(link.qam).used(link.users).sum() / link.users + torch.tensor(DEFAULT_MARGIN)
+    n0 = noise_for_capacity(h.reshape(-1, *h.shape[-2:]), capacity[None]).median(0).values
+    low, high = (10 * (link.users / n0).log10()).tolist()
+    return [float(math.floor(low)), float(math.ceil(high))]
 
 
 def slots_at_margin(slots: Slots, bits: float, margin: tuple[float, float], generator: torch.Generator) -> Slots:

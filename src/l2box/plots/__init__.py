@@ -2,5 +2,6 @@
 
 from l2box.plots.curves import ber_curves
 from l2box.plots.layers import ber_by_layer
+from l2box.plots.schedules import schedule
 
-__all__ = ["ber_by_layer", "ber_curves"]
+__all__ = ["ber_by_layer", "ber_curves", "schedule"]

@@ -6,12 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from l2box.constants import LEAST_BELIEF, MARGIN
+from l2box.constants import LEAST_BELIEF
 from l2box.search.equations import NormalEquations
 from l2box.search.linear import Linear
 from l2box.search.tree import Leaves
-
-LIMIT = -math.log(LEAST_BELIEF)
 
 
 @torch.no_grad()
@@ -49,15 +47,3 @@ def dropped_odds(normal: NormalEquations, linear: Linear, pruned_odds: Tensor, p
     plausible = (orders / (1 / linear.gaussians.variance + linear.cancelled)).log().relu().sum(-1)
     crowding = (plausible - paths.log()).relu().minimum((paths * normal.qam.side).log())
     return pruned_odds + math.log(normal.users) + crowding.where(paths > 0, 0)
-
-
-def with_fallback(listed: Tensor, others: Tensor, odds: Tensor) -> Tensor:
-    """The list's LLRs for the probability that it holds, and the `others` for the log-odds (C, M) that it dropped.
-
-    Beyond the margin the dropped bits count as unknown, which spares the core the work of finding the `others`.
-    """
-    others = others.where(odds[..., None, None] > -MARGIN, 0)
-    dropped, held = (each.sigmoid()[..., None, None] for each in (odds, -odds))
-    listed, others = listed.clamp(-LIMIT, LIMIT), others.clamp(-LIMIT, LIMIT)
-    one, zero = (held * (sign * listed).sigmoid() + dropped * (sign * others).sigmoid() for sign in (1, -1))
-    return one.log() - zero.log()

@@ -10,13 +10,13 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard.summary import hparams
 
-from l2box.admm.model import Unfolded
+from l2box.admm.schedule import NEUTRAL
 from l2box.catalog import load
 from l2box.checks.syntax import format_spec
 from l2box.detector import Detector
-from l2box.general.building import layers_of
+from l2box.general.building import schedule_of
 from l2box.link.seeds import seeded
-from l2box.plots.schedule import schedule
+from l2box.plots.schedules import schedule
 from l2box.training.figures import layer_figure, parameter_figure, snr_figure
 from l2box.training.module import DetectorModule
 from l2box.training.saving import BestAndLast
@@ -122,7 +122,10 @@ class Board(Callback):
 
 def _penalties(detector: Detector) -> dict[str, list[float]]:
     """The first branch's, by layer."""
-    if not isinstance(layers := layers_of(detector), Unfolded):
-        return {}
-    named = zip(("rho_box", "rho_sphere"), layers.penalties(), strict=True)
-    return {f"{name}_q{q}": plane for name, values in named for q, plane in enumerate(values.T.tolist(), 1)}
+    scalars = {} if (own := schedule_of(detector)) is None else own()
+    return {
+        f"{name}_q{q}": plane
+        for name, values in scalars.items()
+        if name not in NEUTRAL
+        for q, plane in enumerate(values[..., 0].T.tolist(), 1)
+    }

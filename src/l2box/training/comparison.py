@@ -26,7 +26,7 @@ def compare_run(run: Run, saved: Checkpoint) -> tuple[dict[str, Counts], str | N
     """
     config, constants = run.config, None
     detectors = {"trained": deepcopy(run.untrained), **_starting_checkpoint(run), "untrained": run.untrained}
-    start_from(saved, detectors["trained"])
+    start_from(saved, detectors["trained"], run.examples)
     if config.detector == "unfolded" and not config.varies:
         constants, detectors["best constants"] = _best_constants(run)
     slots = config.kinds[0].slot is not None
@@ -46,7 +46,7 @@ def _starting_checkpoint(run: Run) -> dict[str, Any]:
         if saved.kind == "unfolded":
             detector = restore(saved)
         else:
-            start_from(saved, detector)
+            start_from(saved, detector, run.examples)
     except ValueError as error:  # a resumed run no longer needs the file
         warnings.warn(f"the table has no row for the starting checkpoint: {error}", stacklevel=1)
         return {}
@@ -55,7 +55,7 @@ def _starting_checkpoint(run: Run) -> dict[str, Any]:
 
 def _best_constants(run: Run) -> tuple[str, Any]:
     """They get as many iterations as the model has layers, and its other options."""
-    config, options = run.config, ("equilibrate", "guard", "search", "restarts")
+    config, options = run.config, ("equilibrate", "by_precision", "guard", "search", "restarts")
     fixed = {"iterations": config.layers} | {name: value for name in options if (value := getattr(config, name))}
     rho_box, rho_sphere = (each[0] for each in layers_of(run.untrained).penalties())
     start = load("l2box", config.qam, rho_box=rho_box, rho_sphere=rho_sphere, **fixed)

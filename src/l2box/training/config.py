@@ -15,14 +15,17 @@ from l2box.files.yaml_text import read_yaml
 from l2box.general.building import changed
 from l2box.general.options import SearchOptions
 from l2box.link.link import Link, channel_hash
+from l2box.link.mixture import suitable_snr
 from l2box.link.settings import SLOT_SIZE, LinkSettings
 from l2box.qam import Qam
 from l2box.training.kinds import Kind, kinds_of, override, replaced_by
 from l2box.training.settings import AUTO, CUSTOM, DrawSettings, RunSettings, TrainerOptions, UnfoldedSettings
 
-BUILT_IN = ("unfolded", "oampnet", "receiver")
-DEFAULT_SNR = [17.0, 23.0]
-PENALTIES_LR, DEFAULT_LR = 0.05, 0.02  # with every scalar free, a high rate drifts into chaotic schedules
+UNROLLED = ("admin", "admm", "ps-admm")
+BUILT_IN = ("unfolded", *UNROLLED, "oampnet", "receiver")
+FOR_PENALTIES = {"lr": 0.2, "smoothing": 5e-4}
+FOR_OTHERS = {"lr": 0.02, "smoothing": 0.0}  # with every scalar free, a high rate drifts into chaotic schedules
+VALIDATION_BITS, VALIDATION_CHANNELS = 2**18, (128, 512)  # a BER of 1e-3 then gives over 200 errors
 MODEL_OPTIONS = (*LayerOptions.model_fields, *SearchOptions.model_fields)
 _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
 
@@ -35,12 +38,16 @@ class Config(RunSettings):
         self.trainer = TrainerOptions(**self.trainer).model_dump(exclude_unset=True)
         if self.snr is None:
             is_plain = self.mixture is self.margin is self.slot is None and not self._shared_kind().links.varies
-            self.snr = DEFAULT_SNR if is_plain else AUTO
+            self.snr = suitable_snr(self._shared_kind().links.largest[0]) if is_plain else AUTO
         if self.margin is not None and all(kind.fixed_snr for kind in self.kinds):
             raise ValueError("margin needs snr: auto")
         self._check_detector()
-        if self.lr is None:
-            self.lr = PENALTIES_LR if (self.detector, self.learn) == ("unfolded", "penalties") else DEFAULT_LR
+        name = parse_spec(self.detector)[0]
+        if (self.shared or self.smoothing) and name not in ("unfolded", *UNROLLED, CUSTOM):
+            raise ValueError(f"shared and smoothing are for a schedule of penalties, and {name} has none")
+        defaults = FOR_PENALTIES if name in UNROLLED or (name, self.learn) == ("unfolded", "penalties") else FOR_OTHERS
+        for setting, value in (defaults | {"validation_channels": self._enough_channels()}).items():
+            setattr(self, setting, value if getattr(self, setting) is None else getattr(self, setting))
         for kind in self.kinds:
             self._check_memory(kind)
 
@@ -64,7 +71,9 @@ class Config(RunSettings):
         if self.detector == "unfolded":
             return load("unfolded", self.qam, **{name: getattr(self, name) for name in MODEL_OPTIONS})
         name, options = parse_spec(self.detector)
-        return new_receiver(self.qam, options).requires_grad_() if name == "receiver" else load(self.detector, self.qam)
+        if name == "receiver":
+            return new_receiver(self.qam, options).requires_grad_()
+        return load(name, self.qam, **options | ({"learn": True} if name in UNROLLED else {}))
 
     def trained_on(self) -> dict[str, Any]:
         """The link that a checkpoint records, but for its SNR. Sharing channels only saves time, so it is left out."""
@@ -95,6 +104,11 @@ class Config(RunSettings):
             for kind, entry in zip(self.kinds, self.mixture, strict=True)
         ]
         return self.model_dump(exclude=unused) | shared | {"mixture": mixture}
+
+    def _enough_channels(self) -> int:
+        link, (least, most) = self.link(), VALIDATION_CHANNELS
+        bits = link.vectors_per_draw * int(Qam(self.qam).used(link.users).sum())
+        return least if self.varies else min(max(VALIDATION_BITS // bits, least), most)
 
     def _shared_kind(self) -> Kind:
         return Kind(**{name: getattr(self, name) for name in DrawSettings.model_fields})
@@ -155,6 +169,11 @@ def merge(*layers: Mapping[str, Any]) -> Config:
         mixture = None if "channel" in layer else _giving_way(settings.get("mixture"), layer)
         settings = changed(settings, dict(layer)) if "search" in layer else settings
         settings = override(settings | {"mixture": mixture}, layer) | {"trainer": trainer}
+    name, options = parse_spec(str(settings.get("detector")))
+    if name in UNROLLED:  # it gets as many layers as the unfolded detector would
+        depth = {"iterations": settings.get("layers", LayerOptions().layers)}
+        settings["detector"] = format_spec(name, options | depth if "layers" in layers[-1] else depth | options)
+        layers = tuple({key: value for key, value in layer.items() if key != "layers"} for layer in layers)
     if _names_another_detector(settings):
         # It may borrow a config that was written for the unfolded one, but what is meant for it must not go unused.
         meant = [layer for layer in layers if _names_another_detector(layer) or layer is layers[-1]]

@@ -9,12 +9,11 @@ from typing import Any
 
 from l2box.checks.settings import Positive
 from l2box.checks.syntax import parse_range
-from l2box.link.mixture import LinkFamily, channel_list
+from l2box.link.mixture import DEFAULT_MARGIN, LinkFamily, channel_list
 from l2box.link.names import channel_name
 from l2box.link.settings import LinkSettings
 from l2box.training.settings import AUTO, DrawSettings
 
-DEFAULT_MARGIN = (0.75, 2.25)  # covers the fall of the error curve on every link
 SLOT_MARGIN = (-2.0, 1.0)  # where codes of the usual rates work
 MAX_MARGIN = 20
 

@@ -1,8 +1,10 @@
 """The LightningModule: a training step, its loss, and the optimiser."""
 
+import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,7 +16,7 @@ from l2box.admm.model import Unfolded
 from l2box.catalog.kinds import kind_of
 from l2box.files import migrations
 from l2box.files.checkpoints import KEY, description
-from l2box.general.building import layers_of
+from l2box.general.building import layers_of, schedule_of
 from l2box.general.model import STAGES
 from l2box.link.seeds import generator_for, seeded
 from l2box.problem import Detection, Problem
@@ -28,8 +30,10 @@ from l2box.training.start import first_move
 
 WARM_UP = 0.15
 GRADIENT_CLIP = 1.0
+FEW_ERRORS = 200  # with fewer, two runs that differ by a fifth cannot be ranked
 # The effect of the decay compounds over the layers. Each of the gate's networks learns from only some of the steps.
-RATE_SCALES = {"dual_decay": 0.3, "gate.": 5}
+RATE_SCALES = {"dual_decay": 0.3, "gate.": 5, "feedback.": 0.1}
+FEEDBACK_START = 0.3  # of the steps. Trained from the start, it leads the schedule into a poor basin.
 _RECORDED = ("vectors", "vector_errors", "symbols", "symbol_errors", "bits", "bit_errors", "ber", "ser", "information")
 
 
@@ -57,6 +61,9 @@ class DetectorModule(LightningModule):
 
     def training_step(self, example: Example, index: int) -> Tensor:
         loss = self._seeded_loss(example, self.config.seed, "train", self.global_step, self.global_rank)[0]
+        if self.config.smoothing:
+            roughness = sum(each.diff(dim=0).square().mean(-1).sum() for each in self._offsets())
+            loss = loss + self.config.smoothing * roughness
         self.log("train/loss", loss, batch_size=1)
         if self.trainer.world_size > 1:  # DDP wants a gradient for each parameter, also one that this step skipped
             loss = loss + 0 * sum(each.sum().real for each in self.parameters())
@@ -101,10 +108,13 @@ class DetectorModule(LightningModule):
             scale = next((scale for part, scale in RATE_SCALES.items() if part in name), 1)
             groups.append({"params": [value], "lr": scale * float(self.config.lr or 0)})
         optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
-        cycle = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: one_cycle((step + 0.5) / self.config.steps))
+        cycle = torch.optim.lr_scheduler.LambdaLR(optimizer, [partial(self._rate, name) for name in self._trained()])
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        for each in self._offsets() if self.config.shared else ():  # equal layers with equal gradients stay equal
+            if each.grad is not None:
+                each.grad[:] = each.grad.sum(0)
         # Gradients are already shared here, so all ranks stop together.
         norm = torch.nn.utils.get_total_norm([each.grad for each in self.parameters() if each.grad is not None])
         if not norm.isfinite():
@@ -123,6 +133,8 @@ class DetectorModule(LightningModule):
         # The starting point has been validated by now, so the best checkpoint is never worse than it.
         if self.global_step == 0 and isinstance(layers := layers_of(self.detector), Unfolded):
             first_move(layers, self.config)
+        for each in self._offsets() if self.config.shared and self.global_step == 0 else ():
+            each.data[:] = each.mean(0)
 
     def train_dataloader(self) -> DataLoader[Example]:
         return _loader(_Steps(self.examples, range(self.first_step, self.config.steps), self.global_rank))
@@ -138,14 +150,15 @@ class DetectorModule(LightningModule):
 
     def validation_step(self, example: Example, index: int) -> None:
         loss, found = self._seeded_loss(example, self.config.validation_seed, "validation", index)
-        layers = layers_of(self.detector)
-        scalars = layers.schedule().values() if isinstance(layers, Unfolded) else ()
+        scalars = () if (schedule := schedule_of(self.detector)) is None else schedule().values()
         if not all(each.float().isfinite().all() for each in (loss, *scalars)):
             raise Diverged(f"the estimates after step {self.global_step} are not finite")
         self.scores.add(example, found, example.count(found))
         self.scores.loss += example.weight * loss.item()
 
     def on_validation_epoch_end(self) -> None:
+        if self.global_step == 0 and self.trainer.is_global_zero:
+            self._comment_on_the_start()
         # For callbacks that watch a metric. `Board` tells the loggers, which Lightning would not do at step 0.
         self.log_dict(self.metrics(), logger=False, sync_dist=True)
 
@@ -182,6 +195,25 @@ class DetectorModule(LightningModule):
                 f"no gradient reaches the parameters of {self.detector.title}: "
                 f"{where} must not slice, round, detach or leave torch"
             )
+
+    def _comment_on_the_start(self) -> None:
+        counts, log = self.scores.counts, logging.getLogger(__name__)
+        found = f"{counts.bit_errors:,} errors in {counts.bits:,} bits"
+        log.info("training at %g to %g dB; the validation starts with %s", *self.examples.snr_range, found)
+        if counts.bit_errors < FEW_ERRORS:
+            log.warning(
+                "with %s the validation curves will be noise: lower --snr, or raise --validation-channels", found
+            )
+
+    def _rate(self, name: str, step: int) -> float:
+        """A parameter's share of its peak rate."""
+        start = FEEDBACK_START if "feedback." in name else 0
+        return one_cycle(max(0, (step + 0.5) / self.config.steps - start) / (1 - start))
+
+    def _offsets(self) -> list[Tensor]:
+        """Those of the schedule, if there is one. Each has the layers on its first axis."""
+        schedule = schedule_of(self.detector)
+        return [] if schedule is None else [schedule.offsets[name] for name in schedule.learned]
 
     def _trained(self) -> dict[str, Tensor]:
         return {name: value for name, value in self.detector.named_parameters() if value.requires_grad}

@@ -88,7 +88,7 @@ class Run:
         if saved is not None and saved.step:
             self._continue_from(saved)
         elif self.config.init is not None:
-            start_from(read_checkpoint(self.config.init), self.detector)
+            start_from(read_checkpoint(self.config.init), self.detector, self.examples)
 
     def execute(self, progress: bool, callbacks: Sequence[Any] = (), logger: Any = None) -> Path:
         if self.step < self.config.steps:
@@ -157,7 +157,7 @@ class Run:
             channel = self.config.plain()["channel"]
             raise ValueError(f"the channels in {channel}, or their split, have changed since {self.folder} began")
         self.step = saved.step
-        start_from(saved, self.detector)
+        start_from(saved, self.detector, self.examples)
 
 
 def _given(config: Source, settings: dict[str, Any]) -> Layers:

@@ -35,6 +35,10 @@ def _devices(name: str, value: Any) -> Any:
     return value if value == AUTO else checks.integer(name, value, 1, 1024)
 
 
+def _count(name: str, value: Any) -> Any:
+    return None if value is None else checks.integer(name, value)
+
+
 def _loss(name: str, value: Any) -> Any:
     if value not in ("default", CUSTOM):
         raise ValueError(f"{name} must be a function (detection, batch), given in Python, got {value!r}")
@@ -60,7 +64,7 @@ class DrawSettings(_RangedLink):
     antennas_per_user: Range = None
     """in place of --antennas"""
     snr: Annotated[Text, checked(_snr)] = None
-    """a range in dB, or auto to follow each channel (default: 17..23, or auto for a mixture)"""
+    """a range in dB, or auto to follow each channel (default: a range that suits the link, or auto for a mixture)"""
     margin: Range = None
     """under --snr auto, the capacity to spare, in bits a user (default: 0.75..2.25, or -2..1 for slots)"""
     unstated_error: Share = 0.0
@@ -109,15 +113,19 @@ class TrainingSettings(Settings):
     """What is trained, and how."""
 
     detector: Text = "unfolded"
-    """unfolded, oampnet, receiver, or your own my_module:Class"""
+    """unfolded, admin, admm, ps-admm, oampnet, receiver, or your own my_module:Class"""
     loss: Annotated[str, checked(_loss)] = "default"
     steps: Annotated[int, checked(checks.integer, 1, 10**9)] = 1000
     """optimiser steps"""
     seed: Seed = 0
     """of the training draws"""
     lr: Positive | None = None
-    """the peak learning rate (default: 0.05 for the penalties alone, and otherwise 0.02)"""
-    loss_floor: Positive = 3e-3
+    """the peak learning rate (default: 0.2 for the penalties alone, and otherwise 0.02)"""
+    smoothing: Weight | None = None
+    """the weight of the squared steps between neighbouring layers' offsets (default: 0.0005 for the penalties alone)"""
+    shared: Flag = False
+    """give all layers the same scalars"""
+    loss_floor: Positive = 0.02
     """a cross-entropy below this counts as solved"""
     middle_weight: Weight = 0.0
     """the weight of the loss at the middle layer"""
@@ -125,8 +133,8 @@ class TrainingSettings(Settings):
     """a checkpoint to start from; without CONFIG, its settings too"""
     validate_every: Count = 100
     """steps between validations, each of which is saved"""
-    validation_channels: Count = 128
-    """the size of the validation set"""
+    validation_channels: Annotated[Any, checked(_count)] = None
+    """the size of the validation set (default: 128, and up to 512 for a link with few bits)"""
     validation_seed: Seed = 0
     """of the validation set and the last table, which runs thus share"""
     mixture: Any = None  # kinds of link: each has a name, a weight, and its own `DrawSettings`

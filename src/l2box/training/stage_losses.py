@@ -14,6 +14,7 @@ from torch.nn.functional import softplus
 from l2box.detector.chunks import normalised
 from l2box.detector.precision import with_enough_precision
 from l2box.general.evidence import Answer, Scene
+from l2box.general.gate import is_hopeless
 from l2box.general.model import General
 from l2box.general.plans import OneOrTwoUsers, Plan
 from l2box.general.searcher import Round
@@ -49,7 +50,7 @@ def stage_loss(detector: General, example: Example) -> Tensor:
 
     def solve(part: Problem) -> Detection:
         with torch.no_grad():
-            scene = plan.scene(part, soft=True)
+            scene = plan.scene(part)
             answer = plan.first_answer(scene, plan.start(scene), soft=True)
         loss, reached = torch.zeros(()), torch.ones_like(answer.paths, dtype=torch.bool)
         for search in plan.rounds():
@@ -70,9 +71,10 @@ def _search_loss(
     differences, logarithms = plan.qam.differences, plan.model.searcher.logarithms
     cost, evidence = search.cost, plan.evidence(scene, before)
     predicted = plan.model.gate.gain(evidence, search)
+    reached = reached & ~is_hopeless(evidence)
     passed, errors = reached & (predicted > math.log(cost)), differences(before.symbols, sent)
     is_beaten = scene.normal.excess(sent[:, :, None], before.symbols)[..., 0] < 0
-    mendable, worth = reached & (errors > 0) & is_beaten, _worth(errors * ~is_beaten, evidence.spare)
+    mendable, worth = reached & (errors > 0) & is_beaten, _worth(errors * ~is_beaten, evidence.spare / plan.users)
     refused = (reached & (errors > 0) if search.is_first else mendable) & ~passed
     share = MOST_REFUSED / max(MOST_REFUSED, int(refused.sum()))
     tried = passed | (refused & (torch.rand(refused.shape).to(predicted) < share))

@@ -13,6 +13,7 @@ from l2box.catalog.kinds import kind_of
 from l2box.catalog.saved import load_weights, restore
 from l2box.checks.syntax import format_spec
 from l2box.detector import Detector
+from l2box.evaluation.trial import count
 from l2box.files.checkpoints import Checkpoint
 from l2box.files.migrations import without_idle_options
 from l2box.general.building import layers_of
@@ -22,10 +23,12 @@ from l2box.link.settings import CHANNEL_SETTINGS
 from l2box.qam import Qam
 from l2box.receiver import Receiver
 from l2box.training.config import MODEL_OPTIONS, Config
+from l2box.training.data import Examples
 
 BRANCH_NOISE = 0.4
 TOP_BOX_OFFSET = 2.0
 SPHERE_OFFSET = -1.5
+HOLDS = (1.0, 2.0, 4.0, 8.0)  # logarithms of the factors that are tried
 
 
 def require_same_order(source: Qam, target: Qam) -> None:
@@ -43,9 +46,8 @@ def inherited(saved: Checkpoint, settings: dict[str, Any]) -> dict[str, Any]:
     own = own | {"detector": saved.kind, "qam": options.pop("qam", own.get("qam", 16))}
     if saved.kind == "unfolded":
         own = without_idle_options(own | {name: options[name] for name in MODEL_OPTIONS if name in options})
-        if own["shallow"] and "layers" in settings:
-            share = own["shallow"] / own["layers"]
-            own["shallow"] = max(1, round(share * checks.integer("layers", settings["layers"])))
+        share = min(1, checks.integer("layers", settings.get("layers", own["layers"])) / own["layers"])
+        own["shallow"] = own["shallow"] and max(1, round(share * own["shallow"]))
     elif saved.kind == "receiver":
         own["detector"] = saved.config.get("detector") or format_spec(saved.kind, options)
     elif saved.kind != "custom":
@@ -77,11 +79,13 @@ def check_trainable(detector: Detector | Receiver, config: Config) -> None:
         detector.check_size(link.antennas, link.users)
 
 
-def start_from(saved: Checkpoint, detector: Any) -> None:
+def start_from(saved: Checkpoint, detector: Any, examples: Examples) -> None:
     """Give `detector` a checkpoint's weights. Only unfolded layers can take those of another shape."""
     if saved.kind == kind_of(detector) == "unfolded":
         source = restore(saved)
         copy_schedule(layers_of(source), layers_of(detector))
+        if layers_of(detector).layers > layers_of(source).layers:
+            quieten(layers_of(detector), layers_of(source).layers, examples)
         for name in STAGES if source.options.get("blend") and detector.options.get("blend") else ():
             getattr(detector, name).load_state_dict(getattr(source, name).state_dict())
     elif isinstance(detector, Receiver):
@@ -92,22 +96,45 @@ def start_from(saved: Checkpoint, detector: Any) -> None:
 
 @torch.no_grad()
 def copy_schedule(source: Unfolded, target: Unfolded) -> None:
-    """Give `target` the scalars of `source`, stretched over its layers and repeated over its branches."""
+    """Give `target` the scalars of `source`, repeated over its branches. Any further layers repeat the last."""
     require_same_order(source.qam, target.qam)
-    if source.learn == "all" and target.learn != "all":
-        raise ValueError("init learned all its scalars, so it needs learn: all")
-    layers, branches = _stretched(source, target), torch.arange(target.branches) % source.branches
+    if source.state_dict().keys() - target.state_dict().keys():
+        needed = ["learn: all", *(name for name in ("by_precision", "feedback") if source.options[name])]
+        raise ValueError(f"init has learned more than this run would keep, so it needs {' and '.join(needed)}")
+    layers, branches = _source_layers(source, target), torch.arange(target.branches) % source.branches
     for name, offsets in source.schedule.offsets.items():
         target.schedule.offsets[name].copy_(offsets[layers][..., branches])
     for name in PENALTIES:
-        target.schedule.offsets[name] += (
-            source.schedule.untrained(name)[layers] / target.schedule.untrained(name)
-        ).log()
+        ratio = source.schedule.untrained(name)[layers][..., branches] / target.schedule.untrained(name)
+        target.schedule.offsets[name] += ratio.log()
     target.readout.load_state_dict(source.readout.state_dict(), strict=False)
+    if source.feedback is not None and target.feedback is not None:
+        weights = source.feedback.state_dict()
+        target.feedback.load_state_dict(weights | {"hidden_bias": weights["hidden_bias"][layers]})
 
 
-def _stretched(source: Unfolded, target: Unfolded) -> torch.Tensor:
-    """The layer of `source` for each of `target`. The one that ends a shallow pass goes on ending it."""
+@torch.no_grad()
+def quieten(layers: Unfolded, first: int, examples: Examples) -> None:
+    """Make the layers from number `first` on keep the answer of those before them, or improve it.
+
+    A large rho_box holds x where it is. Of a few such factors, the one with the fewest validation errors is taken.
+    """
+    offsets = layers.schedule.offsets
+    for name in offsets.keys() - set(PENALTIES):
+        offsets[name][first:] = -name.startswith("relax")  # a projection then leaves x as it is
+    last = offsets["rho_box"][first].clone()
+
+    def errors(hold: float) -> int:
+        offsets["rho_box"][first:] = last + hold
+        return count({"": layers}, examples.validation)[""].bit_errors
+
+    errors(min(HOLDS, key=errors))
+
+
+def _source_layers(source: Unfolded, target: Unfolded) -> torch.Tensor:
+    """The one for each layer of `target`. Fewer are spread evenly, and the end of a shallow pass goes on ending it."""
+    if target.layers >= source.layers:
+        return torch.arange(target.layers).clamp_max(source.layers - 1)
     if 0 < source.shallow < source.layers and 0 < target.shallow < target.layers:
         parts = [(0, source.shallow, target.shallow), (source.shallow, source.layers, target.layers - target.shallow)]
         # Counted from the end, so that a part of one layer takes the last.
