@@ -1,5 +1,6 @@
 """BPSK and square QAM, with unit mean energy and the Gray labels of 3GPP TS 38.211 section 5.1."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -85,6 +86,12 @@ class Qam:
             raise ValueError(f"qam lists {len(self.orders)} orders, but there are {users} users: give one for each")
         return self.orders or (self.order,) * users
 
+    def of_users(self, users: list[int]) -> "Qam":
+        """For some of the users. Its bits stay as wide, even if none of them has the highest order."""
+        some = copy.copy(self)
+        object.__setattr__(some, "orders", self.orders and tuple(self.orders[user] for user in users))
+        return some
+
     def used(self, users: int) -> Tensor:
         """(users, bits_per_symbol) true in the places that carry a bit."""
         return 2 ** torch.arange(self.bits_per_symbol) < torch.tensor(self.for_users(users))[:, None]
@@ -157,17 +164,21 @@ class Qam:
         """(..., bits_per_symbol) ln P(1)/P(0) of symbols seen in complex noise of variance 1 / precision."""
         return self.marginalise(self.log_likelihood(symbols, precision), prior)
 
-    def moments(self, llr: Tensor) -> tuple[Tensor, Tensor]:
-        """(..., users) the mean and variance of each symbol, from the LLRs (..., users, bits_per_symbol)."""
-        if self.mixed:
-            mean, variance = self.axis_moments(self.log_prior(llr, llr))
-            return torch.view_as_complex(mean), variance.sum(-1)
-        # The bits are independent, so the recursion of `modulate` carries the first two moments. That is far quicker.
-        signs = pad((-llr / 2).tanh(), (0, int(self.order == BPSK))).unflatten(-1, (self.planes, 2))
-        mean, square = signs[..., -1, :], self.axes(llr)
-        for depth in range(1, self.planes):
-            mean, square = signs[..., -1 - depth, :] * (2**depth - mean), 4**depth - 2 * 2**depth * mean + square
-        return torch.view_as_complex(mean / self.scale), (square - mean.square()).clamp_min(0).sum(-1) / self.energy
+    def moments(self, llr: Tensor, coupling: Tensor | float = 0) -> tuple[Tensor, Tensor]:
+        """(..., users) the mean and variance of each symbol, from the LLRs (..., users, bits_per_symbol).
+
+        Without `coupling` the bits are independent, and the recursion of `modulate` carries the first two moments.
+        But a symbol whose bit is in doubt lies near that bit's threshold. A coupling of about 1 allows for that.
+        """
+        signs = pad((llr / -2).tanh(), (0, llr.shape[-1] % 2)).unflatten(-1, (-1, 2))
+        sides = self.sides(llr)[:, None] * self.axes(llr)
+        mean = variance = 0 * sides
+        for plane in reversed(range(self.planes)):
+            sign, size = signs[..., plane, :], sides // 2 ** (plane + 1) - mean
+            mean = sign * (size + coupling * (1 - sign * sign) * variance / size.clamp_min(1))
+            variance = variance + size * size - mean * mean
+        scales = self.scales(llr)
+        return torch.view_as_complex(mean / scales[:, None]), variance.clamp_min(0).sum(-1) / scales**2
 
     def axis_moments(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         """(..., users, 2) the mean and variance of `points` under the log-weights (..., users, 2, side)."""

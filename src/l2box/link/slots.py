@@ -22,6 +22,18 @@ POSITIONS = {1: [(2,), (2, 11), (2, 7, 11), (2, 5, 8, 11)], 2: [(2,), (2, 10)]}
 COVERS = [(0, 0), (1 / 2, 0), (0, 1 / 2), (1 / 2, 1 / 2), (1 / 4, 0), (3 / 4, 0), (1 / 4, 1 / 2), (3 / 4, 1 / 2)]
 
 
+def cdm_groups(count: int, subcarriers: int) -> Tensor:
+    """Each subcarrier's group, for DMRS of type 1, which has a `count` of 2, or of type 2, which has 3."""
+    return torch.arange(subcarriers) // (count - 1) % count
+
+
+def cover_code(is_own: Tensor, cover: int, length: int) -> Tensor:
+    """(length, subcarriers) one of `COVERS` on the subcarriers of a group, and 0 on the others."""
+    in_frequency, in_time = COVERS[cover]
+    turns = in_frequency * (is_own.cumsum(0) - 1) + in_time * torch.arange(length)[:, None]
+    return is_own * phasor(2 * math.pi * (turns % 1).float())
+
+
 class Slot:
     """A kind of slot. A subclass's keyword-only arguments are its options, and are kept as attributes."""
 
@@ -115,18 +127,16 @@ class Nr(Slot):
         self.pilot_grid, self.data_mask = self._layout(users)
 
     def _layout(self, users: int) -> tuple[Tensor, Tensor]:
-        subcarrier, generator = torch.arange(PRB * self.prbs), generator_for(0, "test", 0, "dmrs")
-        group = subcarrier % 2 if self.type == 1 else subcarrier // 2 % 3
+        groups, generator = cdm_groups(self.groups, PRB * self.prbs), generator_for(0, "test", 0, "dmrs")
         symbols = torch.tensor(POSITIONS[self.length][self.dmrs - 1])[:, None] + torch.arange(self.length)
         # One sequence of QPSK symbols serves all users, as in one cell.
-        sequence = (torch.randint(4, (*symbols.shape, len(subcarrier)), generator=generator) + 0.5) / 4
-        pilots = torch.zeros(SYMBOLS, len(subcarrier), users, dtype=torch.complex64)
+        sequence = phasor(math.pi / 2 * (torch.randint(4, (*symbols.shape, len(groups)), generator=generator) + 0.5))
+        pilots = torch.zeros(SYMBOLS, len(groups), users, dtype=torch.complex64)
         for user in range(users):
-            own, (in_frequency, in_time) = group == user % self.groups, COVERS[user // self.groups]
-            cover = in_frequency * (own.cumsum(0) - 1) + in_time * torch.arange(self.length)[:, None]
+            code = cover_code(groups == user % self.groups, user // self.groups, self.length)
             # A user spends on its own subcarriers the power that it saves on the others.
-            pilots[symbols, :, user] = self.groups**0.5 * own * phasor(2 * math.pi * ((sequence + cover) % 1).float())
-        data = torch.ones(SYMBOLS, len(subcarrier), dtype=torch.bool)
+            pilots[symbols, :, user] = self.groups**0.5 * (code * sequence).to(pilots)
+        data = torch.ones(SYMBOLS, len(groups), dtype=torch.bool)
         data[symbols] = False
         return pilots, data
 

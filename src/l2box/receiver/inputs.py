@@ -10,9 +10,10 @@ from torch import Tensor
 from l2box import checks
 from l2box.detector import Array
 from l2box.detector.tensors import as_tensor, complex_type, require_finite, widest, without_repeats
+from l2box.receiver.allocations import BLOCK, by_block
 
-MAX_SYMBOLS = 56  # four slots; a longer grid would need windows in time too
-MAX_USERS = 128  # in a slot, since each has up to 32 terms in one regression
+MAX_USERS = 128  # in one resource block, since they share one regression
+EMPTY = 0.4  # places with less than this share of the power around them hold no data
 DEPENDENT = 1e-6  # an eigenvalue of the pilots' correlation matrix that is zero but for rounding in single precision
 
 
@@ -21,8 +22,8 @@ class Grid(NamedTuple):
 
     y: Tensor  # (slots, symbols, subcarriers, B)
     pilots: Tensor  # (slots, symbols, subcarriers, U), perhaps a broadcast view
-    data: Tensor  # (symbols, subcarriers)
-    n0: Tensor | None  # (slots,)
+    data: Tensor | None  # (symbols, subcarriers), or (symbols, subcarriers, U)
+    n0: Tensor  # (slots,) the least that the noise can be
     lead: tuple[int, ...]
 
 
@@ -30,27 +31,36 @@ def checked_grid(y: Array, pilots: Array, data: Array, n0: Array, fading: str) -
     received = as_tensor("y", y)
     known = as_tensor("pilots", pilots).to(received.device)
     lead = _leading_shape(received, known)
-    *grid, antennas = received.shape[-3:]
-    checks.size(antennas, known.shape[-1])
-    checks.entries("the estimated channel", (*lead, *grid, max(antennas, known.shape[-1]), known.shape[-1]))
-    if fading == "slot" and grid[0] > MAX_SYMBOLS:
-        raise ValueError(
-            f"y has {grid[0]} symbols, and a slot may have {MAX_SYMBOLS}: check that its axes are (..., symbols, "
-            "subcarriers, antennas), cut it into slots, or use fading='block' if the channel is constant"
-        )
-    if fading == "slot":
-        checks.integer("the number of users, on the last axis of pilots,", known.shape[-1], 1, MAX_USERS)
-    require_finite("y", received)
-    require_finite("pilots", known)
+    (*grid, antennas), users, distinct = received.shape[-3:], known.shape[-1], without_repeats(known, 3)
+    checks.size(antennas, users)
+    checks.entries("the estimated channel", (*lead, *grid, max(antennas, users), users))
+    checks.entries("the noise's covariance", (*lead, 1 if fading == "block" else grid[1], antennas, antennas))
+    for name, array in (("y", received), ("pilots", distinct)):
+        if not array.sum().isfinite():  # which is far quicker to test
+            require_finite(name, array)
+    _check_pilots(distinct)
     dtype = complex_type(received)
-    _check_pilots(without_repeats(known, 3))
-    mask = _data_mask(data, (without_repeats(known, 3) != 0).any(-1).reshape(-1, *grid))
 
     def flat(part: Tensor) -> Tensor:
         return part.to(dtype).resolve_conj().expand(*lead, *part.shape[-3:]).reshape(-1, *part.shape[-3:])
 
-    noise = None if n0 is None else _noise(as_tensor("n0", n0), lead).to(received.device, dtype.to_real())
-    return Grid(flat(received), flat(known), mask, noise, lead)
+    noise = _noise(as_tensor("n0", 0 if n0 is None else n0), lead).to(received.device, dtype.to_real())
+    return Grid(flat(received), flat(known), None if data is None else _checked_mask(data, distinct), noise, lead)
+
+
+def data_mask(y: Tensor, has_pilot: Tensor, given: Tensor | None, fading: str) -> Tensor:
+    """(symbols, subcarriers, U) where each user sends data in one slot."""
+    present = by_block(has_pilot) | (fading == "block")
+    checks.integer("the number of users in one resource block", int(present.sum(1).max()), 1, MAX_USERS)
+    present = present.repeat_interleave(BLOCK, 0)[: y.shape[1]]
+    if given is not None:
+        return given if given.ndim == 3 else given[..., None] & present
+    taken, power = has_pilot.any(2), torch.view_as_real(y).double().square().sum((2, 3))
+    free = ~taken & present.any(1)
+    beside = free & taken.any(1, keepdim=True)
+    # The places beside the pilots may be empty, as an unused comb is.
+    is_empty = power[beside].mean() < EMPTY * power[taken].mean().minimum(power[free].mean())
+    return (free & ~(beside & is_empty))[..., None] & present
 
 
 def _leading_shape(y: Tensor, pilots: Tensor) -> tuple[int, ...]:
@@ -95,26 +105,22 @@ def _in_slot(index: list[int]) -> str:
     return f" at index {tuple(index)}" if index else ""
 
 
-def _data_mask(data: Array, has_pilot: Tensor) -> Tensor:
-    """For `has_pilot` of (slots, symbols, subcarriers)."""
-    taken = has_pilot.any(0)
-    if data is None:
-        if not has_pilot.equal(taken.expand_as(has_pilot)):
-            raise ValueError("the pilots lie in other places from one slot to the next: give the mask data")
-        mask = ~taken
-    else:
-        mask = (data if isinstance(data, Tensor) else torch.from_numpy(np.array(data))).to(taken.device)
-        if mask.shape != taken.shape:
-            raise ValueError(
-                f"the mask data must have the shape (symbols, subcarriers) = {tuple(taken.shape)}, "
-                f"got {tuple(mask.shape)}"
-            )
-        if not ((mask == 0) | (mask == 1)).all():
-            raise ValueError("the mask data must hold only true and false, or 1 and 0")
-        mask = mask == 1
-    if (both := mask & taken).any():
-        symbol, subcarrier = both.nonzero()[0].tolist()
-        raise ValueError(f"the mask data overlaps the pilots, first at symbol {symbol}, subcarrier {subcarrier}")
+def _checked_mask(data: Array, pilots: Tensor) -> Tensor:
+    mask, shape = torch.tensor(np.array(data)) if not isinstance(data, Tensor) else data, tuple(pilots.shape[-3:])
+    if mask.shape not in (shape, shape[:2]):
+        raise ValueError(
+            f"the mask data must have the shape (symbols, subcarriers) = {shape[:2]}, or (symbols, subcarriers, "
+            f"users) = {shape}, got {tuple(mask.shape)}"
+        )
+    if (mask != mask.bool()).any():
+        raise ValueError("the mask data must hold only true and false, or 1 and 0")
+    mask = mask.to(pilots.device, torch.bool)
+    if (both := mask.reshape(*shape[:2], -1) & pilots.bool()).any():
+        *_, symbol, subcarrier, user = both.nonzero()[0].tolist()
+        raise ValueError(
+            f"the mask data overlaps the pilots, first at symbol {symbol}, subcarrier {subcarrier}, of user {user}. "
+            "If only other users send data there, give a mask for each user"
+        )
     return mask
 
 

@@ -10,18 +10,20 @@ from torch import Tensor
 from l2box import checks
 from l2box.detector import Array, Detector
 from l2box.detector.tensors import as_tensor, full_precision, require_finite
+from l2box.problem import each_part
 from l2box.qam import Qam
-from l2box.receiver import learned
-from l2box.receiver.inputs import Grid, checked_grid
-from l2box.receiver.segment import Segment
-from l2box.receiver.windows import segments
+from l2box.receiver.allocations import regions
+from l2box.receiver.covariance import scatter_of
+from l2box.receiver.estimation import Estimate, Observed, from_decisions, tiled
+from l2box.receiver.hearing import findings, users_of, warn_of
+from l2box.receiver.inputs import Grid, checked_grid, data_mask
+from l2box.receiver.learned import DECODED, Numbers, untrained
+from l2box.receiver.region import detect, receive, relative_error, whitened
+from l2box.receiver.spectra import NEGLIGIBLE
 
 USUAL_ROUNDS = {"slot": 2, "block": 3}  # by the fading
 MAX_ROUNDS = MAX_PASSES = 100
 MAX_DECODED = 20.0  # a decoder's certainty counts its own input many times, and must not outweigh every observation
-CHUNK_ENTRIES = 2**19  # of the channel, in the slots that are worked on together
-
-Place = tuple[slice, slice, slice]  # of slots, symbols and subcarriers
 
 
 class Reception(NamedTuple):
@@ -32,6 +34,16 @@ class Reception(NamedTuple):
     h: Any  # (..., B, U)
     covariance: Any  # (..., B, B) of the noise and interference
     error: Any  # (...) the noise that the error of `h` adds, as a multiple of `covariance`
+    users: Any = None  # a `Users`: what was heard of each, without the axes of the grid
+
+
+class Part(NamedTuple):
+    """A region of one slot, whose `y` was divided by `scale` so that units do not matter."""
+
+    place: tuple[int, slice, slice, Any]  # an index of the slot, the symbols, the subcarriers and the users
+    grid: tuple[Tensor, Tensor, Tensor]  # y, the pilots and the mask of the data there
+    seen: Observed
+    scale: Tensor
 
 
 class Receiver(torch.nn.Module):
@@ -53,7 +65,7 @@ class Receiver(torch.nn.Module):
     """
 
     name = title = "receiver"
-    revision = 1  # as a detector's
+    revision = 2  # as a detector's
     detector: Detector
 
     def __init__(self, detector: Detector, *, rounds: int | None = None, fading: str | None = None) -> None:
@@ -67,8 +79,7 @@ class Receiver(torch.nn.Module):
             "rounds": None if rounds is None else checks.integer("rounds", rounds, 0, MAX_ROUNDS),
             "fading": None if fading is None else checks.choice("fading", fading, USUAL_ROUNDS),
         }
-        self.prior, self.refinement = learned.Prior(), learned.Refinement()
-        self.trust, self.caution = learned.Trust(), learned.Caution()
+        self.learned = untrained()
         self.requires_grad_(False)
 
     @property
@@ -116,6 +127,7 @@ class Receiver(torch.nn.Module):
         *,
         decode: Callable[[Array], Array] | None = None,
         passes: int = 1,
+        warn: bool = True,
     ) -> Reception:
         """Receive whole grids. NumPy in gives NumPy out, and precision and device follow `y`.
 
@@ -132,74 +144,95 @@ class Receiver(torch.nn.Module):
         if checks.integer("passes", passes, 1, MAX_PASSES) > 1 and not callable(decode):
             raise ValueError("more than one pass needs decode, a function from LLRs to the decoder's posterior LLRs")
         grid = checked_grid(y, pilots, data, n0, self.fading)
-        self.check_size(grid.y.shape[-1], grid.pilots.shape[-1])
+        self.qam.for_users(grid.pilots.shape[-1])
+
+        shape = grid.y.shape[1:3]
+        # Under block fading, all places count as the symbols of one subcarrier.
+        places = shape if self.fading == "slot" else (shape.numel(), 1)
 
         def for_caller(part: Tensor) -> Array:
-            part = part.expand(-1, *grid.data.shape, *part.shape[3:])
+            if part.ndim > 2:
+                part = part.expand(-1, *places, *part.shape[3:]).reshape(-1, *shape, *part.shape[3:])
             part = part.reshape(*grid.lead, *part.shape[1:])
             return part if isinstance(y, Tensor) else part.detach().resolve_conj().numpy()
 
-        found, parts = self._empty(grid), []
-        for place, segment, scale in self._segments(grid):
-            segment.estimate_from_pilots()
-            llr = segment.detect()
-            for index in range(self.rounds):
-                segment.estimate_from_data(llr, min(index, learned.ROUNDS - 1))
-                llr = segment.detect()
-            self._store(found, place, segment, scale, llr, llr)
-            parts += [(place, segment, scale)] if passes > 1 else []
+        numbers = Numbers(**{name: table.double().exp() for name, table in self.learned.items()})
+        found, kept = self._empty(grid, places), []
+        sums = grid.y.new_zeros(len(grid.y), grid.pilots.shape[3], 8, dtype=torch.cdouble)
+        for part in self._parts(grid, places):
+            estimate, llr, heard = receive(part.grid, part.seen, self.detector, numbers, self.rounds)
+            sums[part.place[::3]] += findings(*heard, _store(found, part, estimate, llr, llr)).T
+            kept += [(part, estimate)] * (passes > 1)
 
         for _ in range(passes - 1):
             assert decode is not None
             given = found.llr.clamp(-MAX_DECODED, MAX_DECODED)
-            decoded = _checked_llrs(decode(for_caller(given.clone())), grid, given)
-            for place, segment, scale in parts:
-                posterior, own = (part[place][:, segment.data] for part in (decoded, given))
-                segment.estimate_from_data(posterior, learned.DECODED)
+            decoded = _checked_llrs(decode(for_caller(given.clone())), (*grid.lead, *shape), given)
+            for index, (part, old) in enumerate(kept):
+                posterior, own = tiled(decoded[part.place]), tiled(given[part.place])
+                estimate = from_decisions(part.seen, old, posterior, numbers, DECODED)
                 prior = posterior if self.detector.prefers_posterior else posterior - own
-                llr = segment.detect(prior.clamp(-MAX_DECODED, MAX_DECODED) if self.detector.takes_prior else None)
-                self._store(found, place, segment, scale, llr, llr + posterior - own)
-        return Reception(*map(for_caller, found))
+                taken = prior.clamp(-MAX_DECODED, MAX_DECODED) if self.detector.takes_prior else None
+                llr = detect(part.seen, self.detector, whitened(part.seen, estimate), taken)
+                _store(found, part, estimate, llr, llr + posterior - own)
+                kept[index] = part, estimate
 
-    def _segments(self, grid: Grid) -> Iterator[tuple[Place, Segment, Tensor]]:
-        """Parts of bounded size. Each slot is divided by its (slots, 1, 1, 1) scale, so that units do not matter."""
-        slots, symbols, subcarriers, antennas = grid.y.shape
-        for band in [slice(0, subcarriers)] if self.fading == "block" else segments(subcarriers):
-            step = max(1, CHUNK_ENTRIES // (symbols * (band.stop - band.start) * antennas * grid.pilots.shape[-1]))
-            for first in range(0, slots, step):
-                place = slice(first, first + step), slice(None), band
-                scale = torch.view_as_real(grid.y[place].detach()).abs().amax((1, 2, 3, 4))[:, None, None, None]
-                scale = scale.masked_fill(scale == 0, 1)
-                n0 = None if grid.n0 is None else grid.n0[place[0]] / scale.flatten() / scale.flatten()
-                yield place, Segment(self, grid.y[place] / scale, grid.pilots[place], grid.data[:, band], n0), scale
+        users = users_of(sums.movedim(2, 0))
+        if places != shape:  # a channel that varies would pass for noise
+            free = self.varied(fading="slot", rounds=0)(*grid[:4], warn=False).users
+            users = users._replace(fits=users.fits & (free.snr < users.snr + 3))
+        if warn:
+            warn_of(users)
+        reception: Reception = each_part(found._replace(h=found.h.mT, users=users), for_caller)
+        return reception
 
-    def _empty(self, grid: Grid) -> Reception:
-        y, users = grid.y, grid.pilots.shape[-1]
-        slots, symbols, subcarriers, antennas = y.shape
-        varying = (1, 1) if self.fading == "block" else (symbols, subcarriers)
+    def _parts(self, grid: Grid, places: tuple[int, ...]) -> Iterator[Part]:
+        varies = self.fading == "slot"
+        for slot, (y, pilots) in enumerate(zip(grid.y, grid.pilots, strict=True)):
+            mask = data_mask(y, pilots.bool(), grid.data, self.fading)
+            y, pilots, mask = (each.reshape(*places, -1) for each in (y, pilots, mask))
+            for region in regions(pilots.bool(), mask, y.shape[2]) if varies else [(slice(None),) * 3]:
+                own = y[region[:2]], pilots[region], mask[region]
+                vectors, known, data = (tiled(each).movedim(3, 0).contiguous() for each in own)
+                power = (known * known.conj()).real
+                is_used = (power + data).sum(0).sign()
+                used = (vectors * is_used).flatten(1).cdouble()
+                received = scatter_of(used.T) / is_used.sum()
+                scale = received.trace().real.div(len(used)).sqrt().detach()
+                scale = scale + (scale == 0)
+                floor = (grid.n0[slot] / scale**2 + NEGLIGIBLE).to(power)
+                qam = self.qam.of_users(torch.arange(mask.shape[2])[region[2]].tolist())
+                seen = Observed(vectors * (1 / scale), known, data.to(power), power, (received / scale**2).to(y), floor, qam, varies)
+                yield Part((slot, *region), (own[0] * (1 / scale), *own[1:]), seen, scale)
+
+    def _empty(self, grid: Grid, places: tuple[int, ...]) -> Reception:
+        y, (slots, *_, antennas), users = grid.y, grid.y.shape, grid.pilots.shape[3]
         return Reception(
-            y.new_zeros(slots, symbols, subcarriers, users),
-            y.real.new_zeros(slots, symbols, subcarriers, users, self.qam.bits_per_symbol),
-            y.new_empty(slots, *varying, antennas, users),
-            y.new_empty(slots, 1, varying[1], antennas, antennas),
-            y.real.new_empty(slots, *varying),
+            y.new_zeros(slots, *places, users),
+            y.real.new_zeros(slots, *places, users, self.qam.bits_per_symbol),
+            y.new_zeros(slots, places[0] if self.fading == "slot" else 1, places[1], users, antennas),
+            y.new_zeros(slots, 1, places[1], antennas, antennas),
+            y.real.new_zeros(slots, *places),
         )
 
-    def _store(
-        self, found: Reception, place: Place, segment: Segment, scale: Tensor, llr: Tensor, posterior: Tensor
-    ) -> None:
-        join, first_symbol = segment.windows.join, torch.zeros_like(segment.data)
-        first_symbol[0] = True
-        found.symbols[place][:, segment.data] = self.qam.modulate(posterior > 0, found.symbols.dtype)
-        found.llr[place][:, segment.data] = llr
-        found.h[place] = join(segment.h).mT * scale[..., None]
-        covariance = join(segment.block_noise.covariance()[:, :, :, None, None], first_symbol)
-        found.covariance[place] = (covariance * scale * scale)[:, None]
-        found.error[place] = join(segment.error)
+
+def _store(found: Reception, part: Part, estimate: Estimate, llr: Tensor, posterior: Tensor) -> Tensor:
+    """Returns the channel."""
+    seen, (slot, _, band, _) = part.seen, part.place
+    present = (seen.data + seen.pilot_power).amax((2, 3)).sign().T
+    h = estimate.channel(torch.eye(len(seen.y)).to(seen.y).expand(len(present), -1, -1) * part.scale)
+    if not present.all():
+        h = h * present[:, None, None, :, None]
+    symbols = seen.qam.modulate(posterior > 0, h.dtype) * seen.data.movedim(0, 3)
+    covariance = (estimate.noise.covariance() * part.scale**2)[:, None, None].expand(-1, 1, h.shape[2], -1, -1)
+    places = part.place, part.place, part.place, (slot, slice(None), band), part.place[:3]
+    for whole, place, own in zip(found, places, (symbols, llr, h, covariance, relative_error(seen, estimate)), strict=False):
+        whole[place] = own.transpose(0, 1).flatten(1, 2)[:, : part.grid[0].shape[1]]
+    return h
 
 
-def _checked_llrs(answer: Array, grid: Grid, like: Tensor) -> Tensor:
-    llr, shape = as_tensor("what decode returned", answer).detach(), (*grid.lead, *like.shape[1:])
+def _checked_llrs(answer: Array, places: tuple[int, ...], like: Tensor) -> Tensor:
+    llr, shape = as_tensor("what decode returned", answer).detach(), (*places, *like.shape[3:])
     if llr.shape != shape:
         raise ValueError(f"decode must return LLRs in the shape that it was given, {shape}, got {tuple(llr.shape)}")
     if llr.is_complex():

@@ -12,34 +12,13 @@ TINY = 1e-30  # stands in for no noise at all
 
 
 class Noise(NamedTuple):
-    """A covariance E[n n^H], by its eigenvalues (..., B) and its eigenvectors, the columns of (..., B, B)."""
+    """A covariance E[n n^H]."""
 
-    values: Tensor
-    vectors: Tensor
-
-    @classmethod
-    def white(cls, variance: Tensor, antennas: int, dtype: torch.dtype) -> "Noise":
-        values = (variance + TINY)[..., None].expand(*variance.shape, antennas)
-        return cls(values, torch.eye(antennas, dtype=dtype, device=variance.device).expand(*values.shape, -1))
+    values: Tensor  # (..., B) its eigenvalues
+    whitening: Tensor  # (..., B, B) which whitens row vectors
 
     def covariance(self) -> Tensor:
-        return (self.vectors * self.values[..., None, :]) @ self.vectors.mH
-
-    def at_least(self, variance: Tensor) -> "Noise":
-        return self._replace(values=self.values.maximum(variance))
-
-    def weakest(self) -> Tensor:
-        """(...) the least variance, but for directions in which there is nothing, such as a dead antenna's."""
-        largest = self.values.amax(-1, keepdim=True)
-        return self.values.where(self.values > 2 * FLOOR * largest, largest).amin(-1)
-
-    def whitening(self) -> Tensor:
-        """(..., B, B) the matrix that whitens row vectors."""
-        return self.vectors.conj() * self.values.rsqrt()[..., None, :]
-
-    def whiten(self, rows: Tensor) -> Tensor:
-        """`rows` is (..., B), and its first axes are those of the noise."""
-        return (rows.flatten(self.values.ndim - 1, -2) @ self.whitening()).view(rows.shape)
+        return scatter_of((self.whitening * self.values[..., None, :]).mH)
 
 
 def estimate_covariance(residuals: Tensor) -> Tensor:
@@ -50,21 +29,24 @@ def estimate_covariance(residuals: Tensor) -> Tensor:
     >>> torch.allclose(covariance, noise.abs().square().mean() * torch.eye(8) + 0j, atol=1e-5)
     True
     """
-    wide = widest(residuals)
-    samples = wide.real.new_tensor(residuals.shape[-2])
-    return noise_of(wide.mT @ wide.conj(), samples).covariance().to(residuals.dtype)
+    samples = widest(residuals.real.new_tensor(residuals.shape[-2]))
+    return noise_of(scatter_of(widest(residuals)), samples).covariance().to(residuals.dtype)
 
 
-def noise_of(scatter: Tensor, samples: Tensor) -> Noise:
+def scatter_of(vectors: Tensor) -> Tensor:
+    """(..., B, B) the sum of v v^H over (..., samples, B)."""
+    return vectors.mT @ vectors.conj()
+
+
+def noise_of(scatter: Tensor, samples: Tensor, floor: Tensor | float = 0) -> Noise:
     """The noise that gave `scatter` (..., B, B), the sum of n n^H over (...) `samples`.
 
     A sample's eigenvalues spread even where the true ones are equal. So the longest run of them that white noise
     could explain is replaced by its mean, and the others are kept.
     """
     sample = scatter / samples[..., None, None]
-    vectors = torch.linalg.eigh(sample.detach())[1].flip(
-        -1
-    )  # the strongest first; repeated eigenvalues have no gradient
+    # The strongest come first. Repeated eigenvalues have no gradient.
+    vectors = torch.linalg.eigh(sample.detach())[1].flip(-1)
     values = (vectors.conj() * (sample @ vectors)).sum(-2).real.clamp_min(0)
     place = torch.arange(values.shape[-1], device=values.device)
     samples = samples.detach()[..., None].clamp_min(1)
@@ -89,4 +71,6 @@ def noise_of(scatter: Tensor, samples: Tensor) -> Noise:
     # Fitting the stronger directions took a share of this one's power, and their error leaks as much again into it.
     unfitted = left.expand_as(values).gather(-1, first.where(inside, place)) / samples
     values = values / unfitted**2
-    return Noise(values + FLOOR * values.amax(-1, keepdim=True) + TINY, vectors)
+    values = values + FLOOR * values.amax(-1, keepdim=True) + TINY
+    values = values * (floor / values.mean(-1, keepdim=True)).clamp_min(1)
+    return Noise(values, vectors.conj() * values.rsqrt()[..., None, :])

@@ -1,0 +1,70 @@
+"""Cut a cell's slot into regions that are received one by one, each with the users who send there."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+BLOCK = 12  # subcarriers
+# Choices of budget
+WINDOW = 5  # resource blocks. A wider one estimates better, but its work grows with the square of its width.
+ENTRIES, LEAST_BLOCKS = 2**22, 30  # a band is cut where its channel has more entries, but no finer than this
+SYMBOLS = 56  # a longer frame is cut, if each piece has pilots of its own
+
+Region = tuple[slice, slice, Any]  # an index of the symbols, the subcarriers and the users
+
+
+def regions(has_pilot: Tensor, data: Tensor, antennas: int) -> Iterator[Region]:
+    """For masks of (symbols, subcarriers, users). A region without any pilot is left out."""
+    for start, end, users in _runs(by_block(has_pilot | data)):
+        index = users if len(users) < data.shape[2] else slice(None)
+        most = max(LEAST_BLOCKS, ENTRIES // (len(data) * BLOCK * antennas * len(users)))
+        for band in _pieces(start, end, most, BLOCK):
+            own, length = has_pilot[:, band, index], SYMBOLS
+            while not all(own[piece].any(0).equal(own.any(0)) for piece in _pieces(0, len(data), length)):
+                length *= 2
+            yield from ((piece, band, index) for piece in _pieces(0, len(data), length) if own.any())
+
+
+def by_block(mask: Tensor) -> Tensor:
+    """(resource blocks, users) where a mask of (symbols, subcarriers, users) is true anywhere."""
+    return pad(mask.amax(0), (0, 0, 0, -mask.shape[1] % BLOCK)).unflatten(0, (-1, BLOCK)).any(1)
+
+
+def _runs(present: Tensor) -> Iterator[tuple[int, int, list[int]]]:
+    """The first and the end of each run of resource blocks, and its users.
+
+    A run goes on while its allocations overlap, so that a user's channel is smoothed across the edge of another's.
+    It ends before it would have over twice the users of its emptiest block.
+    """
+    start, fewest, users = 0, 0, set[int]()
+    for end, block in enumerate([*present.tolist(), []]):
+        own = {user for user, sends in enumerate(block) if sends}
+        fewest = min(fewest, len(own))
+        if not own & users or len(own | users) > 2 * fewest:
+            if users:
+                yield start, end, sorted(users)
+            start, fewest, users = end, len(own), set()
+        users |= own
+
+
+def _pieces(start: int, end: int, most: int, unit: int = 1) -> list[slice]:
+    """Nearly equal, and of at most `most` units each."""
+    count = parts(end - start, most)
+    edges = [unit * (start + (end - start) * index // count) for index in range(count + 1)]
+    return [slice(*ends) for ends in pairwise(edges)]
+
+
+def parts(whole: int, part: int) -> int:
+    return -(-whole // part)
+
+
+def alike(columns: Tensor) -> Iterator[Tensor]:
+    """The indices of each set of equal columns that are not zero. Transcendental weights give each set its own key."""
+    keys = (torch.linspace(0, 1, len(columns), dtype=torch.float64).exp().to(columns.device) @ columns.double()).abs()
+    while highest := keys.max():
+        yield (own := (keys > highest - 1e-10).nonzero()[:, 0])
+        keys[own] = 0

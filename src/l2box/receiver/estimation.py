@@ -1,0 +1,155 @@
+"""The channel and the noise in one region: from the pilots, and again from the decisions.
+
+A resource block has one noise covariance, and a window of several blocks has one regression. The last window is filled
+up with blocks in which nothing is sent. The places of a region are (blocks, symbols, subcarriers of a block). An axis
+of antennas or users comes before these, since torch is several times as slow along a short last axis.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from l2box.qam import Qam
+from l2box.receiver.allocations import BLOCK, WINDOW, parts
+from l2box.receiver.covariance import Noise, noise_of, scatter_of
+from l2box.receiver.learned import STEPS, Numbers
+from l2box.receiver.pilots import GOLDEN
+from l2box.receiver.regression import Posterior, Terms, regress, terms_of
+from l2box.receiver.spectra import NEGLIGIBLE, Statistics, refined
+
+POOLED = 16  # the samples that the whole region's noise counts as in each block: those of two symbols
+REFINE = False
+SLIVER = 0.1  # of a sample, which keeps the old noise where nothing is left over to measure it
+
+
+class Observed(NamedTuple):
+    y: Tensor  # (B, *places) of unit mean power
+    pilots: Tensor  # (users, *places)
+    data: Tensor  # (users, *places) 1 where a user sends data
+    pilot_power: Tensor  # (users, *places)
+    received: Tensor  # (B, B) the covariance of y
+    floor: Tensor  # of the noise's mean variance
+    qam: Qam
+    varies: bool  # whether the channel does
+
+    @property
+    def windows(self) -> int:
+        return parts(self.y.shape[1], WINDOW)
+
+
+class Estimate(NamedTuple):
+    """Powers are shares of all that is received, once it is whitened."""
+
+    statistics: Statistics
+    posteriors: list[Posterior]
+    error: Tensor  # (users, *places) the variance of the channel's
+    noise: Noise  # (blocks,)
+    n0: Tensor  # (blocks, 1, 1)
+    known: Tensor  # (users, *places) symbols that are taken off y before detection
+
+    def channel(self, matrices: Tensor, symbols: Tensor | slice = slice(None)) -> Tensor:
+        """(blocks, symbols, subcarriers, users, B) times each block's (B, B) matrix."""
+        h = torch.stack([each.channel(matrices, symbols).to(matrices) for each in self.posteriors], 3)
+        return h.view(len(matrices), -1, self.error.shape[3], *h.shape[3:])
+
+
+def tiled(grid: Tensor) -> Tensor:
+    """(*places, ...) from (symbols, subcarriers, ...)."""
+    size, blocks = min(BLOCK, grid.shape[1]), parts(grid.shape[1], BLOCK)
+    filling = size * (blocks + -blocks % parts(blocks, WINDOW)) - grid.shape[1]
+    return pad(grid, [0, 0] * (grid.ndim - 2) + [0, filling]).unflatten(1, (-1, size)).transpose(0, 1)
+
+
+def from_pilots(seen: Observed, statistics: Statistics, n0: Tensor, numbers: Numbers) -> Estimate:
+    n0 = n0.to(seen.floor).maximum(seen.floor).expand(seen.y.shape[1], 1, 1)
+    # Another user's data counts as noise.
+    weight = seen.pilot_power.sum(0).sign() / (1 + (seen.data * statistics.power[..., None].to(n0)).sum(0) / n0)
+    return _fitted(seen, statistics, _terms(seen, statistics, n0), n0, seen.pilots, weight, numbers.caution[-1])
+
+
+def from_decisions(seen: Observed, old: Estimate, llr: Tensor, numbers: Numbers, row: int) -> Estimate:
+    """One step of expectation maximisation, from the posterior LLRs (*places, users, bits)."""
+    statistics, n0, terms = old.statistics, old.n0, [each.terms for each in old.posteriors]
+    if row and REFINE:  # a fit of the pilots alone holds no further evidence
+        whitening, waves = old.noise.whitening * n0.sqrt(), statistics.spectra.shape[2]
+        evidence = torch.stack([each.evidence(whitening, waves) for each in old.posteriors], 1)
+        statistics = refined(statistics, evidence, n0.mean(), numbers, STEPS + row)
+        terms = _terms(seen, statistics, n0)
+    power, error = statistics.power.detach()[..., None].to(n0), old.error.detach().mean((2, 3), keepdim=True)
+
+    mean, variance = (seen.data * part.movedim(3, 0) for part in seen.qam.moments(llr, numbers.coupling[row]))
+    # Decisions that know nothing teach nothing, even where the noise is thought to hide their errors.
+    knowledge = (seen.data - variance).sum(0).relu() / seen.data.sum(0).clamp_min(1)
+    weight = torch.where(seen.pilot_power.sum(0) > 0, 1, numbers.trust[row] * knowledge)
+    weight = weight / (1 + numbers.doubt[row] * (variance * power).sum(0) / n0.detach())
+
+    # Soft decisions absorb some of the noise. Where C is their posterior covariance, that adds H C to the correlation
+    # of y with them, and takes H C H^H out of the residual's covariance. One symbol stands for each subcarrier's.
+    _, blocks, symbols, size = terms[0].values.shape
+    symbol = (torch.arange(blocks * size, device=n0.device) * GOLDEN % 1 * symbols).long().view(1, blocks, 1, size)
+
+    def probed(own: Terms) -> Tensor:
+        return own.values.take_along_dim(symbol, 2).flatten(1)
+
+    h = torch.stack([probed(each.terms).T @ each.mean for each in old.posteriors], 2).detach().to(seen.y)
+    h, noise = h.view(len(n0), size, *h.shape[2:]), (1 + error.sum(0) / n0.detach())[..., None]
+    white = h @ old.noise.whitening.detach()[:, None]
+    deviation = (weight * variance + NEGLIGIBLE**2).sqrt().permute(1, 3, 2, 0)
+    absorbed = numbers.absorbed[row] * _symbol_covariance(white @ white.mH / noise, deviation) @ h
+    by_user = (absorbed / n0[..., None]).view(seen.windows, -1, *h.shape[2:]).unbind(2)
+    offset = torch.cat([probed(each).conj() @ own.to(each.values) for each, own in zip(terms, by_user, strict=True)], 1)
+    scatter = (absorbed / noise).flatten(1, 2).mT @ h.flatten(1, 2).conj()  # the rest is the error of h
+    new = _fitted(seen, statistics, terms, n0, seen.pilots + mean, weight, numbers.caution[row], (offset, scatter))
+
+    # Decisions from a poor estimate may all have slipped to another point, and then they confirm its error.
+    kept = numbers.kept[row] + (numbers.slip[row] * len(seen.y) * (1 - power / (error + NEGLIGIBLE))).exp()
+    # The fit has followed each vector's own noise a little, which would confirm that vector's old decision.
+    echo = weight * new.error / (power - new.error).maximum(new.error)
+    return new._replace(error=new.error + kept.clamp_max(1) * old.error, known=seen.pilots + echo * mean)
+
+
+def _terms(seen: Observed, statistics: Statistics, n0: Tensor) -> list[Terms]:
+    """Those that are stronger than the noise of one vector. A weaker one could not be measured, and counts as error."""
+    blocks, (symbols, size) = len(n0) // seen.windows, seen.y.shape[2:]
+    lengths = symbols if seen.varies else 1, blocks * size
+    return terms_of(statistics, lengths, blocks, n0.min() / (blocks * symbols * size))
+
+
+def _fitted(
+    seen: Observed,
+    statistics: Statistics,
+    terms: list[Terms],
+    n0: Tensor,
+    x: Tensor,
+    weight: Tensor,
+    caution: Tensor,
+    absorbed: tuple[Tensor, Tensor] | None = None,
+) -> Estimate:
+    """Regress y on the symbols `x`, each vector with its `weight`, and find the noise in the residuals."""
+    symbols, antennas = weight.amax((0, 2)).nonzero()[:, 0], len(seen.y)
+    root = (weight[:, symbols] / n0 + NEGLIGIBLE**2).sqrt()
+    y, x = ((part.index_select(2, symbols) * root).view(len(part), seen.windows, 1, -1) for part in (seen.y, x))
+    offset, extra = absorbed or (0, 0)
+    posteriors, residual, used = regress(terms, symbols * seen.varies, y[:, :, 0].transpose(0, 1), x, offset)
+    error = torch.stack([each.error() for each in posteriors]).view(len(x), len(n0), -1, weight.shape[2]).to(n0)
+
+    residual = residual.transpose(0, 1).reshape(antennas, len(n0), -1).movedim(0, 2)
+    scatter, count = n0 * scatter_of(residual) + extra, weight.sum((1, 2)).view(seen.windows, -1)
+    samples = (count * (1 - used.to(n0) / (count.sum(1) + NEGLIGIBLE)).relu()[:, None]).view_as(n0)
+    whole = (scatter.sum(0) + SLIVER * n0.mean() * torch.eye(antennas).to(n0)) / (samples.sum() + SLIVER)
+    pooled = (samples.sum() - samples).clamp_max(POOLED / antennas) + SLIVER
+    noise = noise_of(scatter + pooled * whole, (samples + pooled).flatten(), seen.floor)
+    level = torch.linalg.vecdot(noise.whitening, seen.received.T @ noise.whitening).real.mean(1)
+    return Estimate(statistics, posteriors, caution * error, noise, 1 / level.clamp_min(1)[:, None, None], seen.pilots)
+
+
+def _symbol_covariance(gram: Tensor, deviation: Tensor) -> Tensor:
+    """(..., users, users) transposed, and summed over the symbols of (..., symbols, users) `deviation`.
+
+    The decisions' errors are taken to be correlated as those of a linear detector are.
+    """
+    ridge = 1 + 1e-5 * gram.diagonal(0, -2, -1).real  # which outweighs the rounding
+    inverse: Tensor = torch.linalg.inv(gram + ridge.diag_embed())
+    return inverse * scatter_of(deviation * inverse.diagonal(0, -2, -1).real.rsqrt()[..., None, :])

@@ -1,0 +1,106 @@
+"""What was heard of each user, and whether a sample of the data bears an estimate out."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from l2box.qam import Qam
+from l2box.receiver.pilots import GOLDEN
+
+SAMPLE = 256  # vectors of a region: a choice of budget
+SURE = 10  # the nats that count as proof. By chance, a likelihood ratio passes them once in 22,000 times.
+STRAYS = 0.2, 0.01  # the shares of symbols that lie off the constellation, where it does not fit and where it does
+LEVEL = 1.6  # the dB by which the data may differ from what the pilots imply: about half of the least boost
+
+
+class Users(NamedTuple):
+    """Each field is (..., users)."""
+
+    heard: Any  # whether the user's pilots are in y
+    fits: Any  # whether it is heard, and its data have the level and the constellation that were assumed
+    snr: Any  # in dB, after linear detection, with the estimate's error counted as noise
+    delay: Any  # the mean d, in turns: the channel goes as exp(-2j pi d subcarrier)
+    offset: Any  # the mean f, in turns: the channel goes as exp(2j pi f symbol)
+    level: Any  # in dB, of its data over what its pilots imply. It is 0 unless it is surely off.
+
+
+class Equalised(NamedTuple):
+    """Sums over a sample of each user's symbols, after linear detection."""
+
+    count: Tensor
+    error: Tensor  # their mean squared errors
+    power: Tensor  # of their posterior means, which is `count` less `error` if the model holds
+    discrete: Tensor  # the log-odds that they are of the constellation, and not Gaussian
+    misfit: Tensor  # the log-odds that many are strays
+    gaussian: Tensor  # the log-likelihood of the sample if they are Gaussian, for all users together
+
+
+@torch.no_grad()
+def equalised(y: Tensor, h: Tensor, n0: Tensor, data: Tensor, qam: Qam, slack: Tensor | float = 1) -> Equalised:
+    """For the arguments of `detect`. The test for strays assumes `slack` times the noise."""
+    places = data.sum(0).nonzero()[:, 0]
+    places = places[(GOLDEN * torch.arange(min(SAMPLE, len(places)))).frac().mul(len(places)).long()]
+    data, n0 = data.T[places], n0[places, None].double()
+    y, h = y[places] / n0.sqrt(), h[places % len(h)] * (data / n0.sqrt())[..., None]
+    factor = torch.linalg.cholesky(h.conj() @ h.mT + torch.eye(h.shape[1]).to(h))
+    inverse, matched = factor.cholesky_inverse(), h.conj() @ y[..., None]
+    mean, error = inverse @ matched, inverse.diagonal(0, 1, 2).real.clamp(1e-12, 1 - 1e-9)
+    explained = (matched.mH @ mean).real.sum() - 2 * factor.diagonal(0, 1, 2).real.log().sum()
+    gaussian = explained - (y.abs().square() + n0.log()).sum()
+
+    z, variance = mean[..., 0] / (1 - error), slack * error / (1 - error)
+    distance = (torch.view_as_real(z)[..., None] - qam.points(z)).square() / variance[..., None, None]
+    discrete = (qam.log_prior(None, z).log_softmax(-1) - distance).logsumexp(-1).sum(-1)
+    discrete += z.abs().square() / (1 + variance) + (1 / variance).log1p()
+    many, few = (((1 - share) * discrete.clamp_max(50).exp() + share).log() for share in STRAYS)
+    sums = (data * torch.stack([data, error, mean[..., 0].abs().square(), discrete, many - few])).sum(1)
+    return Equalised(*sums, gaussian)
+
+
+@torch.no_grad()
+def findings(odds: Tensor, before: Equalised, after: Equalised, h: Tensor) -> Tensor:
+    """(8, users) for `users_of`, which add up over the regions.
+
+    Args:
+        odds: the log-odds that each user's pilots are there.
+        before: under the pilots' estimate.
+        after: under the last estimate, whose channel is `h`.
+    """
+    pairs = (h[:, :, 1::6], h[:, :, :-1:6]), (h[:, :-1, ::6], h[:, 1:, ::6])
+    turning = [torch.linalg.vecdot(*pair).flatten(0, 2).sum(0) for pair in pairs]
+    presence, expected = odds + before.discrete.relu() - SURE, before.count - before.error
+    return torch.stack([presence, after.misfit, after.count, after.error, before.power, expected, *turning])
+
+
+def users_of(sums: Tensor) -> Users:
+    presence, misfit, count, error, power, expected = sums[:6].real
+    level = 10 * ((power + 1) / (expected + 1)).log10()
+    # Its variance comes from the sample, and from the pilots' estimate, whose SNR is about the odds of presence.
+    is_off = (level.abs() - LEVEL) * (1 / expected + 2 / presence).rsqrt() > 8
+    snr, heard = 10 * (count / error - 1).log10().nan_to_num(0), presence > 0
+    return Users(heard, heard & (misfit < SURE) & ~is_off, snr, *sums[6:].angle() / math.tau, level * is_off)
+
+
+def warn_of(users: Users) -> None:
+    """`users` has the axes (slots, users)."""
+    is_off = users.level != 0
+    for faulty, message in (
+        (~users.heard, "not heard: check the pilots' sequence, port and place. The user may be silent, or too weak"),
+        (
+            is_off,
+            f"the data are {users.level[is_off].mean():+.1f} dB from what the pilots imply: check the pilots' scale. "
+            "It is that of unit-energy data, with any boost, such as the 3 dB of DMRS",
+        ),
+        (
+            users.heard & ~users.fits & ~is_off,
+            "the symbols do not fit. Likely causes are another order or waveform (DFT-spread OFDM), a phase that jumps "
+            "between symbols (TS 38.211 section 5.4), hops stacked in one grid, a wrong mask, a channel that varies "
+            "under fading='block' or faster than the pilots resolve, and interference that misses the pilots",
+        ),
+    ):
+        if faulty.any():
+            who = faulty.any(0).nonzero()[:, 0].tolist()
+            warnings.warn(f"users {who}, in {faulty.any(1).sum()} of {len(faulty)} slots: {message}", stacklevel=2)
