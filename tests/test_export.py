@@ -135,6 +135,12 @@ def test_the_command_writes_once_and_refuses_clearly(tmp_path, monkeypatch, caps
         ("64x32-16qam-plus", {"antennas": 64, "users": 32}, 13),
         ({"qam": 64, "layers": 5, "branches": 3, "equilibrate": True, "guard": True}, {"power_spread": 12}, 22),
         ({"qam": 4, "layers": 12, "tolerance": 0.02}, {}, 4),
+        (
+            {"qam": 64, "layers": 4, "by_precision": True, "feedback": True},
+            {"channel": "kronecker", "power_spread": 9},
+            22,
+        ),
+        ({"qam": 4, "layers": 3, "feedback": True}, {}, 8),
         ({"layers": 4, "shallow": 2}, {"antennas": 16, "users": 16}, 20),
         ({"layers": 4, "shallow": 2}, {"antennas": 27, "users": 18}, 20),
         ({"layers": 4, "shallow": 2}, {"antennas": 25, "users": 17}, 20),

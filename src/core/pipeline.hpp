@@ -170,13 +170,13 @@ class Pipeline {
     void prepare_search(Mask wanted) {
         const bool is_general = model_.kind == Kind::kLayers, whole = plan.is_soft || (plan.is_few && is_general);
         equalise(whole);
-        if (const Mask refuted = wanted & is_refuted(normal, linear_); is_general && any(refuted)) {
+        const Mask refuted = is_general ? wanted & is_refuted(normal, linear_) : Mask{};
+        if (any(refuted)) {
             raise_noise(normal, refuted, refined_);
             equalise(whole);
         }
-        by_bit_ = !is_general      ? Mask{}
-                  : plan.paths > 0 ? wanted & (evidence_.capacity < kLn2 * Real(plan.bits))
-                                   : wanted;
+        const Mask is_crowded = evidence_.capacity < kLn2 * Real(plan.bits);
+        by_bit_ = !is_general ? Mask{} : plan.paths > 0 ? wanted & (is_crowded | refuted) : wanted;
         needs_llr_ = plan.is_soft || any(by_bit_);
         if (whole || !needs_llr_) return;
         if (!is_inverted_) linear_.invert(normal.noise);

@@ -20,6 +20,7 @@ class Scene(NamedTuple):
     normal: NormalEquations
     linear: Linear  # under the prior
     layers: Detection | None  # if they ran
+    is_refuted: Any = False  # (C, M) whether y refutes the stated noise
 
 
 class Answer(NamedTuple):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from l2box import constants
 from l2box.general.evidence import Answer, Evidence, Scene, weigh
-from l2box.general.noise import with_credible_noise
+from l2box.general.noise import is_refuted, with_credible_noise
 from l2box.general.searcher import Round
 from l2box.problem import Detection, Problem, Work
 from l2box.search import tree
@@ -77,7 +77,8 @@ class Plan:
         """Run the layers where they pay, and the linear estimate."""
         normal = NormalEquations.of(problem, self.qam, constants.MAX_PRIOR)
         layers = self.model.unfolded.run(problem, soft=False) if self.runs_layers() else None
-        return Scene(problem, *self.believed(normal, equalise(normal, tree.prior_gaussians(normal))), layers)
+        linear = equalise(normal, tree.prior_gaussians(normal))
+        return Scene(problem, *self.believed(normal, linear), layers, is_refuted(linear.misfit, self.antennas))
 
     def believed(self, normal: NormalEquations, linear: Linear) -> tuple[NormalEquations, Linear]:
         return with_credible_noise(normal, linear)
@@ -85,9 +86,10 @@ class Plan:
     def decides_by_bit(self, scene: Scene) -> Tensor:
         """(C, M) where the signs of the LLRs make fewer errors than the best vector that will be found.
 
-        That is so without a search, and where the channel cannot carry the bits, so that many vectors fit as well.
+        That is so without a search, and where many vectors fit about as well: if the channel cannot carry the bits,
+        or if the noise is not known.
         """
-        return (scene.linear.capacity < math.log(2) * self.bits) | (not self.effort.paths)
+        return (scene.linear.capacity < math.log(2) * self.bits) | scene.is_refuted | (not self.effort.paths)
 
     def runs_layers(self) -> bool:
         return not self.model.skip_layers

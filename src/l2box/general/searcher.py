@@ -70,7 +70,7 @@ class Searcher(torch.nn.Module):
 
 
 def _pick(scene: Scene, place: tuple[Tensor, ...]) -> Scene:
-    linear, layers = (each_part(each, lambda part: part[place][:, None]) for each in scene[2:])
+    linear, layers = (each_part(each, lambda part: part[place][:, None]) for each in (scene.linear, scene.layers))
     return Scene(scene.problem.pick(*place), scene.normal.pick(*place), linear, layers)
 
 

@@ -146,7 +146,8 @@ def at_margin(batch: Batch, link: Link, bits: float, margin: tuple[float, float]
 def suitable_snr(link: Link) -> list[float]:
     """The whole decibels that enclose the usual margin, on the link's median channel."""
     h = link.analogue().draw(SAMPLE_CHANNELS * link.vectors_per_channel, 0, stream="train").true_h
-    capacity = Qam(link.qam).used(link.users).sum() / link.users + torch.tensor(DEFAULT_MARGIN)
+    bits = float(Qam(link.qam).used(link.users).sum()) / link.users
+    capacity = bits + torch.tensor(DEFAULT_MARGIN) * min(1, bits / 4)  # below 16-QAM, the errors end sooner
     n0 = noise_for_capacity(h.reshape(-1, *h.shape[-2:]), capacity[None]).median(0).values
     low, high = (10 * (link.users / n0).log10()).tolist()
     return [float(math.floor(low)), float(math.ceil(high))]

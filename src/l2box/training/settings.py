@@ -120,9 +120,9 @@ class TrainingSettings(Settings):
     seed: Seed = 0
     """of the training draws"""
     lr: Positive | None = None
-    """the peak learning rate (default: 0.2 for the penalties alone, and otherwise 0.02)"""
+    """the peak learning rate (default: 0.4 for the penalties alone, and otherwise 0.02)"""
     smoothing: Weight | None = None
-    """the weight of the squared steps between neighbouring layers' offsets (default: 0.0005 for the penalties alone)"""
+    """the weight of the squared steps between layers' offsets (default: 0.0003 for the penalties alone)"""
     shared: Flag = False
     """give all layers the same scalars"""
     loss_floor: Positive = 0.02

@@ -1,6 +1,7 @@
 """Where the optimiser starts from."""
 
 from copy import deepcopy
+from itertools import product
 from typing import Any
 
 import torch
@@ -28,7 +29,7 @@ from l2box.training.data import Examples
 BRANCH_NOISE = 0.4
 TOP_BOX_OFFSET = 2.0
 SPHERE_OFFSET = -1.5
-HOLDS = (1.0, 2.0, 4.0, 8.0)  # logarithms of the factors that are tried
+HOLDS = (0.0, 1.0, 2.0, 4.0, 8.0)  # logarithms of the factors that are tried
 
 
 def require_same_order(source: Qam, target: Qam) -> None:
@@ -83,9 +84,10 @@ def start_from(saved: Checkpoint, detector: Any, examples: Examples) -> None:
     """Give `detector` a checkpoint's weights. Only unfolded layers can take those of another shape."""
     if saved.kind == kind_of(detector) == "unfolded":
         source = restore(saved)
-        copy_schedule(layers_of(source), layers_of(detector))
         if layers_of(detector).layers > layers_of(source).layers:
-            quieten(layers_of(detector), layers_of(source).layers, examples)
+            deepen(layers_of(source), layers_of(detector), examples)
+        else:
+            copy_schedule(layers_of(source), layers_of(detector), _spread(layers_of(source), layers_of(detector)))
         for name in STAGES if source.options.get("blend") and detector.options.get("blend") else ():
             getattr(detector, name).load_state_dict(getattr(source, name).state_dict())
     elif isinstance(detector, Receiver):
@@ -95,13 +97,13 @@ def start_from(saved: Checkpoint, detector: Any, examples: Examples) -> None:
 
 
 @torch.no_grad()
-def copy_schedule(source: Unfolded, target: Unfolded) -> None:
-    """Give `target` the scalars of `source`, repeated over its branches. Any further layers repeat the last."""
+def copy_schedule(source: Unfolded, target: Unfolded, layers: torch.Tensor) -> None:
+    """Give `target` the scalars of these `layers` of `source`, repeated over its branches."""
     require_same_order(source.qam, target.qam)
     if source.state_dict().keys() - target.state_dict().keys():
         needed = ["learn: all", *(name for name in ("by_precision", "feedback") if source.options[name])]
         raise ValueError(f"init has learned more than this run would keep, so it needs {' and '.join(needed)}")
-    layers, branches = _source_layers(source, target), torch.arange(target.branches) % source.branches
+    branches = torch.arange(target.branches) % source.branches
     for name, offsets in source.schedule.offsets.items():
         target.schedule.offsets[name].copy_(offsets[layers][..., branches])
     for name in PENALTIES:
@@ -114,27 +116,28 @@ def copy_schedule(source: Unfolded, target: Unfolded) -> None:
 
 
 @torch.no_grad()
-def quieten(layers: Unfolded, first: int, examples: Examples) -> None:
-    """Make the layers from number `first` on keep the answer of those before them, or improve it.
+def deepen(source: Unfolded, target: Unfolded, examples: Examples) -> None:
+    """Give `target` all the layers of `source`, and further ones that keep their answer or improve it.
 
-    A large rho_box holds x where it is. Of a few such factors, the one with the fewest validation errors is taken.
+    The new layers repeat the penalties of the one before them, with a larger rho_box, which holds x where it is.
+    Of a few places and sizes, those with the fewest validation errors are taken.
     """
-    offsets = layers.schedule.offsets
-    for name in offsets.keys() - set(PENALTIES):
-        offsets[name][first:] = -name.startswith("relax")  # a projection then leaves x as it is
-    last = offsets["rho_box"][first].clone()
+    old, added, offsets = torch.arange(source.layers), target.layers - source.layers, target.schedule.offsets
 
-    def errors(hold: float) -> int:
-        offsets["rho_box"][first:] = last + hold
-        return count({"": layers}, examples.validation)[""].bit_errors
+    def errors(choice: tuple[int, float]) -> int:
+        place, hold = choice
+        copy_schedule(source, target, old.repeat_interleave(1 + added * (old == place - 1)))
+        for name in offsets.keys() - set(PENALTIES):
+            offsets[name][place : place + added] = -name.startswith("relax")  # a projection then leaves x as it is
+        offsets["rho_box"][place : place + added] += hold
+        return count({"": target}, examples.validation)[""].bit_errors
 
-    errors(min(HOLDS, key=errors))
+    places = sorted({max(1, source.layers - back) for back in (0, 1, 2, source.layers // 2)}, reverse=True)
+    errors(min(product(places, HOLDS), key=errors))
 
 
-def _source_layers(source: Unfolded, target: Unfolded) -> torch.Tensor:
-    """The one for each layer of `target`. Fewer are spread evenly, and the end of a shallow pass goes on ending it."""
-    if target.layers >= source.layers:
-        return torch.arange(target.layers).clamp_max(source.layers - 1)
+def _spread(source: Unfolded, target: Unfolded) -> torch.Tensor:
+    """The layer of `source` for each of `target`. The one that ends a shallow pass goes on ending it."""
     if 0 < source.shallow < source.layers and 0 < target.shallow < target.layers:
         parts = [(0, source.shallow, target.shallow), (source.shallow, source.layers, target.layers - target.shallow)]
         # Counted from the end, so that a part of one layer takes the last.

@@ -1,0 +1,56 @@
+"""LLRs and decisions on links that a detector was not trained for."""
+
+import pytest
+import torch
+
+import l2box
+from l2box.evaluation.counts import information_per_bit
+
+CORRELATED = "kronecker:rx=0.9:tx=0.9"
+
+
+def information(name, batch, stated=1.0, **options):
+    return information_per_bit(l2box.load(name, **options).llr(batch.y, batch.h, stated * batch.n0), batch.bits)
+
+
+@pytest.mark.parametrize("name", ["128x128-16qam-plus", "16x16-16qam", "general:search=0", "l2box"])
+@pytest.mark.parametrize(
+    ("link", "snr_db"),
+    [((48, 48), 0), ((48, 48), 10), ((48, 48), 15), ((12, 9, 16, CORRELATED), 38), ((6, 12), 50), ((4, 1), 4)],
+)
+def test_the_layers_llrs_are_never_far_below_lmmses(name, link, snr_db):
+    batch = l2box.Link(*link).draw(200, snr_db)
+    assert information(name, batch) > information("mmse", batch) - 0.03
+
+
+@pytest.mark.parametrize("layers", ["unfolded:guard=true", "64x32-16qam-plus"])
+def test_any_layers_with_a_search_give_the_searchs_information(layers):
+    batch = l2box.Link(24, 20).draw(400, 16)
+    assert information(layers, batch, search=16) > information("search", batch, k=16) - 0.01
+
+
+@pytest.mark.parametrize("effort", ["fast", "normal", "best"])
+@pytest.mark.parametrize(
+    ("link", "snr_db"),
+    [
+        (l2box.Link(17, 17, 16, "kronecker:rx=0.95"), 35),
+        (l2box.Link(24, 24), 8),
+        (l2box.Link(12, 12), 11),
+        (l2box.Link(32, 24, estimation_error=-12), 25),
+    ],
+)
+def test_decisions_are_as_good_as_the_llrs_signs(effort, link, snr_db):
+    detector, batch = l2box.load("general", effort=effort), link.draw(200, snr_db)
+    bits, signs = detector.bits(*batch[:3]), detector.llr(*batch[:3]) > 0
+    assert (bits != batch.bits).sum() <= 1.03 * (signs != batch.bits).sum()
+    assert torch.equal(detector.qam.bits(detector.detection(*batch[:3], soft=True).estimate), bits)
+
+
+@pytest.mark.parametrize("effort", ["fast", "normal"])
+@pytest.mark.parametrize("excess_db", [20, 30])
+@pytest.mark.parametrize(("size", "snr_db"), [((48, 24), 15), ((16, 16), 20), ((32, 32), 20), ((16, 8), 13)])
+def test_a_burst_of_noise_gives_sound_llrs_and_no_long_search(size, snr_db, excess_db, effort):
+    batch, stated = l2box.Link(*size).draw(200, snr_db - excess_db), 10 ** (-excess_db / 10)
+    assert information("general", batch, stated, effort=effort) > -0.005
+    work = l2box.load("general", effort=effort).detection(batch.y, batch.h, stated * batch.n0).work
+    assert work.restarts.float().mean() < 0.1
