@@ -185,7 +185,7 @@ def test_a_curve_ends_at_its_target_whose_snr_is_printed():
         ({"code": None, "passes": 2}, "passes needs a code"),
         ({"code": None, "target_bler": 0.1}, "target_bler needs a code"),
         ({"passes": 0}, "passes must be at least 1"),
-        ({"max_vectors": 23}, r"at least a frame .* \(24\)"),
+        ({"max_vectors": 23}, r"at least 24, .* frame"),
         ({"ml": True}, "without a code"),
         ({"detectors": {"f": lambda y, h, n0: y}}, "none from f"),
     ],

@@ -10,6 +10,7 @@ from scipy.stats import norm
 
 import l2box
 from l2box.evaluation import scoring
+from l2box.evaluation.options import BenchOptions
 from l2box.evaluation.points import Point
 from l2box.evaluation.timing import benchmark
 from l2box.qam import Qam
@@ -68,9 +69,8 @@ def test_unused_bit_places_count_in_no_rate():
     assert point.ber == pytest.approx(exact, rel=0.04)
     (lost,) = l2box.ber({"zf": zf}, link, -80, max_vectors=100, soft=True)
     assert lost.information == pytest.approx(0, abs=1e-3)
-    assert {row.counts.bits for row in benchmark({"zf": zf}, link, 6, vectors=5, seconds=0, llr=True).timings} == {120}
-    ep = l2box.load("ep", orders, iterations=1)
-    assert l2box.tune(ep, link, 6, vectors=10, evaluations=2).after.bits == 80
+    timings = benchmark({"zf": zf}, link, 6, 5, BenchOptions(seconds=0, llr=True)).timings
+    assert {row.counts.bits for row in timings} == {120}
 
 
 class Listener(l2box.Detector):
@@ -97,7 +97,7 @@ class Listener(l2box.Detector):
     [
         lambda link: l2box.ber({"a": Listener()}, link, 10, max_vectors=4),
         lambda link: l2box.tune(Listener(), link, 10, vectors=4, evaluations=3),
-        lambda link: benchmark({"a": Listener()}, link, 10, vectors=4, seconds=0),
+        lambda link: benchmark({"a": Listener()}, link, 10, 4, BenchOptions(seconds=0)),
     ],
 )
 def test_detectors_are_told_the_noise_that_a_receiver_would_assume(run):

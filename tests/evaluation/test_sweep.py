@@ -311,15 +311,15 @@ def test_the_file_is_kept_up_to_date_and_survives_a_failure(tmp_path, monkeypatc
         ({"snr_db": math.nan}, "snr must be a finite"),
         ({"min_errors": -1}, "min_errors"),
         ({"max_vectors": 0}, "max_vectors"),
-        ({"max_vectors": 3, "link": l2box.Link(7, 3, vectors_per_channel=4)}, "at least vectors_per_channel"),
+        ({"max_vectors": 3, "link": l2box.Link(7, 3, vectors_per_channel=4)}, "at least 4, .*vectors_per_channel"),
         ({"target_ber": 2}, "target_ber"),
         ({"seed": -1}, "seed"),
         ({"soft": True}, "none from zf"),
-        ({"resume": True}, "needs out"),
+        ({"resume": True}, "needs --out"),
         ({"out": "r.txt"}, r"\.json or \.csv"),
         ({"out": f"{__file__}/r.json"}, "cannot write"),
         ({"out": 3}, "out must be a path"),
-        ({"progress": "yes"}, "progress must be"),
+        ({"progress": "yes"}, "progress.* should be callable"),
     ],
 )
 def test_bad_arguments(change, message):

@@ -5,7 +5,12 @@ import torch
 import l2box
 from l2box.evaluation import timing
 from l2box.evaluation.meters import working_bytes
-from l2box.evaluation.timing import PLAIN_MMSE, benchmark, plain_mmse
+from l2box.evaluation.options import BenchOptions
+from l2box.evaluation.timing import PLAIN_MMSE, plain_mmse
+
+
+def benchmark(detectors, link, snr_db, vectors=None, **options):
+    return timing.benchmark(detectors, link, snr_db, vectors, BenchOptions(**options))
 
 
 @pytest.mark.parametrize("each", [1, 3])
@@ -36,10 +41,10 @@ def test_a_slow_detector_gets_fewer_vectors_and_its_own_time(monkeypatch, each):
     monkeypatch.setattr("time.perf_counter", lambda: clock[0])
     monkeypatch.setattr(timing, "CALL_VECTORS", 400)
     slow, _, baseline = benchmark({"slow": Slow()}, l2box.Link(4, 2, vectors_per_channel=each), 20, seconds=3).timings
-    assert (baseline.detector, baseline.vectors) == (PLAIN_MMSE, 400)
-    assert 50 < slow.vectors <= 100
+    assert (baseline.detector, baseline.vectors_per_call) == (PLAIN_MMSE, 400)
+    assert 50 < slow.vectors_per_call <= 100
     assert slow.seconds_per_vector == pytest.approx(0.01)
-    assert slow.counts.vectors == slow.vectors * len(slow.calls)
+    assert slow.counts.vectors == slow.vectors_per_call * len(slow.calls)
 
 
 def test_errors_are_counted_alike_from_symbols_llrs_and_prepared_channels():
@@ -53,7 +58,7 @@ def test_errors_are_counted_alike_from_symbols_llrs_and_prepared_channels():
     assert hard[1].counts == prepared[1].counts
     assert 0 < hard[1].counts.ber_interval[0] < hard[1].counts.ber < hard[1].counts.ber_interval[1]
     assert hard[1].counts.channels == 15
-    assert [row.flops for row in hard] == [None, 8 * (6 * 3 + 5 * 2 * 3 * 3), None, None]
+    assert [row.flops_per_vector for row in hard] == [None, 8 * (6 * 3 + 5 * 2 * 3 * 3), None, None]
 
 
 def test_a_link_that_is_slow_to_draw_is_timed_again_but_counted_once(monkeypatch):

@@ -3,8 +3,8 @@
 import difflib
 import math
 import os
+from collections import Counter
 from collections.abc import Collection, Iterable
-from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,8 @@ MAX_SEED = 2**63 - 1
 MAX_DB = 300.0
 BACKENDS = ("auto", "torch", "kernel")
 
+Record = dict[str, Any]  # values by name, such as options, settings, or what a file holds
+
 
 def plain(value: Any) -> Any:
     """An array as a list, a NumPy scalar as a number, and a path as text."""
@@ -26,34 +28,32 @@ def plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def listed(value: Any) -> list[Any]:
+    """The items of a list, a tuple or an array. Anything else is the only item."""
+    value = plain(value)
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
 def integer(name: str, value: Any, low: int = 1, high: int = 2**62) -> int:
     """A whole number from `low` to `high`. 1e4 counts as one."""
     if type(value) is int and low <= value <= high:  # each detection passes here, and the tests below are slow
         return value
-    if isinstance(value, bool) or not isinstance(value, Real) or not _is_whole(value):
+    value = plain(value)
+    if isinstance(value, bool) or not isinstance(value, int | float) or value % 1 != 0:
         raise ValueError(f"{name} must be a whole number, got {value!r}")
-    whole = int(value)  # type: ignore[call-overload]
-    if whole < low:
+    if value < low:
         raise ValueError(f"{name} must be at least {low}, got {value}")
-    if whole > high:
+    if value > high:
         raise ValueError(f"{name} must be at most {high}, got {value}")
-    return whole
-
-
-def _is_whole(value: Real) -> bool:
-    return isinstance(value, Integral) or float(value).is_integer()
-
-
-def _is_moderate(value: Real) -> bool:
-    # A huge int would overflow as a float, and the limit would as a NumPy float32.
-    return abs(int(value) if isinstance(value, Integral) else float(value)) < 1e300
+    return int(value)
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """A finite number from `low` to `high`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not _is_moderate(value):
+    value = plain(value)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e300:
         raise ValueError(f"{name} must be a finite number, got {value!r}")
-    if not low <= float(value) <= high:
+    if not low <= value <= high:
         raise ValueError(f"{name} must be between {low:g} and {high:g}, got {value}")
     return float(value)
 
@@ -66,7 +66,7 @@ def positive(name: str, value: Any, high: float = 1e12) -> float:
 
 
 def flag(name: str, value: Any) -> bool:
-    if (not isinstance(value, Real) and type(value).__name__ != "bool") or value not in (0, 1):
+    if plain(value) not in (0, 1):
         raise ValueError(f"{name} must be true or false, got {value!r}")
     return bool(value)
 
@@ -84,6 +84,13 @@ def known(kind: str, names: Iterable[Any], valid: Collection[str]) -> None:
             near = difflib.get_close_matches(str(name), list(valid), n=1)
             hint = f" (did you mean {near[0]!r}?)" if near else ""
             raise ValueError(f"unknown {kind} {name!r}{hint}; known: {', '.join(valid) or 'none'}")
+
+
+def distinct(complaint: str, names: Iterable[Any]) -> None:
+    """Refuse the first of `names` that is repeated. The `complaint` has a place, {}, for it."""
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(complaint.format(name))
 
 
 def path(name: str, value: Any) -> Path:

@@ -1,6 +1,8 @@
 """Typed settings. A field's annotation checks it, and its docstring is the help of its flag."""
 
 from collections.abc import Callable
+from inspect import Parameter, Signature, signature
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, TypeAdapter, ValidationError
@@ -23,6 +25,8 @@ Share = Annotated[float, checked(checks.number, 0, 1)]
 Weight = Annotated[float, checked(checks.number, 0, 1e6)]
 Text = Annotated[Any, "text"]  # its flag is taken as it is typed
 Flag = Annotated[bool, checked(checks.flag)]
+Switch = Annotated[Flag, "switch"]  # its flag can only turn it on
+FileName = Annotated[Annotated[Path, checked(checks.path)] | None, "text"]
 
 
 class Settings(BaseModel):
@@ -39,6 +43,19 @@ class Settings(BaseModel):
             super().__init__(**given)
         except ValidationError as error:
             raise ValueError(first_fault(error)) from None
+
+
+def keywords_of(model: type[Settings]) -> Callable[[T], T]:
+    """For a function that gives its `**keywords` to `model`: its signature, and so `help`, then lists them."""
+
+    def decorate(function: Any) -> Any:
+        *own, _ = signature(function).parameters.values()
+        for name, field in model.model_fields.items():
+            own.append(Parameter(name, Parameter.KEYWORD_ONLY, default=field.default))
+        function.__signature__ = Signature(own)
+        return function
+
+    return decorate
 
 
 def validated(kind: type[T], content: Any, file: Any) -> T:

@@ -4,7 +4,6 @@ import math
 import os
 import re
 from collections.abc import Iterable, Mapping
-from numbers import Real
 from typing import Any
 
 from l2box import checks
@@ -17,7 +16,7 @@ _WORDS = {"true": True, "false": False, "none": None}
 def parse_snr(snr: Any) -> list[float]:
     """SNRs in dB from a number, a sequence, or text such as `10,12,15`, `a:b` or `a:step:b`."""
     if isinstance(snr, str):
-        values = [value for part in snr.strip().strip("[]").split(",") for value in _snr_range(part, snr)]
+        values = [value for part in _items(snr) for value in _snr_range(part, snr)]
     else:
         snr = checks.plain(snr)
         values = list(snr) if isinstance(snr, Iterable) else [snr]
@@ -63,8 +62,7 @@ def parse_range(name: str, value: Any, *limits: float) -> tuple[Any, Any]:
     >>> parse_range("users", "4..16"), parse_range("users", 8)
     ((4, 16), (8, 8))
     """
-    ends = [parse_value(part) for part in re.split(r"\.\.|:", value)] if isinstance(value, str) else checks.plain(value)
-    ends = ends if isinstance(ends, list | tuple) else [ends]
+    ends = list(map(parse_value, re.split(r"\.\.|:", value))) if isinstance(value, str) else checks.listed(value)
     if len(ends) not in (1, 2):
         raise ValueError(f"{name} must be a number or a range such as 4..16, got {value!r}")
     if checks.number(name, ends[0], *limits) > checks.number(name, ends[-1], *limits):
@@ -74,8 +72,7 @@ def parse_range(name: str, value: Any, *limits: float) -> tuple[Any, Any]:
 
 def parse_orders(name: str, qam: Any) -> int | tuple[int, ...]:
     """The order in `16`, `16-QAM`, `qam16`, `QPSK` or `BPSK`; or the orders in a list, or in `4,16`."""
-    qam = qam.strip().strip("[]").split(",") if isinstance(qam, str) else checks.plain(getattr(qam, "plain", qam))
-    given = qam if isinstance(qam, list | tuple) else [qam]
+    given = _items(qam) if isinstance(qam, str) else checks.listed(getattr(qam, "plain", qam))
     checks.integer(f"the number of orders in {name}", len(given), 1, checks.MAX_USERS)
     orders = tuple(_order(name, each) for each in given)
     return orders if len(orders) > 1 else orders[0]
@@ -85,16 +82,16 @@ def _order(name: str, value: Any) -> int:
     if isinstance(value, str):
         match = re.fullmatch(r"(?:qam[-_ ]?)?([0-9]{1,6})(?:[-_ ]?qam)?", text := value.strip().lower())
         value = int(match[1]) if match else {"bpsk": 2, "qpsk": 4}.get(text, value)
-    if not isinstance(value, Real) or value not in ALL_ORDERS:
+    if checks.plain(value) not in ALL_ORDERS:
         raise ValueError(f"{name} must be 2 (BPSK), 4, 16, 64, 256 or 1024, got {value!r}")
-    return ALL_ORDERS[ALL_ORDERS.index(value)]
+    return int(value)
 
 
-def parse_spec(spec: str) -> tuple[str, dict[str, Any]]:
+def parse_spec(spec: str) -> tuple[str, checks.Record]:
     """Split `name:a=1:b=2,3`. The name keeps any colons before the first option, as a path may have them."""
     parts = spec.split(":")
     first = next((i for i, part in enumerate(parts) if i and "=" in part and "\\" not in part), len(parts))
-    options: dict[str, Any] = {}
+    options: checks.Record = {}
     # The value of `into` is a class, written module:attribute.
     for part in re.findall(r":(into=[\w.]+:[\w.]+(?=:|$)|[^:]*)", "".join(f":{part}" for part in parts[first:])):
         key, _, text = part.partition("=")
@@ -107,7 +104,7 @@ def parse_spec(spec: str) -> tuple[str, dict[str, Any]]:
     return ":".join(parts[:first]), options
 
 
-def parse_source(spec: str) -> tuple[str, dict[str, Any]]:
+def parse_source(spec: str) -> tuple[str, checks.Record]:
     """As `parse_spec`, where the name may be a file's: `~` is expanded, and an existing file is taken whole."""
     spec = os.path.expanduser(spec)
     return (spec, {}) if os.path.isfile(spec) else parse_spec(spec)
@@ -117,7 +114,7 @@ def parse_value(text: str) -> Any:
     """A number, true, false, none, a comma-separated list of those, or else the text itself."""
     text = text.strip()
     if "," in text:
-        return [parse_value(item) for item in text.strip("[]").split(",")]
+        return list(map(parse_value, _items(text)))
     for kind in (int, float):
         try:
             return kind(text)
@@ -126,12 +123,15 @@ def parse_value(text: str) -> Any:
     return _WORDS.get(text.lower(), text)
 
 
+def _items(text: str) -> list[str]:
+    """Of a list with commas, and perhaps brackets."""
+    return text.strip().strip("[]").split(",")
+
+
 def format_spec(name: str, options: Mapping[str, Any]) -> str:
     """The inverse of `parse_spec`."""
 
     def text(value: Any) -> str:
-        if isinstance(value, list | tuple):
-            return ",".join(map(text, value))
-        return value if isinstance(value, str) else str(value).lower()
+        return ",".join(each if isinstance(each, str) else str(each).lower() for each in checks.listed(value))
 
     return ":".join([name, *(f"{key}={text(value)}" for key, value in options.items())])

@@ -1,10 +1,6 @@
 """List the detectors, and the shipped configs and checkpoints."""
 
 import argparse
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from l2box.files.checkpoints import Checkpoint
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,7 +10,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from l2box.catalog.kinds import DETECTORS, FREE_AFTER_TRAINING, PEERS, RECEIVER_OPTIONS
     from l2box.evaluation.table import format_rows
-    from l2box.files.checkpoints import read_checkpoint
     from l2box.files.shipped import checkpoint_names, config_names
     from l2box.general.building import option_names
 
@@ -24,14 +19,17 @@ def run(args: argparse.Namespace) -> None:
     sections = {
         "Detectors, with their options": [["", name, ", ".join(names)] for name, names in options.items()],
         "With Sionna installed": [["", ", ".join(PEERS)]],
-        "Checkpoints": [["", name, *_summary(read_checkpoint(name))] for name in checkpoints],
+        "Checkpoints": [["", name, *_summary(name)] for name in checkpoints],
         "Configs": [["", name] for name in config_names()],
     }
     print("\n\n".join(f"{title}\n{format_rows(rows, left=range(4))}" for title, rows in sections.items()))
 
 
-def _summary(saved: "Checkpoint") -> list[str]:
-    """The model, and what it was trained on."""
+def _summary(name: str) -> list[str]:
+    """A checkpoint's model, and what it was trained on."""
+    from l2box.files.checkpoints import read_checkpoint
+
+    saved = read_checkpoint(name)
     options, link = saved.detector, saved.link
     if saved.kind == "receiver":
         return ["a receiver, from pilots", link.get("slot", "a mixture of slots")]

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import cache
 
 # torch reports a failed allocation on the CPU as a plain RuntimeError.
 _NO_MEMORY = re.compile(r"can't allocate memory|not enough memory|out of memory|bad_alloc")
@@ -15,15 +15,10 @@ _NO_MEMORY = re.compile(r"can't allocate memory|not enough memory|out of memory|
 @contextmanager
 def notices_as_lines(prefix: str) -> Iterator[None]:
     """Print each warning, and each note that the library logs, once and as one line on stderr."""
-    seen: set[str] = set()
 
+    @cache  # so that it says nothing twice
     def say(text: str) -> None:
-        if text not in seen:
-            seen.add(text)
-            print(prefix, *text.splitlines(), file=sys.stderr)
-
-    def show(message: Warning | str, *place: Any, **more: Any) -> None:
-        say(f"warning: {message}")
+        print(prefix, *text.splitlines(), file=sys.stderr)
 
     class Notes(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
@@ -34,7 +29,7 @@ def notices_as_lines(prefix: str) -> Iterator[None]:
     with warnings.catch_warnings():
         if not sys.warnoptions:  # which are the user's own choice
             warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = show
+        warnings.showwarning = lambda message, *place: say(f"warning: {message}")
         logger.addHandler(notes)
         logger.setLevel(logging.INFO)
         try:
@@ -46,8 +41,6 @@ def notices_as_lines(prefix: str) -> Iterator[None]:
 
 def is_out_of_memory(error: BaseException | None) -> bool:
     """Whether `error`, or what caused it, is a failure to allocate."""
-    while error is not None:
-        if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error))):
-            return True
-        error = error.__cause__
-    return False
+    if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error))):
+        return True
+    return error is not None and is_out_of_memory(error.__cause__)

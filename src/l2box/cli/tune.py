@@ -7,6 +7,7 @@ uses. It prints the tuned detector on stdout, in the form that `ber` takes.
 import argparse
 import sys
 
+import l2box
 from l2box.checks.syntax import format_spec, parse_snr_ends, parse_spec
 from l2box.cli.flags import SPEC_HELP, add_link_flags, given
 
@@ -14,12 +15,13 @@ FEW_ERRORS = 30  # vector errors: with fewer, the search fits the draws and not 
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("detector", metavar="DETECTOR", help=SPEC_HELP)
+    add = parser.add_argument
+    add("detector", metavar="DETECTOR", help=SPEC_HELP)
     add_link_flags(parser)
-    parser.add_argument("--snr", required=True, help="in dB: a value, or a range such as 17:23 to draw from")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--vectors", type=int, metavar="N", help="vectors to tune on (default: 32,768 symbols' worth)")
-    parser.add_argument("--evaluations", type=int, metavar="N", help="most candidates to try (default: 25 a constant)")
+    add("--snr", required=True, help="in dB: a value, or a range such as 17:23 to draw from")
+    add("--seed", type=int, default=0)
+    add("--vectors", type=int, help="vectors to tune on (default: 32,768 symbols' worth)")
+    add("--evaluations", type=int, help="most candidates to try (default: 25 a constant)")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -27,7 +29,6 @@ def run(args: argparse.Namespace) -> None:
 
     from l2box.catalog.links import Spec, link_for
     from l2box.evaluation.table import link_title
-    from l2box.evaluation.tuning import tune
 
     snr_db = parse_snr_ends(args.snr)
     spec = Spec(args.detector)
@@ -39,8 +40,15 @@ def run(args: argparse.Namespace) -> None:
             bar.total = limit
             bar.update(done - bar.n)
 
-        budget = {"vectors": args.vectors, "evaluations": args.evaluations}
-        tuned = tune(detector, link, snr_db, seed=args.seed, progress=progress, **budget)
+        tuned = l2box.tune(
+            detector,
+            link,
+            snr_db,
+            seed=args.seed,
+            vectors=args.vectors,
+            evaluations=args.evaluations,
+            progress=progress,
+        )
 
     print(f"{link_title(link.describe())}, {tuned.after.vectors:,} tuning vectors:", file=sys.stderr)
     for when, counts in (("before", tuned.before), ("after", tuned.after)):

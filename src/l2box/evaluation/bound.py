@@ -1,7 +1,5 @@
 """The one-user bound: the error rate that is left when all other users are known."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -26,8 +24,8 @@ def awgn_ber(snr: Tensor, qam: Qam) -> Tensor:
 def one_user_ber(h: Tensor, snr_db: float, qam: Qam) -> Tensor:
     """(...) the AWGN rate at ||h_u||^2 / n0, as a mean over the bits of the users of (..., antennas, users) `h`."""
     users = h.shape[-1]
-    snr = column_energy(h.resolve_conj()).double() * math.pow(10, snr_db / 10) / users
+    snr = column_energy(h.resolve_conj()).double() * 10 ** (snr_db / 10) / users
     orders = torch.tensor(qam.for_users(users))
-    each = [Qam(order) for order in orders.unique().tolist()]
+    each = map(Qam, orders.unique())
     errors = sum(own.bits_per_symbol * awgn_ber(snr[..., orders == own.order], own).sum(-1) for own in each)
     return errors / qam.used(users).sum()

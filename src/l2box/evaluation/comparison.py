@@ -1,24 +1,27 @@
 """Several sweeps as one set of curves, under the names that a plot or a table should show."""
 
 import unicodedata
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from l2box import checks
 from l2box.evaluation.points import Point
 from l2box.evaluation.results import Results
 from l2box.evaluation.settings import deciding
 from l2box.evaluation.sweep_table import axis_name, sweep_title
+
+CLASH = "two curves would be called {!r}: give each its own name with --labels"
 
 
 @dataclass
 class Curve:
     detector: str
     files: list[str]
-    settings: dict[str, Any]  # of the first file
+    settings: checks.Record  # of the first file
     points: dict[float, Point]
+    notes: Sequence[str] = ()  # the parts of its title that set it apart
 
     @property
     def conditions(self) -> list[Any]:
@@ -66,12 +69,7 @@ def parse_labels(words: Iterable[str], names: Collection[str]) -> dict[str, str]
     return labels
 
 
-def require_distinct(labels: Iterable[str]) -> None:
-    if twice := [label for label, count in Counter(labels).items() if count > 1]:
-        raise ValueError(f"two curves would be called {twice[0]!r}: give each its own name with --labels")
-
-
-def compared(sweeps: Mapping[str, Results], words: Sequence[str] = ()) -> Results:
+def compared(sweeps: dict[str, Results], words: Iterable[str]) -> Results:
     """Every curve of the sweeps, which are named by their files. `words` rename some. It is for showing, not saving."""
     curves = _curves(sweeps)
     names = [name for sweep in sweeps.values() for name in sweep.settings["detectors"]]
@@ -79,22 +77,24 @@ def compared(sweeps: Mapping[str, Results], words: Sequence[str] = ()) -> Result
 
     titles = [sweep_title(curve.settings).split(", ") for curve in curves]
     common = [part for part in titles[0] if all(part in title for title in titles)]
-    own = [", ".join(part for part in title if part not in common) for title in titles]
-    shown = [_name(curve, link, curves, own, labels) for curve, link in zip(curves, own, strict=True)]
-    require_distinct(shown)
+    for curve, title in zip(curves, titles, strict=True):
+        curve.notes = [part for part in title if part not in common]
+    shown = [_name(curve, curves, labels) for curve in curves]
+    checks.distinct(CLASH, shown)
 
-    # The one-user bound belongs to a link, and only coded sweeps have block errors.
-    is_one_link = all(curve.conditions[0] == curves[0].conditions[0] for curve in curves)
-    is_coded = all(curve.settings.get("code") for curve in curves)
-    named = dict(zip(shown, curves, strict=True))
-    settings = curves[0].settings | ({} if is_coded else {"code": None})
-    settings["title"] = ", ".join(common) or "Several links"
-    settings["detectors"] = {name: curve.settings["detectors"][curve.detector] for name, curve in named.items()}
-    points = [replace(point, detector=name) for name, curve in named.items() for point in curve.points.values()]
-    return Results(settings, points if is_one_link else [replace(point, one_user_ber=0.0) for point in points])
+    settings: checks.Record = curves[0].settings | {"title": ", ".join(common) or "Several links", "detectors": {}}
+    points = []
+    for name, curve in zip(shown, curves, strict=True):
+        settings["detectors"][name] = curve.settings["detectors"][curve.detector]
+        points += [replace(point, detector=name) for point in curve.points.values()]
+    if not all(point.blocks for point in points):  # only coded sweeps have block errors
+        settings["code"] = None
+    if any(curve.settings["link"] != settings["link"] for curve in curves):  # the one-user bound belongs to a link
+        points = [replace(point, one_user_ber=0.0) for point in points]
+    return Results(settings, points)
 
 
-def _curves(sweeps: Mapping[str, Results]) -> list[Curve]:
+def _curves(sweeps: dict[str, Results]) -> list[Curve]:
     if empty := [file for file, sweep in sweeps.items() if not sweep.points]:
         raise ValueError(f"{empty[0]} holds no points")
     if len(axes := {axis_name(sweep.points): file for file, sweep in sweeps.items()}) > 1:
@@ -111,14 +111,14 @@ def _curves(sweeps: Mapping[str, Results]) -> list[Curve]:
     return curves
 
 
-def _name(curve: Curve, link: str, curves: list[Curve], links: list[str], labels: Mapping[str, str]) -> str:
-    """With what sets its `link` apart, and with its file where that leaves a difference unsaid."""
+def _name(curve: Curve, curves: list[Curve], labels: dict[str, str]) -> str:
+    """With what sets its link apart, and with its file where that leaves a difference unsaid."""
     if own := [labels[key] for key in curve.keys if key in labels]:
         return own[0]
-    alike = [other for other, its in zip(curves, links, strict=True) if its == link and other is not curve]
-    notes = [link] if link else []
+    notes, file = list(curve.notes), curve.files[0]
+    alike = [other for other in curves if other.notes == notes and other is not curve]
     if any(other.detector == curve.detector or other.conditions != curve.conditions for other in alike):
-        file, files = curve.files[0], {each for other in curves for each in other.files}
-        notes.append(file if any(Path(each).stem == Path(file).stem for each in files - {file}) else Path(file).stem)
+        namesakes = {each for other in curves for each in other.files if Path(each).stem == Path(file).stem}
+        notes.append(file if len(namesakes) > 1 else Path(file).stem)
     label = labels.get(curve.detector, curve.detector)
     return f"{label} ({', '.join(notes)})" if notes else label

@@ -74,7 +74,7 @@ class Counts:
         )
 
 
-def whole_numbers(counts: Counts | type[Counts]) -> list[str]:
+def whole_numbers(counts: Counts) -> list[str]:
     """The names of the fields that are plain counts."""
     return [each.name for each in fields(counts) if each.type is int]
 

@@ -36,9 +36,7 @@ def fingerprint(detector: Detector | Receiver) -> str:
     code: Any = getattr(detector, "function", type(detector))
     if code is type(detector) and code.__module__.startswith("l2box."):
         return revision
-    digest = hashlib.sha256()
-    for part in _Walk(_package(code)).parts(detector):
-        digest.update(part)
+    digest = hashlib.sha256("".join(_Walk(_package(code)).parts(detector)).encode())
     return f"{revision}{CODE}{digest.hexdigest()[:16]}"
 
 
@@ -58,15 +56,15 @@ class _Walk:
         self.seen: dict[tuple[int, int], Any] = {}  # it keeps them alive, so that no address is used twice
         self.names: set[str] = set()  # of the globals and attributes that the code so far has used
 
-    def parts(self, value: Any) -> Iterator[bytes]:
+    def parts(self, value: Any) -> Iterator[str]:
         key = id(value), len(self.names) * isinstance(value, ModuleType)  # later code may use more of a module
         if isinstance(value, torch.Tensor | np.ndarray | np.generic):
-            yield repr(value.tolist()).encode()
+            yield repr(value.tolist())
         elif isinstance(value, str | bytes | int | float | complex | range | torch.dtype | None):
-            yield repr(value).encode()
+            yield repr(value)
         elif isinstance(value, tuple) or key not in self.seen:
             self.seen[key] = value
-            yield getattr(value, "__qualname__", type(value).__qualname__).encode()
+            yield getattr(value, "__qualname__", type(value).__qualname__)
             for inner in self._contents(value):
                 yield from self.parts(inner)
 
@@ -88,26 +86,15 @@ class _Walk:
             case property():
                 return [value.fget]
             case FunctionType() if self._is_own(value):
-                return self._of_function(value)
-            case ModuleType():
-                return [value.__name__, *self._of_module(value)]
+                return _of_function(value)
+            case ModuleType():  # only the members that are used count
+                used = sorted(self.names & vars(value).keys()) if self._is_own(value) else []
+                return [value.__name__, *map(vars(value).get, used)]
             case type():
                 return [_members(each) for each in value.__mro__ if self._is_own(each)]
         wrapped = getattr(value, "__wrapped__", None)  # by a decorator, such as torch.no_grad
         has_state = self._is_own(type(value)) or isinstance(value, torch.nn.Module)
         return [wrapped, type(value), _members(value) if has_state else None]
-
-    def _of_function(self, function: FunctionType) -> list[Any]:
-        code = function.__code__
-        if function.__doc__ and code.co_consts[:1] == (function.__doc__,):
-            code = code.replace(co_consts=(None, *code.co_consts[1:]))
-        used = list(_used(code, function.__globals__))
-        captured = [cell.cell_contents for cell in function.__closure__ or ()]
-        return [code, function.__defaults__, function.__kwdefaults__, captured, used]
-
-    def _of_module(self, module: ModuleType) -> list[Any]:
-        """Only the members that are used count."""
-        return [vars(module)[name] for name in sorted(self.names & vars(module).keys())] if self._is_own(module) else []
 
     def _is_own(self, code: Any) -> bool:
         package = _package(code)
@@ -115,6 +102,15 @@ class _Walk:
             return False
         file = getattr(sys.modules.get(package), "__file__", None) or ""
         return package == self.own_package or not ("-packages" in file or file.startswith(_LIBRARIES))
+
+
+def _of_function(function: FunctionType) -> list[Any]:
+    code = function.__code__
+    if function.__doc__ and code.co_consts[:1] == (function.__doc__,):
+        code = code.replace(co_consts=(None, *code.co_consts[1:]))
+    used = list(_used(code, function.__globals__))
+    captured = [cell.cell_contents for cell in function.__closure__ or ()]
+    return [code, function.__defaults__, function.__kwdefaults__, captured, used]
 
 
 def _used(code: CodeType, scope: dict[str, Any]) -> Iterator[Any]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.checks.syntax import format_spec, parse_spec
+from l2box.checks.syntax import parse_spec
 from l2box.evaluation.ldpc import Ldpc
 from l2box.link.link import Link
 from l2box.qam import Qam
@@ -46,7 +46,7 @@ class Framing:
 
     def describe(self) -> str:
         """The code with every option stated."""
-        return format_spec("ldpc", {"k": self.k, "n": self.n, "iterations": self.iterations})
+        return f"ldpc:k={self.k}:n={self.n}:iterations={self.iterations}"
 
     def to_words(self, values: Tensor) -> Tensor:
         """(words, n) from the (..., users, bits per symbol) bits or LLRs of whole frames."""

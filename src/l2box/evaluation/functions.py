@@ -27,9 +27,11 @@ class FunctionDetector(Detector):
         super().__init__(qam)
         self.function, self.keywords = function, keywords
         self.name = getattr(function, "__name__", type(function).__name__)
-        decimals = {name: value for name, value in keywords.items() if isinstance(value, float) and value > 0}
-        ranges = {name: (value / TUNING_FACTOR, value * TUNING_FACTOR) for name, value in decimals.items()}
-        self.tunable = ranges  # type: ignore[misc]
+        self.tunable = {  # type: ignore[misc]
+            name: (value / TUNING_FACTOR, value * TUNING_FACTOR)
+            for name, value in keywords.items()
+            if isinstance(value, float) and value > 0
+        }
 
     @property
     def options(self) -> dict[str, Any]:
@@ -71,8 +73,3 @@ def require_fit(name: str, detector: Detector | Receiver, link: Link) -> None:
     if detector.qam.for_users(link.users) != Qam(link.qam).for_users(link.users):
         raise ValueError(f"{name} detects {detector.qam.plain}-QAM, but the link's qam is {Qam(link.qam).plain}")
     detector.check_size(link.antennas, link.users)
-
-
-def prepared_channel(detector: Any, h: Tensor) -> Any:
-    """`h` with its factorisation, for a detector whose layers can `prepare` one. Otherwise `h`."""
-    return detector.prepare(h) if hasattr(detector, "prepare") and getattr(detector, "has_layers", False) else h

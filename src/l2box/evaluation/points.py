@@ -3,7 +3,7 @@
 import math
 from dataclasses import asdict, dataclass, replace
 from itertools import zip_longest
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
@@ -83,18 +83,16 @@ class Point(Counts):
         return self.seconds / self.vectors
 
 
-def to_record(point: Point) -> dict[str, Any]:
+def to_record(point: Point) -> checks.Record:
     """The point as a result file holds it. Without errors there is no rate, only the interval."""
-    record: dict[str, Any] = {"detector": point.detector, "snr_db": point.snr_db, "ebn0_db": point.ebn0_db}
+    record: checks.Record = dict.fromkeys(["detector", "snr_db", "ebn0_db"])  # these lead
     for rate in RATES if point.blocks else ("ber", "ser"):
-        record |= {rate: getattr(point, rate) or None, f"{rate}_interval": list(getattr(point, f"{rate}_interval"))}
+        record |= {rate: getattr(point, rate) or None, f"{rate}_interval": getattr(point, f"{rate}_interval")}
     record |= {"seconds_per_vector": point.seconds_per_vector} | asdict(point)
-    absent = [
-        *(() if point.blocks else _CODED),
-        *(() if point.layer_bit_errors else _BY_LAYER),
-        *(["ebn0_db"] if point.ebn0_db is None else []),
-    ]
-    return {name: value for name, value in record.items() if name not in absent}
+    absent = ["ebn0_db"] if point.ebn0_db is None else []
+    absent += () if point.blocks else _CODED
+    absent += () if point.layer_bit_errors else _BY_LAYER
+    return {name: record[name] for name in record if name not in absent}
 
 
 def is_consistent(point: Point) -> bool:

@@ -24,9 +24,8 @@ class Ranks:
         """Run `work` in every process and give all of them all the answers. If one is stopped, all are."""
         if self.count == 1:
             return [work()]
-        answer: T | BaseException
         try:
-            answer = work()
+            answer: Any = work()
         except (ValueError, OSError) as error:
             answer = ValueError(f"process {self.rank}: {error}" if self.rank else str(error))
         except KeyboardInterrupt:
@@ -49,22 +48,22 @@ class Ranks:
         return answers[0]
 
 
-def launched_rank() -> int | None:
-    """This process's rank if torchrun, or a launcher that sets the same variables, started several."""
-    if all(name in os.environ for name in ("RANK", "WORLD_SIZE", "MASTER_ADDR")) and os.environ["WORLD_SIZE"] != "1":
-        return int(os.environ["RANK"])
-    return None
+def _is_launched() -> bool:
+    """Whether torchrun, or a launcher that sets the same variables, started several processes."""
+    return {"RANK", "MASTER_ADDR"} <= set(os.environ) and os.getenv("WORLD_SIZE", "1") != "1"
 
 
 @contextmanager
 def joined(distributed: bool) -> Iterator[Ranks]:
     """Join the other processes, if asked to and if there are any."""
-    if not distributed or not dist.is_available() or not (dist.is_initialized() or launched_rank() is not None):
+    if not distributed or not dist.is_available() or not (dist.is_initialized() or _is_launched()):
         yield Ranks()
         return
     try:
         if not dist.is_initialized():
-            _start()
+            # The group lasts until exit: one made again under torchrun can read the addresses that the last one left.
+            dist.init_process_group("gloo")
+            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
         group = None if dist.get_backend() == "gloo" else dist.new_group(backend="gloo")
     except RuntimeError as error:
         raise ConnectionError(f"cannot reach the other processes: {error}") from error
@@ -73,9 +72,3 @@ def joined(distributed: bool) -> Iterator[Ranks]:
     finally:
         if group is not None:
             dist.destroy_process_group(group)
-
-
-def _start() -> None:
-    """The group lasts until exit: one made again under torchrun can read the addresses that the last one left."""
-    dist.init_process_group("gloo")
-    atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel
 
@@ -30,7 +30,7 @@ class Results:
     [(0.0, 800), (10.0, 800)]
     """
 
-    settings: dict[str, Any]
+    settings: checks.Record
     points: list[Point]
 
     @property
@@ -73,7 +73,7 @@ class Results:
 
     def save(self, path: File, *, overwrite: bool = False) -> None:
         """Write the counts and settings to a .json or .csv file."""
-        write_results(checks.path("path", path), self.settings, [to_record(point) for point in self], overwrite)
+        write_results(checks.path("path", path), self.settings, list(map(to_record, self)), overwrite)
 
     def save_table(
         self, path: File, *, rate: str | None = None, labels: Mapping[str, str] | None = None, overwrite: bool = False
@@ -96,11 +96,14 @@ class Results:
         """Read a file that `save` or `l2box ber --out` wrote."""
         path = checks.path("path", path)
         settings, records = read_results(path)
-        points = validated(
-            list[Point], [{name: each for name, each in record.items() if each is not None} for record in records], path
-        )
-        if fault := _contradiction(validated(_Settings, settings, path), points):
-            raise ValueError(f"{path} is damaged: {fault}")
+        points = validated(list[Point], records, path)
+        stated = validated(_Settings, settings, path)
+        for point in points:
+            if not stated.allows(point):
+                counts = f"the counts of {point.detector} at {point.decibels:g} dB"
+                raise ValueError(f"{path} is damaged: {counts} contradict each other, or its settings")
+        if len({(point.detector, point.snr_db) for point in points}) < len(points):
+            raise ValueError(f"{path} is damaged: it holds a point twice")
         return cls(settings, points)
 
     def __iter__(self) -> Iterator[Point]:
@@ -114,10 +117,11 @@ class Results:
         if self.settings.get("code"):
             target = self.settings.get("target_bler") or USUAL_BLER
             found = {name: self.snr_at(name, target) for name in self.settings["detectors"] if target < 1}
-            crossings = [f"  {name}: {snr:.2f} dB" for name, snr in found.items() if snr is not None]
-            parts += ["\n".join([f"Block error rate {target:g} is reached at", *crossings])] if crossings else []
-        layered = [name for name in self.settings["detectors"] if any(p.layer_bit_errors for p in self.curve(name))]
-        return "\n\n".join(parts + [format_layers(self.curve(name)) for name in layered])
+            if crossings := [f"  {name}: {snr:.2f} dB" for name, snr in found.items() if snr is not None]:
+                parts.append("\n".join([f"Block error rate {target:g} is reached at", *crossings]))
+        curves = map(self.curve, self.settings["detectors"])
+        parts += [format_layers(curve) for curve in curves if any(point.layer_bit_errors for point in curve)]
+        return "\n\n".join(parts)
 
 
 class _Link(BaseModel):
@@ -129,7 +133,7 @@ class _Link(BaseModel):
 
 
 class _Detector(BaseModel):
-    options: dict[str, Any] = {}
+    options: checks.Record = {}
 
 
 class _Settings(BaseModel):
@@ -143,16 +147,11 @@ class _Settings(BaseModel):
     target_bler: Share | None = None
     outputs: dict[str, str] = {}
 
-
-def _contradiction(settings: _Settings, points: list[Point]) -> str | None:
-    for point in points:
-        is_sound = (
+    def allows(self, point: Point) -> bool:
+        return (
             is_consistent(point)
-            and point.detector in settings.detectors
-            and point.vectors == point.channels * (settings.link.slot_vectors or settings.link.vectors_per_channel)
-            and bool(point.blocks) == bool(settings.code)
-            and (point.ebn0_db is None) != (settings.axis == "ebn0")
+            and point.detector in self.detectors
+            and point.vectors == point.channels * (self.link.slot_vectors or self.link.vectors_per_channel)
+            and bool(point.blocks) == bool(self.code)
+            and (point.ebn0_db is None) != (self.axis == "ebn0")
         )
-        if not is_sound:
-            return f"the counts of {point.detector} at {point.decibels:g} dB contradict each other, or its settings"
-    return "it holds a point twice" if len({(point.detector, point.snr_db) for point in points}) < len(points) else None

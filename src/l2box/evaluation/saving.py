@@ -7,14 +7,16 @@ file: of two points for one detector and SNR, the longer holds the shorter.
 import hashlib
 import os
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 
 from filelock import SoftFileLease
 
+from l2box.checks import Record
+from l2box.evaluation.options import SweepOptions
 from l2box.evaluation.points import ML_ESTIMATE, Point
 from l2box.evaluation.results import Results
-from l2box.evaluation.settings import Settings, continued, must_repeat
+from l2box.evaluation.settings import continued, must_repeat
 from l2box.files.atomic import check_output
 from l2box.files.interrupts import postponed
 from l2box.files.results import SUFFIXES
@@ -38,10 +40,12 @@ class Interrupted(KeyboardInterrupt):
         self.results = results
 
 
-def in_order(settings: Settings, points: Mapping[tuple[str, float], Point]) -> Results:
-    """Results with their points by detector and then by SNR."""
+def merged(settings: Record, *points: Point) -> Results:
+    """Results by detector and then by SNR. Of two points for the same, the longer is kept, or else the later."""
     names = list(settings["detectors"])
-    return Results(settings, sorted(points.values(), key=lambda point: (names.index(point.detector), point.snr_db)))
+    shortest_first = sorted(points, key=lambda point: point.vectors)
+    by_place = {(names.index(point.detector), point.snr_db): point for point in shortest_first}
+    return Results(settings, [by_place[place] for place in sorted(by_place)])
 
 
 class ResultFile:
@@ -50,43 +54,37 @@ class ResultFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._replaceable: tuple[int, ...] | None = None  # the file that was there for `overwrite` to replace
-        self._checked: Settings = {}  # the stored detectors that `start` has found to be ours
+        self._checked: Record = {}  # the stored detectors that `start` has found to be ours
 
-    def start(self, settings: Settings, resume: bool, overwrite: bool, repeats: Callable[[Point], bool]) -> Results:
-        """What is already counted. A file that could not be written is refused now, not after the work.
+    def start(self, fresh: Results, options: SweepOptions, repeats: Callable[[Point], bool]) -> Results:
+        """`fresh`, with what is already counted. A file that could not be written is refused now, not after the work.
 
         `repeats` counts a stored point again, and says whether it found the same errors.
         """
         remedy = "continue it with --resume, or replace it with --overwrite"
-        check_output(self.path, resume or overwrite, SUFFIXES, remedy)
-        self._replaceable = _identity(self.path) if overwrite else None
-        if not resume or not self.path.exists():
-            return Results(settings, [])
+        check_output(self.path, options.resume or options.overwrite, SUFFIXES, remedy)
+        if not options.resume or not self.path.exists():
+            self._replaceable = _identity(self.path) if options.overwrite else None
+            return fresh
         earlier = Results.load(self.path)
         try:
-            joined = continued(earlier.settings, settings)
-            stored, today = earlier.settings["detectors"], settings["detectors"]
+            joined = continued(earlier.settings, fresh.settings)
+            stored, today = earlier.settings["detectors"], joined["detectors"]
             for point in earlier:
                 name = point.detector
-                if name in today and must_repeat(stored[name], today[name]) and not repeats(point):
+                if must_repeat(stored[name], today[name]) and not repeats(point):
                     raise ValueError(f"{name} has changed, and no longer makes its errors at {point.decibels:g} dB")
         except ValueError as error:
             remedy = "Leave out --ml" if str(error).startswith(ML_ESTIMATE) else "Undo the change"
             raise ValueError(f"cannot continue {self.path}: {error}. {remedy}, or write to another file") from error
         self._checked = stored
-        return Results(joined, earlier.points)
-
-    def wrote(self, output: Path) -> bool:
-        """Whether a plot or a table is just as this sweep left it, so that replacing it loses nothing."""
-        if not (self.path.exists() and output.is_file()):
-            return False
-        return _digest(output) in Results.load(self.path).settings.get("outputs", {}).values()
+        return merged(joined, *earlier)
 
     def add_output(self, write: Callable[..., object], output: Path, overwrite: bool) -> None:
         """Call `write(output, overwrite=...)`, and note what it wrote."""
         with postponed(), self._lock():
-            write(output, overwrite=overwrite or self.wrote(output))
             results = Results.load(self.path)
+            write(output, overwrite=overwrite or wrote(results.settings, output))
             results.settings.setdefault("outputs", {})[os.path.relpath(output, self.path.parent)] = _digest(output)
             results.save(self.path, overwrite=True)
 
@@ -124,13 +122,16 @@ class ResultFile:
                 f"another run has written {self.path}, and its counts cannot join these ({error}). "
                 f"These are in {beside}, which --resume can continue"
             ) from error
-        longest_last = sorted([*theirs, *ours], key=lambda point: point.vectors)
-        return in_order(settings, {(point.detector, point.snr_db): point for point in longest_last})
+        return merged(settings, *theirs, *ours)
+
+
+def wrote(settings: Record, output: Path) -> bool:
+    """Whether a plot or a table is just as the sweep of these settings left it, so that replacing it loses nothing."""
+    return os.path.isfile(output) and _digest(output) in settings.get("outputs", {}).values()
 
 
 def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
 def _identity(path: Path) -> tuple[int, ...] | None:

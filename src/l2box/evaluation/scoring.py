@@ -1,18 +1,16 @@
 """Draw a sweep's numbered batch, and count its detectors' errors on it."""
 
-import math
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import asdict
-from functools import reduce
-from operator import add
-from typing import Any
 
 import torch
 
 from l2box.admm.candidates import best_fit
+from l2box.checks import Record
 from l2box.evaluation.bound import one_user_ber
 from l2box.evaluation.counts import whole_numbers
+from l2box.evaluation.options import SweepOptions
 from l2box.evaluation.points import Point
 from l2box.evaluation.trial import Draws
 from l2box.link.link import Link
@@ -27,8 +25,7 @@ _ROUND_NUMBERS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000)
 
 ROUNDING = 1e-6  # of the information per bit
 
-Outcome = dict[str, Point | ValueError]
-Counter = Callable[[str, int], dict[str, Any]]  # from a detector's name and its first channel, to a point's fields
+Counter = Callable[[str, int], Record]  # from a detector's name and its first channel, to a point's fields
 
 
 def batch_vectors(link: Link) -> int:
@@ -41,73 +38,90 @@ def batch_vectors(link: Link) -> int:
 
 
 class Scorer:
-    """Scores detectors on the uncoded batches of one link, under the `settings` of a result file."""
+    """Scores detectors on the uncoded batches of one link.
 
-    def __init__(self, detectors: Mapping[str, Any], link: Link, settings: Mapping[str, Any]) -> None:
-        self.detectors, self.link, self.settings, self.size = detectors, link, settings, settings["batch_vectors"]
+    A batch, of `size` vectors, and the `cap` on a point are whole numbers of a `frame`: by default, of one draw.
+    """
+
+    def __init__(self, detectors: Record, link: Link, options: SweepOptions, frame: int = 0) -> None:
+        self.detectors, self.link, self.options = detectors, link, options
+        frame = frame or link.vectors_per_draw
+        self.size = frame * max(1, round(batch_vectors(link) / frame))
+        self.cap = options.max_vectors - options.max_vectors % frame
+        if not self.cap:
+            raise ValueError(
+                f"max_vectors must be at least {frame}, to hold a whole channel (vectors_per_channel), slot, "
+                "or frame of codewords"
+            )
         self._cold = set(detectors)
 
-    def score(self, snr_db: float, index: int, counted: Mapping[str, int], cap: int) -> Outcome:
+    def score(self, snr_db: float, index: int, counted: dict[str, int], cap: int) -> dict[str, Point | ValueError]:
         """What batch `index` adds for each detector, past the vectors it has `counted` and up to `cap`.
 
         A detector's failure is returned, since it matters only if the sweep turns out to need this batch.
         """
         first, each = index * self.size, self.link.vectors_per_draw
-        end = min(self.size, cap - first)
-        starts = {name: max(0, vectors - first) for name, vectors in counted.items() if max(0, vectors - first) < end}
+        end = min(self.size, cap - first) // each  # in channels, as the starts are
+        starts = {name: start for name in counted if (start := max(0, counted[name] - first) // each) < end}
         if not starts:
             return {}
-        draws, count = self.draw(snr_db, index, end // each)
+        draws, count = self.draw(snr_db, index, end)
         bound = one_user_ber(draws.batch.true_h / self.link.gain, snr_db, draws.qam)  # that of a perfect converter
-        outcome: Outcome = {}
-        for name, start in starts.items():
+
+        @torch.no_grad()
+        def scored(name: str, start: int) -> Point | ValueError:
             try:
-                with torch.no_grad():
-                    if name in self._cold:  # a first call may compile or load, which is no part of its time
-                        self._cold.remove(name)
-                        count(name, start // each)
-                    fields = count(name, start // each)
-                own_bound = float(bound[start // each :].mean())
-                outcome[name] = Point(detector=name, snr_db=snr_db, one_user_ber=own_bound, **fields)
+                if name in self._cold:  # a first call may compile or load, which is no part of its time
+                    self._cold.remove(name)
+                    count(name, start)
+                own_bound = float(bound[start:].mean())
+                return Point(detector=name, snr_db=snr_db, one_user_ber=own_bound, **count(name, start))
             except Exception as error:
-                outcome[name] = _failure(name, snr_db, error)
-        return outcome
+                return _failure(name, snr_db, error)
+
+        return {name: scored(name, start) for name, start in starts.items()}
 
     def repeats(self, point: Point) -> bool:
         """Whether the point's detector makes the same errors today."""
-        parts: list[Point | ValueError] = []
-        for first in range(0, point.vectors, self.size):
-            parts += self.score(point.snr_db, first // self.size, {point.detector: first}, point.vectors).values()
-            if isinstance(parts[-1], ValueError):
-                raise parts[-1]
-        again: Any = reduce(add, parts)
-        counts = (*whole_numbers(Point), "layer_bit_errors")
-        is_as_sure = math.isclose(again.information or 0, point.information or 0, abs_tol=ROUNDING)
-        return is_as_sure and all(getattr(again, name) == getattr(point, name) for name in counts)
+        name, again = point.detector, Point(detector=point.detector, snr_db=point.snr_db)
+        while again.vectors < point.vectors:
+            outcome = self.score(point.snr_db, again.vectors // self.size, {name: again.vectors}, point.vectors)
+            again += or_raise(outcome[name])
+        counts = (*whole_numbers(point), "layer_bit_errors")
+        is_as_sure = abs((again.information or 0) - (point.information or 0)) <= ROUNDING
+        return is_as_sure and all(getattr(again, each) == getattr(point, each) for each in counts)
 
     def draw(self, snr_db: float, index: int, channels: int) -> tuple[Draws, Counter]:
         """The first `channels` of a batch, and the function that counts a detector's errors on them."""
-        generator = generator_for(self.settings["seed"], "test", index, snr_db)
-        draws = Draws.of(self.link, self.link.draw(self.size, snr_db, generator, stream="test")).part(slice(channels))
+        options = self.options
+        drawn = self.link.draw(self.size, snr_db, generator_for(options.seed, "test", index, snr_db))
+        draws = Draws.of(self.link, drawn).part(slice(channels))
         estimates = {}  # a detector's answer is also a candidate for maximum likelihood
 
-        def count_detector(name: str, start: int) -> dict[str, Any]:
-            asked = {measure: self.settings[measure] for measure in ("soft", "by_layer")}
-            found, counts = draws.part(slice(start, None)).trial(self.detectors[name], **asked)
+        def count_detector(name: str, start: int) -> Record:
+            part = draws.part(slice(start, None))
+            found, counts = part.trial(self.detectors[name], soft=options.soft, by_layer=options.by_layer)
             estimates[name, start] = found.estimate
             return asdict(counts)
 
-        def count(name: str, start: int) -> dict[str, Any]:
+        def count(name: str, start: int) -> Record:
             if name in self.detectors:
                 return count_detector(name, start)
+            part = draws.part(slice(start, None))
+            candidates = [part.batch.symbols]
             for other in self.detectors:
                 if (other, start) not in estimates:
                     count_detector(other, start)
-            part = draws.part(slice(start, None))
-            candidates = torch.stack([part.batch.symbols, *(estimates[other, start] for other in self.detectors)])
-            return asdict(part.count(Detection(best_fit(part.qam, candidates, *part.batch[:2]))))
+                candidates.append(estimates[other, start])
+            return asdict(part.count(Detection(best_fit(part.qam, torch.stack(candidates), *part.batch[:2]))))
 
         return draws, count
+
+
+def or_raise(scored: Point | ValueError) -> Point:
+    if isinstance(scored, ValueError):
+        raise scored
+    return scored
 
 
 def _failure(name: str, snr_db: float, error: Exception) -> ValueError:

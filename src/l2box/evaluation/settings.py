@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from l2box import __version__
+from l2box.checks import Record
 from l2box.checks.syntax import parse_snr
 from l2box.detector import Detector
 from l2box.evaluation.fingerprint import CODE, fingerprint
@@ -19,8 +20,6 @@ from l2box.receiver import Receiver
 # With the detectors, these decide what a count means.
 _FIXED = ("link", "seed", "code", "passes", "axis", "soft", "by_layer", "batch_vectors")
 
-Settings = dict[str, Any]
-
 
 def plain(value: Any) -> Any:
     """`value` as it would come back from JSON. An infinity becomes text, since JSON has none."""
@@ -28,7 +27,7 @@ def plain(value: Any) -> Any:
     return json.loads(text, parse_constant=str)
 
 
-def describe_detector(detector: Detector | Receiver) -> dict[str, Any]:
+def describe_detector(detector: Detector | Receiver) -> Record:
     """Its kind, its options and its weights, and the fingerprint of its algorithm."""
     description = {"kind": detector.title, "options": detector.options, "algorithm": fingerprint(detector)}
     if isinstance(detector, Receiver):
@@ -41,7 +40,7 @@ def describe_detector(detector: Detector | Receiver) -> dict[str, Any]:
     return description
 
 
-def describe_software(processes: int) -> dict[str, Any]:
+def describe_software(processes: int) -> Record:
     versions = {"l2box": __version__, "python": platform.python_version()}
     sionna = ("sionna", "sionna-no-rt") if "sionna.phy" in sys.modules else ()
     for package in ("torch", "numpy", "scipy", *sionna):
@@ -56,19 +55,17 @@ def describe_software(processes: int) -> dict[str, Any]:
     return {"versions": versions, "machine": machine}
 
 
-def continued(old: Settings, new: Settings) -> Settings:
+def continued(old: Record, new: Record) -> Record:
     """The settings of a sweep that adds to an earlier one. Raises, naming a difference, if the counts cannot add."""
     if old["link"].get("unstated_error"):
         raise ValueError("its detectors were not told of the estimation error, and today's are")
-    pairs: list[tuple[str, Any, Any]] = [(name, old.get(name), new[name]) for name in _FIXED]
+    for name in _FIXED:
+        _require_same(name, old.get(name), new[name])
     for name in old["detectors"].keys() & new["detectors"].keys():
         before, now = deciding(old["detectors"][name]), deciding(new["detectors"][name])
         if _is_own_code(before) and _is_own_code(now):  # `must_repeat` tells those apart
             before |= {"algorithm": now["algorithm"], "options": now["options"] | before["options"]}
-        pairs.append((name, before, now))
-    for name, before, now in pairs:
-        if before != now:
-            raise ValueError(_difference(name, before, now))
+        _require_same(name, before, now)
     axes = [name for name in ("snr_db", "ebn0_db") if name in new]
     settings = new | {name: sorted({*new[name], *parse_snr(old.get(name, new[name]))}) for name in axes}
     settings["detectors"] = old["detectors"] | new["detectors"]
@@ -79,7 +76,7 @@ def continued(old: Settings, new: Settings) -> Settings:
     return settings | ({"earlier_versions": earlier} if earlier else {})
 
 
-def must_repeat(before: Settings, now: Settings) -> bool:
+def must_repeat(before: Record, now: Record) -> bool:
     """Whether a detector that `continued` has passed must first show that it still makes the stored counts.
 
     A user's code is not refused for its fingerprint alone, which also changes with a counter in it, or with Python.
@@ -87,12 +84,12 @@ def must_repeat(before: Settings, now: Settings) -> bool:
     return before.get("algorithm") != now.get("algorithm")
 
 
-def _is_own_code(description: Settings) -> bool:
+def _is_own_code(description: Record) -> bool:
     """Up to version 3, a file has no fingerprint for that."""
     return description["algorithm"] is None or CODE in str(description["algorithm"])
 
 
-def deciding(description: Settings) -> Settings:
+def deciding(description: Record) -> Record:
     """What a detector's counts depend on. An option that is off is the same as one that did not yet exist."""
     options = {name: value for name, value in description.get("options", {}).items() if value and name != "backend"}
     inside = deciding(description["detector"]) if "detector" in description else {}
@@ -100,9 +97,10 @@ def deciding(description: Settings) -> Settings:
     return {"algorithm": None} | description | deciders
 
 
-def _difference(name: str, before: Any, now: Any) -> str:
+def _require_same(name: str, before: Any, now: Any) -> None:
+    """Names the innermost difference."""
     if isinstance(before, dict) and isinstance(now, dict):
         for key in before | now:
-            if before.get(key) != now.get(key):
-                return _difference(f"{name} {key}", before.get(key), now.get(key))
-    return f"{name} was {before} and is now {now}"
+            _require_same(f"{name} {key}", before.get(key), now.get(key))
+    elif before != now:
+        raise ValueError(f"{name} was {before} and is now {now}")

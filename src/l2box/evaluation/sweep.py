@@ -5,52 +5,30 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from l2box import checks
+from l2box.checks import Record
+from l2box.checks.settings import keywords_of
 from l2box.checks.syntax import parse_snr
-from l2box.detector import Detector
-from l2box.evaluation.coded import CodedScorer, coded_batch_vectors
+from l2box.evaluation.coded import CodedScorer
 from l2box.evaluation.framing import Framing
 from l2box.evaluation.functions import as_detectors
+from l2box.evaluation.options import SweepOptions
 from l2box.evaluation.points import ML_ESTIMATE
 from l2box.evaluation.progress import ProgressBar
 from l2box.evaluation.ranks import joined
 from l2box.evaluation.results import Results
-from l2box.evaluation.running import Progress, Sweep
+from l2box.evaluation.running import count_rounds, run_saving
 from l2box.evaluation.saving import ResultFile
-from l2box.evaluation.scoring import Scorer, batch_vectors
-from l2box.evaluation.settings import Settings, describe_detector, describe_software, plain
-from l2box.evaluation.stopping import StopRule
-from l2box.files.atomic import File
+from l2box.evaluation.scoring import Scorer
+from l2box.evaluation.settings import describe_detector, describe_software, plain
 from l2box.link.link import Link
 from l2box.qam import Qam
-from l2box.receiver import Receiver
 
-MAX_PASSES = 100
+# The options that a result file does not record as they are given.
+_UNRECORDED = {"ebn0_db", "ml", "out", "resume", "overwrite", "progress", "distributed"}
 
 
-def ber(
-    detectors: Mapping[str, Detector | Receiver | Callable[..., Any]],
-    link: Link,
-    snr_db: Any = None,
-    *,
-    ebn0_db: Any = None,
-    code: str | None = None,
-    passes: int = 1,
-    seed: int = 0,
-    min_errors: int = 200,
-    max_vectors: int = 100_000,
-    target_ber: float | None = None,
-    target_bler: float | None = None,
-    same_vectors: bool = False,
-    soft: bool = False,
-    ml: bool = False,
-    by_layer: bool = False,
-    out: File | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    progress: Progress | bool | None = None,
-    distributed: bool = False,
-) -> Results:
+@keywords_of(SweepOptions)
+def ber(detectors: Mapping[str, Callable[..., Any]], link: Link, snr_db: Any = None, **keywords: Any) -> Results:
     """Count the errors of several detectors on the same draws.
 
     Ctrl-C saves what was counted, and then raises a `KeyboardInterrupt` that has those counts as `results`.
@@ -83,90 +61,68 @@ def ber(
     >>> point.bit_errors, point.bits
     (0, 800)
     """
+    options = SweepOptions(**keywords)
     if not isinstance(link, Link):
         raise ValueError(f"link must be an l2box.Link, got {type(link).__name__}")
     named = as_detectors(detectors, link)
-    framing = None if code is None else Framing(code, link)
-    snrs = _snrs(snr_db, ebn0_db, link, framing)
-    settings: Settings = {
+    framing = None if options.code is None else Framing(options.code, link)
+    if framing:
+        options.code, options.soft = framing.describe(), True
+    snrs = _snrs(snr_db, options.ebn0_db, link, framing)
+    _check_measures(options, named)
+    scorer = CodedScorer(named, link, options, framing) if framing else Scorer(named, link, options)
+
+    settings: Record = {
         "link": link.describe(),
         "detectors": {name: describe_detector(detector) for name, detector in named.items()},
-        "axis": "snr" if ebn0_db is None else "ebn0",
+        "axis": "snr",
         "snr_db": list(snrs),
-        **({} if ebn0_db is None else {"ebn0_db": list(snrs.values())}),
-        "code": None if framing is None else framing.describe(),
-        "passes": checks.integer("passes", passes, 1, MAX_PASSES),
-        "seed": checks.integer("seed", seed, 0, checks.MAX_SEED),
-        "min_errors": checks.integer("min_errors", min_errors, 0),
-        "max_vectors": checks.integer("max_vectors", max_vectors),
-        "target_ber": None if target_ber is None else checks.number("target_ber", target_ber, 0, 1),
-        "target_bler": None if target_bler is None else checks.number("target_bler", target_bler, 0, 1),
-        "same_vectors": checks.flag("same_vectors", same_vectors),
-        "soft": checks.flag("soft", soft) or framing is not None,
-        "by_layer": checks.flag("by_layer", by_layer),
-        "batch_vectors": batch_vectors(link) if framing is None else coded_batch_vectors(link, framing),
     }
-    _check_measures(settings, named, checks.flag("ml", ml))
-    if ml:
+    if options.ebn0_db is not None:
+        settings |= {"axis": "ebn0", "ebn0_db": list(snrs.values())}
+    if options.ml:
         settings["detectors"][ML_ESTIMATE] = {"kind": ML_ESTIMATE, "candidates": sorted(named)}
-    settings = plain(settings)
-    rule = _stop_rule(settings, link, framing)
-    if not (isinstance(progress, bool | None) or callable(progress)):
-        raise ValueError(f"progress must be true, false, or a function of a list of points, got {progress!r}")
-    if resume and (out is None or overwrite):
-        raise ValueError("resume continues the file given as out: it needs out, and excludes overwrite")
-    file = None if out is None else ResultFile(checks.path("out", out))
+    settings = plain(settings | options.model_dump(exclude=_UNRECORDED) | {"batch_vectors": scorer.size})
 
-    with joined(distributed) as ranks:
+    with joined(options.distributed) as ranks:
         if any(theirs != settings for theirs in ranks.each(lambda: settings)):
             raise ValueError("the processes were given different detectors, checkpoints, channels or flags")
-        whole = settings | describe_software(ranks.count)
-        scorer = Scorer(named, link, whole) if framing is None else CodedScorer(named, link, whole, framing)
-        start = Results(whole, [])
-        if file is not None:
-            start = ranks.first(partial(file.start, whole, resume, overwrite, scorer.repeats))
-        with ProgressBar(list(snrs), shown=progress is True and ranks.rank == 0) as bar:
-            report = progress if callable(progress) else bar.show
-            sweep = Sweep(start, scorer, rule, ranks, file if ranks.rank == 0 else None, report)
-            return sweep.run(list(settings["detectors"]), snrs)
+        start = Results(settings | describe_software(ranks.count), [])
+        file = ResultFile(options.out) if options.out else None
+        if file:
+            start = ranks.first(partial(file.start, start, options, scorer.repeats))
+        with ProgressBar(list(snrs), shown=options.progress is True and ranks.rank == 0) as bar:
+            report = options.progress if callable(options.progress) else bar.show
+            rounds = count_rounds(start, list(settings["detectors"]), snrs, scorer, ranks)
+            return run_saving(start, rounds, file if ranks.rank == 0 else None, report)
 
 
 def _snrs(snr_db: Any, ebn0_db: Any, link: Link, framing: Framing | None) -> dict[float, float | None]:
     """The SNRs in rising order, each with its Eb/N0 if that is how it was given."""
     if (snr_db is None) == (ebn0_db is None):
-        raise ValueError("give either snr_db or ebn0_db")
+        raise ValueError("give either snr_db or ebn0_db (--snr or --ebn0), and not both")
     if ebn0_db is None:
         return dict.fromkeys(sorted(parse_snr(snr_db)))
     # Since n0 = users / snr, the SNR is Eb/N0 times the message bits of one vector.
-    bits = int(Qam(link.qam).used(link.users).sum()) * (1 if framing is None else framing.k / framing.n)
+    bits = int(Qam(link.qam).used(link.users).sum()) * (framing.k / framing.n if framing else 1)
     values = sorted(parse_snr(ebn0_db))
     return dict(zip(parse_snr([round(value + 10 * math.log10(bits), 9) for value in values]), values, strict=True))
 
 
-def _check_measures(settings: Settings, detectors: Mapping[str, Detector | Receiver], ml: bool) -> None:
-    """Refuse what these detectors, or this kind of sweep, cannot measure."""
-    told = {name: detector for name, detector in detectors.items() if isinstance(detector, Detector)}
-    hard = [name for name, detector in told.items() if not detector.has_llr]
-    if settings["code"] is None:
-        if settings["passes"] > 1 or settings["target_bler"] is not None:
-            raise ValueError(f"{'passes' if settings['passes'] > 1 else 'target_bler'} needs a code")
-    elif ml or settings["by_layer"]:
-        raise ValueError(f"{'ml' if ml else 'by_layer'} counts hard decisions, so it is for a sweep without a code")
+def _check_measures(options: SweepOptions, detectors: Record) -> None:
+    """Refuse what these detectors, or this kind of sweep, cannot measure. A receiver has LLRs, and no layers."""
+    hard = [name for name, detector in detectors.items() if not getattr(detector, "has_llr", True)]
+    if options.code is None:
+        if options.passes > 1 or options.target_bler is not None:
+            raise ValueError(f"{'passes' if options.passes > 1 else 'target_bler'} needs a code")
+    elif options.ml or options.by_layer:
+        measure = "ml" if options.ml else "by_layer"
+        raise ValueError(f"{measure} counts hard decisions, so it is for a sweep without a code")
     elif hard:
         raise ValueError(f"the decoder needs LLRs, and there are none from {', '.join(hard)}")
-    if settings["soft"] and len(hard) == len(detectors):
+    if options.soft and len(hard) == len(detectors):
         raise ValueError(f"soft needs a detector with LLRs, and there are none from {', '.join(hard)}")
-    if settings["by_layer"] and not any(detector.has_layers for detector in told.values()):
+    if options.by_layer and not any(getattr(detector, "has_layers", False) for detector in detectors.values()):
         raise ValueError(f"by_layer needs a detector with layers, and there are none in {', '.join(detectors)}")
-    if ml and ML_ESTIMATE in detectors:
+    if options.ml and ML_ESTIMATE in detectors:
         raise ValueError(f"ml adds the curve {ML_ESTIMATE}, so no detector may have that name")
-
-
-def _stop_rule(settings: Settings, link: Link, framing: Framing | None) -> StopRule:
-    step = link.vectors_per_draw if framing is None else framing.vectors
-    if settings["max_vectors"] < step:
-        unit = "vectors_per_channel" if link.slot is None else "the data vectors of a slot"
-        unit = unit if framing is None else "a frame of whole codewords and channels"
-        raise ValueError(f"max_vectors must be at least {unit} ({step})")
-    cap = settings["max_vectors"] - settings["max_vectors"] % step
-    return StopRule(settings["min_errors"], cap, settings["batch_vectors"], settings["same_vectors"])

@@ -1,16 +1,14 @@
 """A sweep as text for the terminal."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from itertools import zip_longest
-from typing import Any
 
+from l2box.checks import Record
 from l2box.evaluation.points import Point
-from l2box.evaluation.table import format_rows, link_title
-
-Columns = dict[str, Callable[[Point], object]]
+from l2box.evaluation.table import format_records, format_rows, link_title
 
 
-def sweep_title(settings: Mapping[str, Any]) -> str:
+def sweep_title(settings: Record) -> str:
     """One line for the link and any code. Sweeps that are shown together bring a title of their own."""
     if "title" in settings:
         return str(settings["title"])
@@ -28,22 +26,48 @@ def axis_name(points: Sequence[Point]) -> str:
 
 def format_points(points: Sequence[Point]) -> str:
     """A row for each point."""
-    columns: Columns = {"detector": lambda point: point.detector}
-    columns[f"{axis_name(points)} dB"] = lambda point: f"{point.decibels:g}"
-    columns |= _CODED if any(point.blocks for point in points) else _UNCODED
-    columns["vectors"] = lambda point: point.vectors
-    columns["us/vector"] = lambda point: f"{1e6 * point.seconds_per_vector:.1f}" if point.seconds else "-"
-    columns["stop"] = lambda point: point.stop
-    if all(point.information is None for point in points):
-        del columns["info/bit"]
-    return format_rows([list(columns), *([cell(point) for cell in columns.values()] for point in points)], (0, -1))
+    return format_records(list(map(_row, points)), left=("detector", "stop")) if points else "There are no points."
+
+
+def _row(point: Point) -> Record:
+    ber, ber_interval = _rate(point.ber, point.ber_interval)
+    information = None if point.information is None else f"{point.information:.4f}"
+    if point.blocks:
+        bler, bler_interval = _rate(point.bler, point.bler_interval)
+        errors = {
+            "BLER": bler,
+            "95% interval": bler_interval,
+            "decoded BER": f"{point.message_bit_errors / point.message_bits:.3e}" if point.bler else "-",
+            "raw BER": ber,
+            "info/bit": information,
+            "block errors": point.block_errors,
+            "blocks": point.blocks,
+        }
+    else:
+        errors = {
+            "BER": ber,
+            "95% interval": ber_interval,
+            "SER": _rate(point.ser, point.ser_interval)[0],
+            "info/bit": information,
+            "bit errors": point.bit_errors,
+            "symbol errors": point.symbol_errors,
+            "vector errors": point.vector_errors,
+        }
+    return {
+        "detector": point.detector,
+        f"{axis_name([point])} dB": f"{point.decibels:g}",
+        **errors,
+        "vectors": point.vectors,
+        "us/vector": f"{1e6 * point.seconds_per_vector:.1f}" if point.seconds else "-",
+        "stop": point.stop,
+    }
 
 
 def format_layers(curve: Sequence[Point]) -> str:
     """One detector's bit errors and their rate, with a row for each layer and a column for each SNR."""
     header = ["layer", *(f"{point.decibels:g} dB" for point in curve)]
     columns = [[_counted(errors, point.bits) for errors in point.layer_bit_errors] for point in curve]
-    rows = [[layer, *cells] for layer, cells in enumerate(zip_longest(*columns, fillvalue="-"), 1)]
+    rows = [[layer, *cells] for layer, cells in enumerate(zip_longest(*columns), 1)]
     output = ["output", *(_counted(point.bit_errors, point.bits) for point in curve)]
     return f"{curve[0].detector}: BER (bit errors) after each layer\n{format_rows([header, *rows, output])}"
 
@@ -52,33 +76,7 @@ def _counted(errors: int, trials: int) -> str:
     return f"{errors / trials:.3e} ({errors})" if errors else "- (0)"
 
 
-def _rate(rate: float, interval: tuple[float, float]) -> str:
-    return f"{rate:.3e}" if rate else f"<{interval[1]:.2e}"
-
-
-def _interval(rate: float, interval: tuple[float, float]) -> str:
-    return "{:.2e}..{:.2e}".format(*interval) if rate else "no errors"
-
-
-def _information(point: Point) -> str:
-    return "-" if point.information is None else f"{point.information:.4f}"
-
-
-_UNCODED: Columns = {
-    "BER": lambda point: _rate(point.ber, point.ber_interval),
-    "95% interval": lambda point: _interval(point.ber, point.ber_interval),
-    "SER": lambda point: _rate(point.ser, point.ser_interval),
-    "info/bit": _information,
-    "bit errors": lambda point: point.bit_errors,
-    "symbol errors": lambda point: point.symbol_errors,
-    "vector errors": lambda point: point.vector_errors,
-}
-_CODED: Columns = {
-    "BLER": lambda point: _rate(point.bler, point.bler_interval),
-    "95% interval": lambda point: _interval(point.bler, point.bler_interval),
-    "decoded BER": lambda point: f"{point.message_bit_errors / point.message_bits:.3e}" if point.bler else "-",
-    "raw BER": lambda point: _rate(point.ber, point.ber_interval),
-    "info/bit": _information,
-    "block errors": lambda point: point.block_errors,
-    "blocks": lambda point: point.blocks,
-}
+def _rate(rate: float, interval: tuple[float, float]) -> tuple[str, str]:
+    """The rate and its interval. Without errors, the upper limit stands for the rate."""
+    low, high = interval
+    return (f"{rate:.3e}", f"{low:.2e}..{high:.2e}") if rate else (f"<{high:.2e}", "no errors")

@@ -1,8 +1,11 @@
 """Tables as text."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
+
+from tabulate import tabulate
+
+from l2box.checks import Record, listed
 
 
 def format_rows(rows: Sequence[Sequence[object]], left: Collection[int] = (0,)) -> str:
@@ -12,43 +15,36 @@ def format_rows(rows: Sequence[Sequence[object]], left: Collection[int] = (0,)) 
     detector  errors
     mmse          12
     """
-    columns = [[str(cell) for cell in column] for column in zip(*rows, strict=True)]
-    for index, column in enumerate(columns):
-        align = str.ljust if index in left or index - len(columns) in left else str.rjust
-        width = max(map(len, column))
-        column[:] = [align(cell, width) for cell in column]
-    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+    aligned = ["left" if index in left else "right" for index in range(len(rows[0]))]
+    return tabulate(rows, tablefmt="plain", colalign=aligned, missingval="-", disable_numparse=True)
 
 
-def link_title(link: Mapping[str, Any]) -> str:
+def format_records(records: list[Record], left: Collection[str]) -> str:
+    """A row for each record, under their keys. A value of None is a dash, and a column of those is left out."""
+    keys = [key for key in records[0] if any(record[key] is not None for record in records)]
+    rows = [[record[key] for key in keys] for record in records]
+    return format_rows([keys, *rows], list(map(keys.index, left)))
+
+
+def link_title(link: Record) -> str:
     """One line for a link's description, which leaves out whatever is off."""
-    parts = [f"{link['antennas']}x{link['users']}", _orders(link["qam"]), str(link.get("channel"))]
-    if link["vectors_per_channel"] > 1:
-        parts.append(f"{link['vectors_per_channel']} vectors per channel")
-    if link.get("slot"):
-        parts.append(_without_zeros(str(link["slot"])))
-    if link.get("interferers"):
-        parts.append(f"{link['interferers']} interferer{'' if link['interferers'] == 1 else 's'}")
-    if link.get("power_control"):
-        parts.append("power control")
-    if link.get("power_spread"):
-        parts.append(f"power spread {_decibels(link['power_spread'])}")
-    if link.get("estimation_error") is not None:
-        parts.append(f"estimation error {_decibels(link['estimation_error'])}")
-    if link.get("adc_bits"):
-        parts.append(f"{link['adc_bits']}-bit ADC")
-    return ", ".join(parts)
+    sharing, interferers = link["vectors_per_channel"], link.get("interferers")
+    spread, error, bits = map(link.get, ("power_spread", "estimation_error", "adc_bits"))
+    slot = [part.removesuffix(".0") for part in str(link.get("slot")).split(":") if not part.endswith("=0.0")]
+    is_shown = {
+        f"{sharing} vectors per channel": sharing > 1,
+        ":".join(slot): link.get("slot"),
+        f"{interferers} interferer{'' if interferers == 1 else 's'}": interferers,
+        "power control": link.get("power_control"),
+        f"power spread {spread} dB": spread,
+        f"estimation error {error} dB": error is not None,
+        f"{bits}-bit ADC": bits,
+    }
+    notes = [note.replace(".0 dB", " dB") for note in is_shown if is_shown[note]]
+    return ", ".join([f"{link['antennas']}x{link['users']}", _orders(link["qam"]), str(link.get("channel")), *notes])
 
 
 def _orders(qam: int | list[int]) -> str:
-    users = Counter(qam if isinstance(qam, list) else [qam])
+    users = Counter(listed(qam))
     names = {order: "QPSK" if order == 4 else f"{order}-QAM" for order in sorted(users)}
     return " + ".join(f"{users[order]} {name}" if len(users) > 1 else name for order, name in names.items())
-
-
-def _without_zeros(spec: str) -> str:
-    return ":".join(part.removesuffix(".0") for part in spec.split(":") if not part.endswith("=0.0"))
-
-
-def _decibels(value: Any) -> str:
-    return f"{value} dB".replace(".0 dB", " dB")

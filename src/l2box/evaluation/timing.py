@@ -1,23 +1,23 @@
 """Time, multiplications, working memory and errors of several detectors, taken in one run on the same draws."""
 
 import statistics
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from l2box import checks
 from l2box.admm.model import Unfolded
 from l2box.baselines.linear import Mmse
 from l2box.bridge.backend import is_restated, runs_in_core
+from l2box.checks import Record
 from l2box.detector import Detector
 from l2box.evaluation.complexity import count_call
-from l2box.evaluation.counts import Counts, count_errors, count_flags
+from l2box.evaluation.counts import Counts, count_flags, wrong_bits
 from l2box.evaluation.functions import as_detectors
 from l2box.evaluation.meters import working_bytes
+from l2box.evaluation.options import BenchOptions
 from l2box.evaluation.trial import Draws, timed
 from l2box.link.link import Link
 from l2box.link.seeds import generator_for
@@ -38,11 +38,11 @@ class Timing:
     detector: str
     fused: bool  # whether it ran in the core, and not in torch
     soft: bool  # whether its LLRs were timed, and not its decisions
-    vectors: int  # in each call
+    vectors_per_call: int
     working_bytes: int  # the peak during a call, beyond its inputs and its result
-    flops: int | None  # in the matrix products for one vector, where those are most of the work
-    multiplications: float | None = None  # real ones, as a mean over `counted_vectors`
-    counted_vectors: int = 0
+    flops_per_vector: int | None  # in the matrix products, where those are most of the work
+    multiplications_per_vector: float | None  # real ones, as a mean over `counted_vectors`
+    counted_vectors: int
     calls: list[float] = field(default_factory=list)  # seconds
     counts: Counts = field(default_factory=Counts)
 
@@ -52,7 +52,7 @@ class Timing:
 
     @property
     def seconds_per_vector(self) -> float:
-        return self.seconds_per_call / self.vectors
+        return self.seconds_per_call / self.vectors_per_call
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Benchmark:
     link: Link
     snr_db: float
     timings: list[Timing]  # the yardsticks come last
-    detectors: Mapping[str, Detector]
+    detectors: Record
 
 
 def plain_mmse(y: Tensor, h: Tensor, n0: Tensor) -> Tensor:
@@ -74,89 +74,72 @@ def plain_mmse(y: Tensor, h: Tensor, n0: Tensor) -> Tensor:
     return torch.cholesky_solve(matched, torch.linalg.cholesky_ex(gram).L).mT.reshape(*y.shape[:-1], -1)
 
 
-def benchmark(
-    detectors: Mapping[str, Detector],
-    link: Link,
-    snr_db: float,
-    *,
-    vectors: int | None = None,
-    seconds: float = 1.5,
-    llr: bool = False,
-    prepared: bool = False,
-    seed: int = 0,
-) -> Benchmark:
-    """Time each detector's public call, and the two MMSE yardsticks, for about `seconds` each.
+@torch.no_grad()
+def benchmark(detectors: Record, link: Link, snr_db: float, vectors: int | None, options: BenchOptions) -> Benchmark:
+    """Time each detector's public call, and the two MMSE yardsticks, for about `options.seconds` each.
 
     They take turns on each batch, so that a change in the machine's load falls on all of them.
 
     Args:
         vectors: in one call. Without it, the size of the link decides, and a slow detector gets fewer.
-        llr: time the LLRs of the detectors that have them.
-        prepared: give the detectors that have `prepare` channels that were factorised beforehand.
     """
-    checks.number("seconds", seconds, 0, 1e6)
     if PLAIN_MMSE in detectors:
         raise ValueError(f"{PLAIN_MMSE} is the name of a yardstick, so no detector may have it")
-    others = {name: detector for name, detector in detectors.items() if name != MMSE}
-    named = as_detectors(others | {MMSE: detectors[MMSE] if MMSE in detectors else Mmse(link.qam)}, link)
-    size = _call_size(link) if vectors is None else checks.integer("vectors", vectors)
-    soft = {name for name, detector in named.items() if llr and detector.has_llr}
+    others = dict(detectors)
+    mmse = others.pop(MMSE, Mmse(link.qam))
+    named = as_detectors(others | {MMSE: mmse}, link)
+    soft = {name for name in named if options.llr and named[name].has_llr}
+    each = link.vectors_per_channel
+    size = vectors or each * max(1, min(CALL_ENTRIES // (link.antennas * link.users), CALL_VECTORS // each))
 
     def draw(index: int) -> Draws:
-        return Draws.of(link, link.draw(size, snr_db, generator_for(seed, "test", index, "bench", snr_db)))
+        return Draws.of(link, link.draw(size, snr_db, generator_for(options.seed, "test", index, "bench", snr_db)))
 
-    def bind(name: str, draws: Draws) -> Callable[[], Tensor]:
-        detector: Any = named.get(name, plain_mmse)
-        y, h, n0 = draws.inputs()
-        h = detector.prepare(h) if prepared and hasattr(detector, "prepare") else h
+    def bind(name: str, count: int) -> Callable[[], Tensor]:
+        """The call, on the first `count` vectors of the latest draws."""
+        detector = named.get(name, plain_mmse)
+        y, h, n0 = _start_of(draws, count).inputs()
+        h = detector.prepare(h) if options.prepared and hasattr(detector, "prepare") else h
         return partial(detector.llr if name in soft else detector, y, h, n0)
 
+    def affordable(name: str) -> int:
+        """Double the vectors until the batch is used up, or until twice as many would take too long."""
+        count = 8
+        while True:
+            count = min(size, 2 * count)
+            count -= count % each if count > each else 0
+            call = bind(name, count)
+            # Twice, since a first call is slower.
+            if all(2 * MIN_CALLS * timed(call)[1] > options.seconds for _ in range(2)) or count == size:
+                return count
+
+    draws, drawing = timed(partial(draw, 0))
     timings = []
-    with torch.no_grad():
-        draws, drawing = timed(partial(draw, 0))
-        for name in [*named, PLAIN_MMSE]:
-            count = size if vectors else _affordable(partial(bind, name), draws, size, seconds / MIN_CALLS)
-            part = _start_of(draws, count)
-            call = bind(name, part)
-            if vectors:
-                call()  # a first call loads the detector into the core
-            fused = name in named and is_restated(named[name]) and runs_in_core(named[name], link.antennas, link.users)
-            counted = _start_of(draws, min(count, max(COUNTED_VECTORS, link.vectors_per_channel)))
-            multiplications = count_call(bind(name, counted), counted.n0.numel(), named.get(name))
-            measures = working_bytes(call), _flops(named.get(name), link), multiplications, counted.n0.numel()
-            timings.append(Timing(name, fused, name in soft, count, *measures))
-        for index in range(max(MAX_CALLS, SMALL_CALLS_VECTORS // size)):
-            waiting = [timing for timing in timings if index < MIN_CALLS or sum(timing.calls) < seconds]
-            fresh = index == 0 or drawing < DRAW_SECONDS
-            if index and waiting and fresh:
-                draws, taken = timed(partial(draw, index))
-                drawing += taken
-            for timing in waiting:
-                part = _start_of(draws, timing.vectors)
-                answer, taken = timed(bind(timing.detector, part))
-                timing.calls.append(taken)
-                if fresh:
-                    batch, qam = part.batch, part.qam
-                    soft_errors = timing.soft and count_flags((answer > 0) != batch.bits, qam)
-                    timing.counts += soft_errors or count_errors(answer, batch, qam)
+    for name in [*named, PLAIN_MMSE]:
+        detector, count = named.get(name), vectors or affordable(name)
+        call = bind(name, count)
+        if vectors:
+            call()  # a first call loads the detector into the core
+        fused = name in named and is_restated(detector) and runs_in_core(named[name], link.antennas, link.users)
+        counted = min(count, each * max(1, COUNTED_VECTORS // each))
+        multiplications = count_call(bind(name, counted), counted, detector)
+        measures = working_bytes(call), _flops(detector, link), multiplications, counted
+        timings.append(Timing(name, fused, name in soft, count, *measures))
+
+    for index in range(max(MAX_CALLS, SMALL_CALLS_VECTORS // size)):
+        waiting = [timing for timing in timings if index < MIN_CALLS or sum(timing.calls) < options.seconds]
+        fresh = index == 0 or drawing < DRAW_SECONDS
+        if index and waiting and fresh:
+            draws, taken = timed(partial(draw, index))
+            drawing += taken
+        for timing in waiting:
+            answer, taken = timed(bind(timing.detector, timing.vectors_per_call))
+            timing.calls.append(taken)
+            if fresh:
+                batch = _start_of(draws, timing.vectors_per_call).batch
+                wrong = (answer > 0) != batch.bits if timing.soft else wrong_bits(answer, batch, draws.qam)
+                timing.counts += count_flags(wrong, draws.qam)
     return Benchmark(link, snr_db, timings, named)
-
-
-def _call_size(link: Link) -> int:
-    each = link.vectors_per_channel
-    return each * max(1, min(CALL_ENTRIES // (link.antennas * link.users), CALL_VECTORS // each))
-
-
-def _affordable(bind: Callable[[Draws], Callable[[], Tensor]], draws: Draws, size: int, seconds: float) -> int:
-    """Double the vectors until the batch is used up, or until twice as many would take more than `seconds`."""
-    each, count = size // len(draws.n0), min(size, 16)
-    while True:
-        count -= count % each if count > each else 0
-        call = bind(_start_of(draws, count))
-        slow = all(2 * timed(call)[1] > seconds for _ in range(2))  # twice, since a first call is slower
-        if slow or count == size:
-            return count
-        count = min(size, 2 * count)
 
 
 def _start_of(draws: Draws, vectors: int) -> Draws:

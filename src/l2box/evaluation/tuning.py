@@ -1,9 +1,9 @@
 """Find a detector's best constant parameters for a link."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from typing import Any
 
@@ -14,6 +14,7 @@ from l2box import checks
 from l2box.detector import Detector
 from l2box.evaluation.counts import Counts
 from l2box.evaluation.functions import FunctionDetector, require_fit
+from l2box.evaluation.settings import plain
 from l2box.evaluation.trial import Draws, count
 from l2box.general.building import build, layers_of
 from l2box.link.link import Link
@@ -69,23 +70,21 @@ def tune(
     >>> tuned.after.bit_errors < tuned.before.bit_errors, list(tuned.options)
     (True, ['rho'])
     """
-    search_ranges(detector)
-    if getattr(link, "slot", None):
+    _check_tunable(detector)
+    if link.slot:
         raise ValueError("tune takes a link without a slot; `l2box train --init receiver` fits a receiver to one")
     require_fit("the detector", detector, link)
     batches = tuning_draws(link, snr_db, seed, vectors)
-    counts: dict[Detector, Counts] = {}
 
-    def bit_errors(candidate: Detector) -> float:
-        counts[candidate] = count({"": candidate}, batches())[""]
-        return counts[candidate].bit_errors
+    @cache
+    def counts(candidate: Detector) -> Counts:
+        return count({"": candidate}, batches())[""]
 
-    best = search(detector, bit_errors, evaluations=evaluations, progress=progress)
-    return Tuned(best, {name: best.options[name] for name in search_ranges(best)}, counts[detector], counts[best])
+    best = search(detector, lambda candidate: counts(candidate).bit_errors, evaluations, progress)
+    return Tuned(best, {name: best.options[name] for name in best.tunable}, counts(detector), counts(best))
 
 
-def search_ranges(detector: Detector) -> Mapping[str, tuple[float, float]]:
-    """The options that can be tuned, each with its lowest and highest value."""
+def _check_tunable(detector: Detector) -> None:
     if isinstance(detector, Receiver):
         raise ValueError("a receiver has no constants to tune: `l2box train --init receiver` fits it to a link")
     if not isinstance(detector, Detector):
@@ -97,7 +96,7 @@ def search_ranges(detector: Detector) -> Mapping[str, tuple[float, float]]:
         raise ValueError(f"{detector.title} has no constants to tune")
     checks.known("tunable option", ranges, detector.options)
     try:
-        fresh = _rebuilt(detector, {})
+        fresh = _rebuilt(detector)
     except TypeError as error:
         raise ValueError(f"tune builds candidates as {type(detector).__name__}(**options), but {error}") from error
     if not all(torch.equal(a.cpu().to(b), b) for a, b in zip(detector.parameters(), fresh.parameters(), strict=False)):
@@ -105,13 +104,11 @@ def search_ranges(detector: Detector) -> Mapping[str, tuple[float, float]]:
     for name, (low, high) in ranges.items():
         if not 0 < low < high < math.inf:
             raise ValueError(f"the tunable range of {name} must be positive and rising, got ({low}, {high})")
-    return ranges
 
 
 def search(
     detector: Detector,
     cost: Callable[[Detector], float],
-    *,
     evaluations: int | None = None,
     progress: Progress | None = None,
 ) -> Detector:
@@ -122,46 +119,53 @@ def search(
     """
     from scipy.optimize import minimize  # a slow import, which inference need not pay for
 
-    ranges, given = search_ranges(detector), detector.options
-    names = [name for name in ranges for _ in np.atleast_1d(given[name])]
-    start = np.concatenate([np.atleast_1d(given[name]) for name in ranges]).astype(float)
-    bounds = np.log([ranges[name] for name in names])
+    ranges, given = detector.tunable, detector.options
+    # An option may hold several constants, such as one for each bit plane.
+    owners = np.array([name for name in ranges for _ in checks.listed(given[name])])
+    start = np.hstack([given[name] for name in ranges])
+    low, high = np.log([ranges[name] for name in owners]).T
     default = EVALUATIONS_PER_CONSTANT * len(start)
     limit = checks.integer("evaluations", default if evaluations is None else evaluations, 1, 10**5)
     tried = {tuple(start): (cost(detector), detector)}
+    refused = 1e300, detector
 
     def objective(logarithms: np.ndarray) -> float:
         values = tuple(float(f"{value:.3g}") for value in np.exp(logarithms))
         if values not in tried and len(tried) < limit:
-            grouped = {name: [v for n, v in zip(names, values, strict=True) if n == name] for name in ranges}
-            changes = {name: each if np.ndim(given[name]) else each[0] for name, each in grouped.items()}
+            changes = {name: np.extract(owners == name, values).reshape(np.shape(given[name])) for name in ranges}
             try:
-                candidate = _rebuilt(detector, changes)
-            except ValueError:  # it refuses these values
-                tried[values] = (1e300, detector)
+                candidate = _rebuilt(detector, **plain(changes))
+            except ValueError:
+                tried[values] = refused
             else:
-                tried[values] = (cost(candidate), candidate)
+                tried[values] = cost(candidate), candidate
             if progress:
                 progress(len(tried), limit)
-        return tried.get(values, (1e300,))[0]
+        return tried.get(values, refused)[0]
+
+    def place_of(values: Any) -> np.ndarray:
+        return np.log(np.maximum(values, 1e-300)).clip(low, high)
+
+    def best() -> Any:
+        return min(tried, key=lambda values: tried[values][0])
 
     for scale in SCALES[: limit // 4]:
-        objective(np.log(np.maximum(start * scale, 1e-300)).clip(*bounds.T))
+        objective(place_of(start * scale))
     for step in np.log(SIMPLEX_STEPS):
-        if len(tried) >= limit:
-            break
-        best = min(tried, key=lambda values: tried[values][0])
-        centre = np.log(np.maximum(best, 1e-300)).clip(*bounds.T)
-        steps = np.where((centre + step < bounds[:, 0]) | (centre + step > bounds[:, 1]), -step, step)
-        simplex = np.vstack([centre, centre + np.diag(steps)]).clip(*bounds.T)
-        settings = {"initial_simplex": simplex, "maxfev": limit - len(tried) + 1, "xatol": 0.04, "fatol": math.inf}
-        minimize(
-            objective, centre, method="Nelder-Mead", bounds=bounds, options=settings | {"adaptive": len(start) > 2}
-        )
-    return min(tried.values(), key=lambda entry: entry[0])[1]
+        centre = place_of(best())
+        steps = np.where((centre + step < low) | (centre + step > high), -step, step)
+        settings = {
+            "initial_simplex": np.vstack([centre, centre + np.diag(steps)]).clip(low, high),
+            "maxfev": limit - len(tried) + 1,
+            "xatol": 0.04,
+            "fatol": math.inf,
+            "adaptive": len(start) > 2,
+        }
+        minimize(objective, centre, method="Nelder-Mead", bounds=np.c_[low, high], options=settings)
+    return tried[best()][1]
 
 
-def _rebuilt(detector: Detector, changes: dict[str, Any]) -> Detector:
+def _rebuilt(detector: Detector, /, **changes: Any) -> Detector:
     """A new detector like this one, but for some options."""
     kind: Any = type(layers_of(detector))
     maker = partial(kind, detector.function) if isinstance(detector, FunctionDetector) else kind

@@ -14,6 +14,8 @@ from l2box.files.interrupts import cleaned_up
 
 File = str | os.PathLike[str]
 
+PLOT_SUFFIXES = (".png", ".pdf", ".svg")  # here, so that an output is checked without the slow import of Matplotlib
+
 _REMEDY = "pass --overwrite (overwrite=True in Python) to replace it"
 _SCRATCH_FILES = f".{'[0-9a-f]' * 8}.partial*"
 
@@ -62,6 +64,12 @@ def check_output(path: File, overwrite: bool, suffixes: Collection[str] = (), re
     except OSError as error:
         raise ValueError(f"cannot write {target}: {error.strerror}") from error
     return target
+
+
+def require_apart(output: File | None, other: File | None, complaint: str) -> None:
+    """Refuse an output that is the same file as `other`, even if it may be overwritten."""
+    if output and other and checks.path("the output", output).resolve() == checks.path("a file", other).resolve():
+        raise ValueError(f"{complaint} {other}: choose another name")
 
 
 def _exists(path: File, remedy: str) -> ValueError:

@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from l2box import checks
+from l2box.checks import Record
+from l2box.checks.settings import validated
 from l2box.files import migrations
 from l2box.files.atomic import File, written
 
@@ -22,9 +24,6 @@ MAX_BYTES = 2**28
 _TEXT_COLUMNS = ("detector", "stop")
 # A spreadsheet takes a cell that starts with one of these for a formula, unless an apostrophe comes first.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-_ENDS = ("low", "high")
-
-Record = dict[str, Any]
 
 
 def write_results(path: Path, settings: Record, points: list[Record], overwrite: bool) -> None:
@@ -63,10 +62,8 @@ def read_results(path: Path) -> tuple[Record, list[Record]]:
         )
     if "benchmarks" in content:
         raise ValueError(f"{path} holds the times of l2box bench, not a sweep of l2box ber")
-    settings, points = content.get("settings"), content.get("points")
-    if not isinstance(points, list) or not all(isinstance(part, dict) for part in (settings, *points)):
-        raise ValueError(f"{path} is damaged: it has no readable settings and points")
-    return migrations.sweep_settings(content["settings"], version), points
+    settings = validated(Record, content.get("settings"), path)
+    return migrations.sweep_settings(settings, version), validated(list[Record], content.get("points"), path)
 
 
 def _json_text(settings: Record, points: list[Record]) -> str:
@@ -83,14 +80,13 @@ def _csv_text(settings: Record, points: list[Record]) -> str:
         raise ValueError("there are no points to write, and a CSV file needs one")
     rows = [_flatten(point) for point in points]
     columns = [*dict.fromkeys(key for row in rows for key in row), "format_version", "settings"]
-    rows = [row | {"format_version": FORMAT_VERSION} for row in rows]
     rows[0]["settings"] = json.dumps(settings)
     text = io.StringIO()
     # The writer would leave a carriage return unquoted, since lines do not end in one.
     quoting: Any = csv.QUOTE_ALL if any("\r" in row["detector"] for row in rows) else csv.QUOTE_MINIMAL
     writer = csv.DictWriter(text, columns, lineterminator="\n", quoting=quoting)
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows(row | {"format_version": FORMAT_VERSION} for row in rows)
     return text.getvalue()
 
 
@@ -103,11 +99,11 @@ def _flatten(point: Record) -> Record:
     row: Record = {}
     for key, value in point.items():
         if key.endswith("_interval"):
-            row |= {f"{key}_{end}": limit for end, limit in zip(_ENDS, value, strict=True)}
+            row[f"{key}_low"], row[f"{key}_high"] = value
         elif key in _TEXT_COLUMNS:
             row[key] = text_cell(value)
         else:
-            row[key] = json.dumps(value) if isinstance(value, list | tuple) else value
+            row[key] = json.dumps(value) if isinstance(value, tuple) else value
     return row
 
 
@@ -118,11 +114,11 @@ def _parse_csv(text: str) -> Record:
     if any(None in row or None in row.values() for row in rows):
         raise ValueError("a row does not match the header")
     points = [
-        {key: cell if key in _TEXT_COLUMNS else json.loads(cell or "null") for key, cell in row.items()} for row in rows
+        {key: cell if key in _TEXT_COLUMNS else json.loads(cell) for key, cell in row.items() if cell} for row in rows
     ]
     for point in points:
-        if point["format_version"] != 1 and "detector" in point:
+        if point.get("format_version") != 1 and "detector" in point:
             point["detector"] = point["detector"].removeprefix("'")
     # A spreadsheet may have sorted the rows.
     settings = next((point["settings"] for point in points if point.get("settings")), None)
-    return {"format_version": points[0]["format_version"], "settings": settings, "points": points}
+    return {"format_version": points[0].get("format_version"), "settings": settings, "points": points}
