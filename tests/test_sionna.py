@@ -130,11 +130,13 @@ def test_peers_do_not_collapse_without_noise(kind, snr_db):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("qam", [16, 64])
-def test_a_peers_soft_call_runs_sionna_once_and_decides_as_its_hard_call(kind, qam):
+def test_a_peers_soft_call_runs_sionna_once_and_decides_as_its_hard_call(kind, qam, monkeypatch):
     y, h, n0, *_ = l2box.Link(4, 3, qam).draw(100, 8)
     peer = Peer(kind, qam, **({"k": 4} if kind == "kbest" else {}))
+    outputs, block = [], peer._block
+    monkeypatch.setattr(peer, "_block", lambda output, *rest: outputs.append(output) or block(output, *rest))
     found = peer.detection(y, h, n0, soft=True)
-    assert [output for output, *_ in peer._blocks] == ["bit"]
+    assert outputs == ["bit"]
     assert torch.equal(found.estimate, peer.estimate(y, h, n0))
 
 

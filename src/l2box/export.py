@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,9 @@ from l2box import __version__, constants
 from l2box.bridge import model_file
 from l2box.bridge.backend import is_restated
 from l2box.catalog.kinds import kind_of
+from l2box.checks import Record
 from l2box.detector import Detector
+from l2box.detector.tensors import widest
 from l2box.evaluation.settings import plain
 from l2box.files.atomic import File, check_output, written
 from l2box.general.options import GeneralOptions
@@ -46,7 +47,9 @@ def write(detector: Detector, path: File, *, overwrite: bool = False) -> Path:
         raise ValueError("a receiver cannot be exported, since it runs only in torch: export the detector inside it")
     if not isinstance(detector, Detector):
         raise ValueError(f"export takes a detector, as l2box.load returns it, got {type(detector).__name__}")
-    content: Any = _for_core(detector) if suffix == ".l2box" else _content(detector)
+    if suffix == ".l2box" and not is_restated(detector):
+        raise ValueError(f"the core cannot run {detector.title}: it runs the l2-box detectors, search and mmse")
+    content: Any = model_file.encode(detector) if suffix == ".l2box" else _content(detector)
     with written(target, overwrite) as scratch, scratch.open("wb") as file:
         if suffix == ".mat":
             scipy.io.savemat(file, _for_matlab(content), long_field_names=True)
@@ -55,13 +58,7 @@ def write(detector: Detector, path: File, *, overwrite: bool = False) -> Path:
     return target
 
 
-def _for_core(detector: Detector) -> bytes:
-    if not is_restated(detector):
-        raise ValueError(f"the core cannot run {detector.title}: it runs the l2-box detectors, search and mmse")
-    return model_file.encode(detector)
-
-
-def _content(detector: Detector) -> dict[str, Any]:
+def _content(detector: Detector) -> Record:
     groups = {
         group: {name: _array(name, part) for name, part in parts.items()}
         for group, parts in detector.numbers().items()
@@ -87,26 +84,24 @@ def _content(detector: Detector) -> dict[str, Any]:
 def _array(name: str, value: Any) -> np.ndarray:
     if not isinstance(value, torch.Tensor) or not value.isfinite().all():
         raise ValueError(f"cannot export {name}: it is not an array of finite numbers")
-    return value.detach().cpu().to(torch.complex128 if value.is_complex() else torch.float64).resolve_conj().numpy()
+    return widest(value).numpy(force=True)
 
 
-def _renamed(content: Mapping[str, Any]) -> dict[str, Any]:
+def _renamed(content: Record) -> Record:
     """With names that MATLAB takes as fields: `net.0.weight` becomes `net_0_weight`."""
-    renamed: dict[str, Any] = {}
+    renamed: Record = {}
     for name, value in content.items():
         field = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))[:MAX_NAME]
         if field in renamed:
             raise ValueError(f"cannot export {name}: another name also becomes {field}")
-        renamed[field] = _renamed(value) if isinstance(value, Mapping) else value
+        renamed[field] = _renamed(value) if isinstance(value, dict) else value
     return renamed
 
 
 def _json_text(value: Any, indent: str = "") -> str:
     """A line for each name, so that the file reads and diffs well."""
     if isinstance(value, np.ndarray):
-        if np.iscomplexobj(value):
-            return _json_text({"real": value.real, "imag": value.imag}, indent)
-        return json.dumps(value.tolist())
+        value = {"real": value.real, "imag": value.imag} if np.iscomplexobj(value) else value.tolist()
     if not isinstance(value, dict):
         return json.dumps(value)
     lines = (f"{indent}  {json.dumps(name)}: {_json_text(part, indent + '  ')}" for name, part in value.items())

@@ -41,6 +41,10 @@ class Qam:
         object.__setattr__(self, "order", max(orders))
         object.__setattr__(self, "orders", orders if len(orders) > 1 else None)
 
+    def __str__(self) -> str:
+        """As `--qam` takes it."""
+        return ",".join(map(str, self.orders or [self.order]))
+
     @property
     def mixed(self) -> bool:
         """Whether the users' orders differ."""
@@ -84,6 +88,12 @@ class Qam:
         if self.orders is not None and len(self.orders) != users:
             raise ValueError(f"qam lists {len(self.orders)} orders, but there are {users} users: give one for each")
         return self.orders or (self.order,) * users
+
+    def require_of(self, detector: str, its: "Qam") -> None:
+        """Refuse a detector whose orders are not these. An order alone is the same as a list of it."""
+        users = len(self.orders or its.orders or [1])
+        if (its.orders or (its.order,) * users) != self.for_users(users):
+            raise ValueError(f"{detector} detects {its}-QAM, but qam is {self}")
 
     def used(self, users: int) -> Tensor:
         """(users, bits_per_symbol) true in the places that carry a bit."""

@@ -71,6 +71,8 @@ def test_unused_bit_places_count_in_no_rate():
     assert lost.information == pytest.approx(0, abs=1e-3)
     timings = benchmark({"zf": zf}, link, 6, 5, BenchOptions(seconds=0, llr=True)).timings
     assert {row.counts.bits for row in timings} == {120}
+    ep = l2box.load("ep", orders, iterations=1)
+    assert l2box.tune(ep, link, 6, vectors=10, evaluations=2).after.bits == 80
 
 
 class Listener(l2box.Detector):

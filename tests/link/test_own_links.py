@@ -108,7 +108,7 @@ def test_a_varied_link_draws_as_a_new_one():
         varied, new = link.varied(users=2, power_spread=5), Link(6, 2, channel=channel, power_spread=5)
         assert varied == new and all(map(torch.equal, varied.draw(5, 10), new.draw(5, 10)))
         assert link.draw(1, 10).h.shape == (1, 6, 3)
-    with pytest.raises(ValueError, match="at least 50 users"):
+    with pytest.raises(ValueError, match="does not fit 6 antennas and 50 users"):
         Link(6, 3, channel=SITE).varied(users=50)
 
 

@@ -237,7 +237,12 @@ def test_arrays_are_left_as_they_were_and_one_matrix_serves_all_streams():
 
 @pytest.mark.parametrize(
     ("channel", "message"),
-    [(H.mT, "got 20x4x8"), ((H, H[:5]), "must have one shape"), (H * np.nan, "NaN"), (0 * H, "0 different")],
+    [
+        (H.mT, "20x4x8, which does not fit 8 antennas"),
+        ((H, H[:5]), "must have one shape"),
+        (H * np.nan, "NaN"),
+        (0 * H, "0 different"),
+    ],
 )
 def test_unfit_arrays_are_refused(channel, message):
     with pytest.raises(ValueError, match=message):

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from l2box import checks
 from l2box.admm.analytical import Analytical
@@ -20,8 +21,6 @@ from l2box.admm.tracing import Trace
 from l2box.detector import Array, Detector
 from l2box.detector.tensors import as_tensor, check_channel, complex_type, full_precision, require_finite
 from l2box.qam import Qam
-
-__all__ = ["Convergence", "Stationarity", "convergence", "iteration_bound", "penalty_threshold", "stationarity"]
 
 
 class Convergence(NamedTuple):
@@ -44,15 +43,15 @@ class Stationarity(NamedTuple):
 @full_precision()
 def penalty_threshold(h: Array, qam: int | str | Qam = 16) -> Array:
     """(..., planes) Theorem 1's 4^(q-1) sqrt(2) lambda_max, which `rho_box` and `rho_sphere` must both exceed."""
-    threshold = math.sqrt(2) * _curvatures(_normalised(h)[0], Qam(qam))[1]
-    return _like(threshold, h)
+    _, most = _curvatures(_normalised(h)[0], Qam(qam))
+    return _like(math.sqrt(2) * most, h)
 
 
 @full_precision()
 def convergence(detector: Detector, y: Array, h: Array) -> Convergence:
     """Run `detector`, which is `l2box.load("l2box", ...)`, and measure every iteration."""
     run = _Run(detector, y, h)
-    states = Trace(*(torch.stack(parts) for parts in zip(*run.states, strict=True)))
+    states = Trace(*map(torch.stack, zip(*run.states, strict=True)))
     objective = run.objective(states.estimate)
     lagrangian = objective
     for z, dual, rho in (
@@ -61,7 +60,7 @@ def convergence(detector: Detector, y: Array, h: Array) -> Convergence:
     ):
         gap = states.x - z
         lagrangian = lagrangian + (gap.conj() * (dual + rho[:, None] / 2 * gap)).real.sum((-2, -1))
-    moves = states.x.diff(dim=0, prepend=torch.zeros_like(states.x[:1]))
+    moves = states.x.diff(dim=0, prepend=0 * states.x[:1])
     residual = 2 * moves.abs().square().sum((-2, -1))
     return Convergence(*(_like(part, y, h) for part in (residual, lagrangian, objective)))
 
@@ -79,7 +78,7 @@ def iteration_bound(detector: Detector, y: Array, h: Array, epsilon: float) -> A
     rho = run.rho_box.minimum(run.rho_sphere)
     constant = ((rho + least) / 2 - most.square() / rho).amin(-1)
     last = run.states[-1].estimate
-    descent = run.objective(torch.zeros_like(last)) - run.objective(last)  # the zero start has no penalty terms
+    descent = run.objective(0 * last) - run.objective(last)  # the zero start has no penalty terms
     applies = (rho > math.sqrt(2) * most).all(-1)
     return _like((descent / (constant * epsilon)).where(applies, torch.inf), y, h)
 
@@ -94,8 +93,7 @@ def stationarity(detector: Detector, y: Array, h: Array) -> Stationarity:
     # The box condition says that a step along y1 is undone by the projection.
     projected = torch.view_as_complex(torch.view_as_real(last.z_box + last.dual_box).clamp(-1, 1))
     pull = run.rho_sphere[:, None] * last.x + last.dual_sphere
-    norm = torch.linalg.vector_norm(pull, dim=-1, keepdim=True)
-    nearest = math.sqrt(2 * pull.shape[-1]) * pull / norm.masked_fill(norm == 0, 1)
+    nearest = math.sqrt(2 * pull.shape[-1]) * normalize(pull, dim=-1)
     failures = (
         torch.cat([last.x - last.z_box, last.x - last.z_sphere], -1),
         last.dual_box + last.dual_sphere + gradient,
@@ -114,7 +112,7 @@ class _Run:
         if detector.equilibrate or detector.branches > 1:
             raise ValueError("the analysis is for the paper's iteration: leave equilibrate and branches off")
         self.qam = detector.qam
-        self.states = [Trace(*(as_tensor("the trace", part) for part in state)) for state in detector.trace(y, h)]
+        self.states = [Trace(*map(torch.as_tensor, state)) for state in detector.trace(y, h)]
         like = self.states[0].x
         self.h, root_gain = _normalised(as_tensor("h", h).to(like))
         self.y = as_tensor("y", y).to(like) / root_gain[..., 0]

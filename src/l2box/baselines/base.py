@@ -26,7 +26,7 @@ class Baseline(Detector):
     takes_orders: ClassVar[tuple[int, ...]] = ORDERS
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> checks.Record:
         parameters = inspect.signature(type(self)).parameters.values()
         own = {each.name: getattr(self, each.name) for each in parameters if each.kind is each.KEYWORD_ONLY}
         return super().options | own
@@ -47,12 +47,16 @@ def ridge_system(y: Tensor, h: Tensor, ridge: Tensor) -> RidgeSystem:
 
     Single precision gives way to double where it must, or a rival would show an error floor that is not its own.
     """
-    if needs_double(y, h, ridge):
-        y, h = widest(y), widest(h)
+    y, h = precise_enough(y, h, ridge)
     least = least_noise(0 * y[:, :1], h)
     ridge = torch.maximum(ridge.to(least), least).expand(y.shape[:2])
     active = column_energy(h.detach())[:, None] > 0
     return RidgeSystem(h.mH @ h, (y.conj() @ h).conj().resolve_conj(), ridge, least / 4, active)
+
+
+def precise_enough(y: Tensor, h: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """In double precision, if single would lose this much noise in its rounding."""
+    return (widest(y), widest(h)) if needs_double(y, h, noise) else (y, h)
 
 
 def mean_energy(h: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Expectation propagation (Cespedes, Olmos, Sanchez-Fernandez and Perez-Cruz, 2014)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -53,16 +53,15 @@ class Ep(Baseline):
         self.initial_variance = checks.number("initial_variance", initial_variance, 0.01, 100)
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
-        y, h, n0 = problem.y, problem.h, problem.n0
-        if self.qam.mixed:  # puts each user's levels on the odd integers
-            h = h * (self.qam.scale / self.qam.scales(h))
+        (y, h, n0), qam = problem[:3], self.qam
+        if qam.mixed:  # puts each user's levels on the odd integers
+            h = h * (qam.scale / qam.scales(h))
         mean, precision = self._iterate(ridge_system(y, h, n0), problem.prior)
-        scale: Any = self.qam.scales(mean)[:, None] if self.qam.mixed else self.qam.scale
-        estimate = torch.view_as_complex(mean * self.qam.axes(mean) / scale).to(y.dtype)
+        estimate = torch.view_as_complex(mean * qam.axes(mean) / qam.scales(mean)[:, None]).to(y.dtype)
         if not soft:
             return Detection(estimate)
-        logits = level_logits(self.qam.levels(mean), mean, precision)
-        return Detection(estimate, self.qam.marginalise(logits, problem.prior).to(n0.dtype))
+        logits = level_logits(qam.levels(mean), mean, precision)
+        return Detection(estimate, qam.marginalise(logits, problem.prior).to(n0.dtype))
 
     def _iterate(self, equations: RidgeSystem, prior: Tensor | None) -> tuple[Tensor, Tensor]:
         """(C, M, U, 2) the mean and precision of the last message to each axis, on the odd-integer grid."""

@@ -3,9 +3,8 @@
 import torch
 
 from l2box import checks
-from l2box.baselines.base import Baseline, mean_energy
-from l2box.detector.precision import needs_double
-from l2box.detector.tensors import column_energy, widest
+from l2box.baselines.base import Baseline, mean_energy, precise_enough
+from l2box.detector.tensors import column_energy
 from l2box.problem import Detection, Problem
 from l2box.qam import Orders
 
@@ -33,9 +32,7 @@ class KBest(Baseline):
 
     @torch.no_grad()
     def run(self, problem: Problem, *, soft: bool) -> Detection:
-        y, h = problem.y, problem.h
-        if needs_double(y, h, mean_energy(h)):
-            y, h = widest(y), widest(h)
+        y, h = precise_enough(problem.y, problem.h, mean_energy(problem.h))
         levels = self.qam.levels(y) / self.qam.scale
         points = torch.view_as_complex(torch.cartesian_prod(levels, levels))
         q, r = torch.linalg.qr(h)

@@ -1,7 +1,5 @@
 """OAMP-Net (He, Wen, Jin and Li, 2018). It uses nothing that a detector of your own could not."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -42,7 +40,7 @@ class OampNet(Detector):
         self.theta = torch.nn.Parameter(torch.ones(self.layers))
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> checks.Record:
         return super().options | {"layers": self.layers}
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:

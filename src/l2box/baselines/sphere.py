@@ -6,8 +6,8 @@ from torch import Tensor
 from l2box import checks
 from l2box.baselines.base import Baseline, ridge_system
 from l2box.baselines.ridge import CholeskySolver
-from l2box.baselines.sphere_search import FIRST_PATHS, OutOfNodes, SphereSearch
-from l2box.detector.tensors import widest
+from l2box.baselines.sphere_search import FIRST_PATHS, SphereSearch
+from l2box.detector.tensors import real_form, widest
 from l2box.problem import Detection, Problem
 from l2box.qam import Orders
 
@@ -38,19 +38,13 @@ class Sphere(Baseline):
         order = _search_order(channel)
         channel = channel.take_along_dim(order, -1)
 
-        real = torch.view_as_real(torch.stack([channel, 1j * channel], -1).flatten(-2)).mT.flatten(1, 2)
+        real = real_form(channel)
         missing = max(0, real.shape[-1] - real.shape[-2])  # with more users than antennas, R needs rows of zeros
         q, r = torch.linalg.qr(torch.nn.functional.pad(real, (0, 0, 0, missing)))
         targets = torch.view_as_real(received).flatten(-2) @ q[:, : real.shape[1]]
-        try:
-            found = SphereSearch(r, targets, self.qam.levels(r) / self.qam.scale, self.max_nodes).nearest_points()
-        except OutOfNodes:
-            raise ValueError(
-                f"sphere gave up on a {h.shape[1]}x{h.shape[2]} vector after max_nodes={self.max_nodes:,} "
-                "nodes: raise max_nodes or the SNR, or use kbest"
-            ) from None
+        found = SphereSearch(r, targets, self.qam.levels(r) / self.qam.scale, self.max_nodes).nearest_points()
         symbols = torch.view_as_complex(found.view(*targets.shape[:2], -1, 2))
-        return Detection(symbols.take_along_dim(order.argsort(), -1).to(y.dtype).to(y.device))
+        return Detection(symbols.take_along_dim(order.argsort(), -1).to(y))
 
     def check_size(self, antennas: int, users: int) -> None:
         if users > MAX_USERS:
@@ -73,9 +67,8 @@ def _search_order(h: Tensor) -> Tensor:
     taken = torch.zeros(len(h), h.shape[-1], dtype=torch.bool)
     order: list[Tensor] = []
     for _ in range(h.shape[-1]):
-        noise, user = (
-            inverse.diagonal(dim1=-2, dim2=-1).real.nan_to_num(0, 0, 0).masked_fill(taken, torch.inf).min(-1, True)
-        )
+        variances = inverse.diagonal(dim1=-2, dim2=-1).real.nan_to_num(0, 0, 0)
+        noise, user = variances.masked_fill(taken, torch.inf).min(-1, True)
         column = inverse.take_along_dim(user[..., None], -1)
         inverse = inverse - column @ column.mH / noise[..., None]
         taken.scatter_(-1, user, True)

@@ -17,10 +17,6 @@ class Nodes(NamedTuple):
     distance: Tensor  # (N,)
 
 
-class OutOfNodes(Exception):
-    pass
-
-
 class SphereSearch:
     """For each target, finds the x of `values` with the least ||target - r x||.
 
@@ -41,7 +37,7 @@ class SphereSearch:
         self.best, self.radius = self._first_guess()
 
     def nearest_points(self) -> Tensor:
-        """(C M, n). Raises OutOfNodes."""
+        """(C M, n)"""
         self._descend(self.roots, self.size - 1)
         return self.best
 
@@ -73,7 +69,10 @@ class SphereSearch:
             children = self._children(nodes, level, reach, inside[part][distance[part] < self.radius[vector[part]]])
             self.visited += children.vector.bincount(minlength=len(self.visited))
             if self.visited.max() > self.max_nodes:
-                raise OutOfNodes
+                raise ValueError(
+                    f"sphere gave up on a vector after max_nodes={self.max_nodes:,} nodes: "
+                    "raise max_nodes or the SNR, or use kbest"
+                )
             self._descend(children, level - 1)
 
     def _reach(self, nodes: Nodes, level: int) -> Tensor:

@@ -5,10 +5,8 @@ from typing import ClassVar
 import torch
 
 from l2box import checks
-from l2box.baselines.base import Baseline, iteration_count, mean_energy
+from l2box.baselines.base import Baseline, iteration_count, mean_energy, precise_enough
 from l2box.baselines.ridge import divide
-from l2box.detector.precision import needs_double
-from l2box.detector.tensors import widest
 from l2box.problem import Detection, Problem
 from l2box.qam import Orders
 
@@ -46,7 +44,7 @@ class Taser(Baseline):
     @torch.no_grad()
     def run(self, problem: Problem, *, soft: bool) -> Detection:
         y, h = problem.y, problem.h
-        received, channel = (widest(y), widest(h)) if needs_double(y, h, mean_energy(h)) else (y, h)
+        received, channel = precise_enough(y, h, mean_energy(h))
         columns = torch.cat([channel, 1j * channel], -1)[:, None].expand(-1, y.shape[1], -1, -1)
         a = torch.cat([columns, -self.qam.scale * received[..., None]], -1)
         t = (a.mH @ a).real

@@ -1,9 +1,8 @@
 """Vector approximate message passing."""
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import torch
-from torch import Tensor
 
 from l2box import checks
 from l2box.baselines.base import Baseline, iteration_count, ridge_system
@@ -15,16 +14,6 @@ from l2box.qam import Orders
 # Both are on the odd-integer grid.
 LEAST_VARIANCE = 1e-6
 LEAST_PRECISION = 1e-3
-
-
-class _LastIteration(NamedTuple):
-    """The last iteration. The tensors are (C, M, U, 2), but for the noise."""
-
-    estimate: Tensor  # the posterior mean
-    prior_mean: Tensor
-    shift: Tensor  # the linear estimate, less the prior mean
-    noise: Tensor  # (C, M, 1)
-    spectrum: EigenSolver
 
 
 class Vamp(Baseline):
@@ -54,18 +43,7 @@ class Vamp(Baseline):
         self.damping = checks.positive("damping", damping, 1)
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
-        last = self._iterate(problem.y, problem.h, problem.n0)
-        estimate = torch.view_as_complex(last.estimate / self.qam.scale).to(problem.y.dtype)
-        if not soft:
-            return Detection(estimate)
-        # Each user gets its own variance here: the shared one would make a weak user's LLRs far too sure.
-        own, gain = last.spectrum.diagonals()
-        mean, precision = last.prior_mean + divide(last.shift, gain[..., None]), gain / (last.noise * own)
-        logits = level_logits(self.qam.levels(mean), mean, precision[..., None])
-        return Detection(estimate, self.qam.marginalise(logits).to(problem.n0.dtype))
-
-    def _iterate(self, y: Tensor, h: Tensor, n0: Tensor) -> _LastIteration:
-        equations = ridge_system(y, h, n0)
+        equations = ridge_system(*problem[:3])
         spectrum = EigenSolver(equations)
         target = spectrum.to_eigenbasis(equations.target) * (self.qam.scale * (spectrum.values > 0).to(spectrum.values))
         noise = equations.ridge[..., None] * (self.qam.energy / 2)
@@ -85,7 +63,6 @@ class Vamp(Baseline):
             precision = divide(gain / noise, inverse @ directions.mT)
 
             centre, variances = level_moments(self.qam.levels(mean), mean, precision[..., None])
-            last = _LastIteration(centre, prior_mean, shift, noise, spectrum)
             # The floor must stay below the message's own variance, or the update breaks down without noise.
             floor = (1e-3 / precision).clamp_max(LEAST_VARIANCE)
             variance = (variances.mean(-1) @ users.mT).maximum(floor)
@@ -95,9 +72,17 @@ class Vamp(Baseline):
             step = self.damping * (fitted > LEAST_PRECISION).to(fitted)
             fitted = fitted.clamp_min(LEAST_PRECISION)
             fitted_mean = (centre / variance[..., None] - precision[..., None] * mean) / fitted[..., None]
-            prior_mean = torch.lerp(prior_mean, fitted_mean, step[..., None])
+            last_prior, prior_mean = prior_mean, torch.lerp(prior_mean, fitted_mean, step[..., None])
             prior_variance = torch.lerp(prior_variance, 1 / fitted, step)
-        return last
+
+        estimate = torch.view_as_complex(centre / self.qam.scale).to(problem.y.dtype)
+        if not soft:
+            return Detection(estimate)
+        # Each user gets its own variance here: the shared one would make a weak user's LLRs far too sure.
+        own, gain = spectrum.diagonals()
+        mean, precision = last_prior + divide(shift, gain[..., None]), gain / (noise * own)
+        logits = level_logits(self.qam.levels(mean), mean, precision[..., None])
+        return Detection(estimate, self.qam.marginalise(logits).to(problem.n0.dtype))
 
     def memory_cost(self, antennas: int, users: int) -> tuple[int, int]:
         return antennas * users + 8 * users * users, antennas + users * (16 + 8 * self.qam.side)

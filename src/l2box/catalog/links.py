@@ -1,29 +1,29 @@
 """The link and the SNRs that suit some detectors."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 from l2box.catalog.specs import Spec
+from l2box.checks import Record
 from l2box.checks.syntax import parse_snr_ends
 from l2box.detector import Detector
 from l2box.link.link import Link, channel_hash
 from l2box.link.settings import CHANNEL_SETTINGS, SLOT_SETTINGS, SLOT_SIZE
 
 
-def link_for(detectors: Iterable[Detector | Spec], /, **given: Any) -> Link:
+def link_for(detectors: Sequence[Detector | Spec], /, **given: Any) -> Link:
     """The link of the keywords. What they leave out is the first checkpoint's own, and otherwise `Link`'s default.
 
     With a `channel`, a checkpoint gives only its size and its converter: the rest belonged to its own channel.
     One trained on a mixture of links gives nothing. The QAM order is that of the first detector that has one.
     """
-    detectors = list(detectors)
     trained = _first_link(detectors)
     inherited = ["antennas", "users", "qam", "adc_bits", *(() if "channel" in given else CHANNEL_SETTINGS)]
     inherited += () if "slot" in given else SLOT_SETTINGS
-    defaults: dict[str, Any] = dict(SLOT_SIZE) if "slot" in given else {}
+    defaults: Record = dict(SLOT_SIZE) if "slot" in given else {}
     defaults |= {name: trained[name] for name in inherited if name in trained}
-    defaults |= next(({"qam": each.qam} for each in detectors if each.qam is not None), {})
+    defaults |= next(({"qam": each.qam} for each in detectors if each.qam), {})
     try:
         link = Link(**defaults | given)
     except ValueError as error:
@@ -37,12 +37,11 @@ def link_for(detectors: Iterable[Detector | Spec], /, **given: Any) -> Link:
     return link
 
 
-def trained_snr(detectors: Iterable[Detector | Spec]) -> tuple[float, float] | None:
+def trained_snr(detectors: Sequence[Detector | Spec]) -> tuple[float, float] | None:
     """The lowest and highest SNR in dB of the first checkpoint that was trained on one link."""
     snr = _first_link(detectors).get("snr", "auto")
     return None if snr == "auto" else parse_snr_ends(snr)
 
 
-def _first_link(detectors: Iterable[Detector | Spec]) -> dict[str, Any]:
-    links = (getattr(each, "trained_on", None) or {} for each in detectors)
-    return next((link for link in links if "antennas" in link), {})
+def _first_link(detectors: Sequence[Detector | Spec]) -> Record:
+    return next((each.trained_on for each in detectors if each.trained_on and "antennas" in each.trained_on), {})

@@ -3,12 +3,12 @@
 import importlib
 import inspect
 import os
+import pkgutil
 import re
 import sys
-from collections.abc import Mapping
-from functools import reduce
 from typing import Any
 
+from l2box import checks
 from l2box.detector import Detector
 from l2box.evaluation.functions import FunctionDetector
 from l2box.general.building import STAGE_OPTIONS, build
@@ -20,36 +20,28 @@ def names_code(name: str) -> bool:
 
 def import_attribute(name: str) -> Any:
     """The attribute of a module that is installed or in the current directory."""
-    module_name, attribute = name.split(":")
-    module_name = module_name.removesuffix(".py")
     here = os.getcwd()
     sys.path.insert(0, here)
     importlib.invalidate_caches()
     try:
-        module = importlib.import_module(module_name)
-    except (ImportError, SyntaxError) as error:
+        return pkgutil.resolve_name(name.replace(".py:", ":"))
+    except Exception as error:
         raise ValueError(
-            f"cannot import {module_name!r} for {name!r}: {error}. Your own detector is written "
+            f"cannot import {name!r}: {type(error).__name__}: {error}. Your own detector is written "
             "module:attribute, from the current directory, and an option is written name=value"
         ) from error
-    except Exception as error:
-        raise ValueError(f"importing {module_name!r} failed: {type(error).__name__}: {error}") from error
     finally:
         # It stays last on the path, for the module's later imports, where it can shadow no library.
         sys.path.remove(here)
         if here not in sys.path:
             sys.path.append(here)
-    try:
-        return reduce(getattr, attribute.split("."), module)
-    except AttributeError:
-        raise ValueError(f"the module {module_name!r} has no attribute {attribute!r}") from None
 
 
 def is_detector_class(found: Any) -> bool:
     return isinstance(found, type) and issubclass(found, Detector)
 
 
-def as_detector(name: str, found: Any, options: Mapping[str, Any], offered: Mapping[str, Any]) -> Detector:
+def as_detector(name: str, found: Any, options: checks.Record, offered: checks.Record) -> Detector:
     """A detector from a built one, a class or a function.
 
     It must take all of `options`. A class also gets those of `offered` that it has a parameter for.
@@ -61,25 +53,11 @@ def as_detector(name: str, found: Any, options: Mapping[str, Any], offered: Mapp
     if is_detector_class(found):
         parameters = inspect.signature(found).parameters
         takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-        keywords = {key: value for key, value in offered.items() if takes_any or key in parameters} | dict(options)
-        _check_call(
-            f"cannot build {name}",
-            found,
-            **{key: keywords[key] for key in keywords if key in parameters or key not in STAGE_OPTIONS},
-        )
+        keywords = {key: value for key, value in offered.items() if takes_any or key in parameters} | options
+        own = {key: keywords[key] for key in keywords if key in parameters or key not in STAGE_OPTIONS}
+        checks.takes(f"cannot build {name}", found, **own)
         return build(found, **keywords)
     if isinstance(found, type) or not callable(found):
         raise ValueError(f"{name} must be an l2box.Detector, a subclass of it, or a function (y, h, n0)")
-    _check_call(f"{name} must take (y, h, n0) and its options", found, None, None, None, **options)
+    checks.takes(f"{name} must take (y, h, n0) and its options", found, None, None, None, **options)
     return FunctionDetector(found, offered.get("qam", 16), **options)
-
-
-def _check_call(complaint: str, function: Any, /, *args: Any, **keywords: Any) -> None:
-    try:
-        signature = inspect.signature(function)
-    except ValueError:  # compiled functions may have none
-        return
-    try:
-        signature.bind(*args, **keywords)
-    except TypeError as error:
-        raise ValueError(f"{complaint}: {error}") from None

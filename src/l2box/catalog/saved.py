@@ -6,6 +6,7 @@ from typing import Any
 from l2box import checks
 from l2box.catalog.kinds import DETECTORS, FREE_AFTER_TRAINING, kind_of
 from l2box.catalog.own import as_detector, import_attribute, is_detector_class, names_code
+from l2box.checks import Record
 from l2box.detector import Detector
 from l2box.evaluation.settings import plain
 from l2box.files import migrations
@@ -47,9 +48,9 @@ def restore(checkpoint: Checkpoint, into: Any = None, qam: "Orders | None" = Non
     if checkpoint.kind == "receiver":
         raise ValueError(f"{checkpoint.path} holds a receiver, where a detector's checkpoint is needed")
     trained = trained_orders(checkpoint)
-    if qam is not None:
-        _require_same_highest(checkpoint, trained, "qam is", Qam(qam))
-    orders = {"qam": (trained if qam is None else Qam(qam)).plain}
+    wanted = trained if qam is None else Qam(qam)
+    _require_same_highest(checkpoint, trained, "qam is", wanted)
+    orders = {"qam": wanted.plain}
     if into is None:
         detector = _built_in(checkpoint, changes | orders)
     else:
@@ -63,16 +64,14 @@ def load_weights(checkpoint: Checkpoint, detector: Detector | Receiver, *, given
     weights = migrations.weights(checkpoint.weights, detector.state_dict())
     if checkpoint.detector.get("blend") and not detector.options.get("search"):  # only the layers are wanted
         weights = {name: value for name, value in weights.items() if name.partition(".")[0] not in STAGES}
-    checkpoint = checkpoint._replace(weights=weights)
-    if misfit := _misfit(checkpoint, detector):
+    if misfit := _misfit(weights, detector.state_dict()):
         if not given:
             raise ValueError(f"{checkpoint.path} is damaged: its weights do not fit its options")
-        remedy = ". Give it the options it was trained with, as in Mine(layers=4) or my_module:Mine:layers=4"
         raise ValueError(
-            f"the weights in {checkpoint.path} do not fit {detector.title}: {misfit}"
-            + (remedy if checkpoint.kind == "custom" else "")
+            f"the weights in {checkpoint.path} do not fit {detector.title}: {misfit}. "
+            "Give it the options it was trained with, as in Mine(layers=4) or my_module:Mine:layers=4"
         )
-    detector.load_state_dict(checkpoint.weights)
+    detector.load_state_dict(weights)
     vars(detector).update(trained_on=checkpoint.link, checkpoint_hash=checkpoint.sha256)
     return detector.requires_grad_(False).eval()
 
@@ -90,7 +89,7 @@ def _require_same_highest(checkpoint: Checkpoint, trained: Qam, subject: str, wa
         raise ValueError(f"{checkpoint.path} was trained for {trained.order}-QAM, but {subject} {wanted.plain}{rule}")
 
 
-def _built_in(checkpoint: Checkpoint, changes: dict[str, Any]) -> Detector:
+def _built_in(checkpoint: Checkpoint, changes: Record) -> Detector:
     if checkpoint.kind not in DETECTORS:
         raise ValueError(
             f"{checkpoint.path} holds the weights of a detector of your own, and no code: name its class, "
@@ -107,7 +106,7 @@ def _built_in(checkpoint: Checkpoint, changes: dict[str, Any]) -> Detector:
     return build(kind, **changed(checkpoint.detector, changes))
 
 
-def _own(checkpoint: Checkpoint, into: Any, changes: dict[str, Any], stored: dict[str, Any]) -> Detector:
+def _own(checkpoint: Checkpoint, into: Any, changes: Record, stored: Record) -> Detector:
     """`into` as a detector. A class is built with the stored options, and a built detector must have them."""
     found = import_attribute(into) if isinstance(into, str) and names_code(into) else into
     if not isinstance(found, Detector) and not is_detector_class(found):
@@ -125,9 +124,8 @@ def _own(checkpoint: Checkpoint, into: Any, changes: dict[str, Any], stored: dic
     return detector
 
 
-def _misfit(checkpoint: Checkpoint, detector: Detector | Receiver) -> str | None:
+def _misfit(saved: Record, wanted: Record) -> str | None:
     """Found before anything is copied, so that a refusal leaves the caller's detector as it was."""
-    saved, wanted = checkpoint.weights, detector.state_dict()
     for name in saved | wanted:
         if name not in saved or name not in wanted:
             return f"only the {'file' if name in saved else 'detector'} has {name}"

@@ -1,7 +1,6 @@
 """Detectors as users name them: `name:option=value`, where the name is a detector's, a checkpoint's or their code's."""
 
 import os
-from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
@@ -11,16 +10,17 @@ from l2box.catalog.own import as_detector, import_attribute, names_code
 from l2box.catalog.saved import load_weights, restore, trained_orders
 from l2box.checks.syntax import parse_source
 from l2box.detector import Detector
-from l2box.files.checkpoints import Checkpoint, read_checkpoint
+from l2box.files.atomic import File
+from l2box.files.checkpoints import read_checkpoint
 from l2box.files.shipped import checkpoint_names
 from l2box.general.building import build, option_names
 from l2box.qam import Orders, Qam
 from l2box.receiver import Receiver
 
-Source = str | os.PathLike[str]
+NAMES = ("general", *DETECTORS, *PEERS)
 
 
-def load(source: Source, /, qam: "Orders | None" = None, into: Any = None, **options: Any) -> Any:
+def load(source: File, /, qam: "Orders | None" = None, into: Any = None, **options: Any) -> Any:
     """Return a detector or a receiver by its name, or from a checkpoint. A checkpoint's parameters come frozen.
 
     Args:
@@ -39,10 +39,11 @@ def load(source: Source, /, qam: "Orders | None" = None, into: Any = None, **opt
     return Spec(source, **options | ({} if into is None else {"into": into})).load(qam)
 
 
-def new_receiver(qam: "Orders | None", options: Mapping[str, Any]) -> Receiver:
+def new_receiver(qam: "Orders | None", options: checks.Record) -> Receiver:
     """An untrained receiver, with `general` inside unless the option `detector` names or holds another."""
-    own = {name: value for name, value in options.items() if name in RECEIVER_OPTIONS}
-    others, detector = {name: options[name] for name in options if name not in own}, own.pop("detector", "general")
+    others = dict(options)
+    own = {name: others.pop(name) for name in RECEIVER_OPTIONS if name in others}
+    detector = own.pop("detector", "general")
     if isinstance(detector, str | os.PathLike):
         detector = load(detector, qam, **others)
     else:
@@ -56,88 +57,61 @@ class Spec:
     It reads a checkpoint once, however often it is loaded.
     """
 
-    def __init__(self, source: Source, /, **options: Any) -> None:
+    def __init__(self, source: File, /, **options: Any) -> None:
         if not isinstance(source, str | os.PathLike):
             raise ValueError(f"a detector is given by a name or a checkpoint's path, got {source!r}")
         self.text, is_text = os.fspath(source), isinstance(source, str)
         self.name, written = parse_source(self.text) if is_text else (self.text, {})
-        if twice := [key for key in options if key in written]:
-            raise ValueError(f"the option {twice[0]} is given twice: in {self.text!r}, and as a keyword")
+        if twice := written.keys() & options:
+            raise ValueError(f"the option {min(twice)} is given twice: in {self.text!r}, and as a keyword")
         self.options = written | options
         orders = self.options.pop("qam", None)
-        self._stated = None if orders is None else Qam(orders)
-        self._checkpoints: dict[str, Checkpoint] = {}
+        self.qam = self._stated = None if orders is None else Qam(orders)  # the order that the spec settles, if any
 
-        self.qam = self._stated  # the order that the spec settles, if any
-        self.trained_on: dict[str, Any] = {}
-        self._is_named = is_text and self.name in (*DETECTORS, *PEERS, "general")
-        self._is_code = is_text and names_code(self.name)
-        if self._is_code:
+        self._code = self._saved = None
+        trained_on = {}
+        if is_text and names_code(self.name):
             self._code = import_attribute(self.name)
             if isinstance(self._code, Detector):
-                self.qam, self.trained_on = self._code.qam, self._code.trained_on or {}
-        elif not self._is_named:
+                self.qam, trained_on = self._code.qam, self._code.trained_on or {}
+        elif not (is_text and self.name in NAMES):
             self._refuse_unknown()
-            saved = self._read(self.name)
-            self.trained_on = saved.link
-            if saved.kind != "receiver":  # which serves any order
-                self.qam = self._stated or trained_orders(saved)
-
-    @property
-    def own_link(self) -> dict[str, Any]:
-        """The one link that it was trained on. A mixture of links is none."""
-        return self.trained_on if "antennas" in self.trained_on else {}
+            self._saved = read_checkpoint(self.name)
+            trained_on = self._saved.link
+            if self._saved.kind != "receiver":  # which serves any order
+                self.qam = self._stated or trained_orders(self._saved)
+        self.trained_on = trained_on if "antennas" in trained_on else {}  # a mixture of links is none
 
     def load(self, qam: "Orders | None" = None) -> Any:
         """The detector. Without `qam`, it has its own order."""
         wanted = None if qam is None else Qam(qam)
         detector = self._build(self._stated or wanted)
         for orders in filter(None, (self._stated, wanted)):
-            if not _agree(detector.qam, orders):
-                raise ValueError(f"{self.text} detects {_text(detector.qam)}-QAM, but qam is {_text(orders)}")
+            orders.require_of(self.text, detector.qam)
         return detector
 
     def _build(self, qam: Qam | None) -> Detector | Receiver:
-        name, options = self.name, self.options
-        if "into" in options and (self._is_code or self._is_named) and name != "general":
-            raise ValueError(f"into receives a checkpoint's weights, but {name} is no checkpoint")
-        if self._is_code:
-            return as_detector(name, self._code, options, {} if qam is None else {"qam": qam.plain})
-        if not self._is_named and (saved := self._read(name)).kind == "receiver":
+        name, options, saved = self.name, self.options, self._saved
+        if saved and saved.kind == "receiver":
             stored = {option: saved.detector.get(option) for option in ("rounds", "fading")}
             return load_weights(saved, new_receiver(qam, stored | options), given=False)
-        if not self._is_named:
-            return restore(self._read(name), qam=qam, **options)
-        qam = qam or Qam(16)
-        if name == "general":
-            return restore(self._read(GENERAL[qam.order]), qam=qam, **options)
+        if saved or name == "general":
+            return restore(saved or read_checkpoint(GENERAL[qam.order if qam else 16]), qam=qam, **options)
+        if "into" in options:
+            raise ValueError(f"into receives a checkpoint's weights, but {name} is no checkpoint")
+        orders = {"qam": qam.plain} if qam else {}
         if name in PEERS:
-            peer: Detector = import_module("l2box.sionna").Peer(name.removeprefix("sionna-"), qam, **options)
-            return peer
-        checks.known(f"{name} option", options, option_names(DETECTORS[name]))
-        return build(DETECTORS[name], qam=qam, **options)
+            return import_module("l2box.sionna").Peer(name.removeprefix("sionna-"), **orders, **options)
+        if name in DETECTORS:
+            checks.known(f"{name} option", options, option_names(DETECTORS[name]))
+            return build(DETECTORS[name], **orders, **options)
+        return as_detector(name, self._code, options, orders)
 
     def _refuse_unknown(self) -> None:
-        name, known = self.name, ["general", *DETECTORS, *PEERS, *checkpoint_names()]
+        name, known = self.name, [*NAMES, *checkpoint_names()]
         if os.path.exists(name) or os.path.dirname(name) or name.endswith(".ckpt"):
             return
         first, colon, rest = name.partition(":")
         if colon and first in known:
             raise ValueError(f"cannot read {rest!r} in {self.text!r}: options are written name=value")
         checks.known("detector or checkpoint", [name], known)
-
-    def _read(self, name: str) -> Checkpoint:
-        if name not in self._checkpoints:
-            self._checkpoints[name] = read_checkpoint(name)
-        return self._checkpoints[name]
-
-
-def _text(qam: Qam) -> str:
-    return ",".join(map(str, qam.orders or [qam.order]))
-
-
-def _agree(first: Qam, second: Qam) -> bool:
-    """An order alone is the same as a list of it."""
-    if first.orders and second.orders:
-        return first == second
-    return first.order == second.order and not first.mixed and not second.mixed

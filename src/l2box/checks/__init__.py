@@ -1,10 +1,12 @@
 """Size limits, and checks of scalar arguments that return plain Python values. Nothing here imports torch."""
 
 import difflib
+import inspect
 import math
 import os
 from collections import Counter
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -91,6 +93,15 @@ def distinct(complaint: str, names: Iterable[Any]) -> None:
     for name, count in Counter(names).items():
         if count > 1:
             raise ValueError(complaint.format(name))
+
+
+def takes(complaint: str, function: Any, /, *arguments: Any, **keywords: Any) -> None:
+    """Refuse a function or a class that cannot be called with these."""
+    try:
+        with suppress(ValueError):  # a compiled function may have no signature
+            inspect.signature(function).bind(*arguments, **keywords)
+    except TypeError as error:
+        raise ValueError(f"{complaint}: {error}") from None
 
 
 def path(name: str, value: Any) -> Path:

@@ -84,11 +84,11 @@ def _cases(args: argparse.Namespace) -> dict[tuple["l2box.Link", float], Record]
     from l2box.files.shipped import checkpoint_names
 
     specs = list(map(Spec, args.detectors or checkpoint_names()))
-    others = [spec for spec in specs if not spec.own_link]
+    others = [spec for spec in specs if not spec.trained_on]
     if not args.detectors:  # these are general's checkpoints, of which each link picks its own
         others = [Spec("general")]
     cases: dict[Any, list[Spec]] = {}  # the checkpoints of each link
-    for flags, own in product(_variants(args), [[spec] for spec in specs if spec.own_link] or [[]]):
+    for flags, own in product(_variants(args), [[spec] for spec in specs if spec.trained_on] or [[]]):
         cases.setdefault(link_for(own + others, **flags), []).extend(own)
 
     def snr_db(own: list[Spec]) -> float:

@@ -7,13 +7,12 @@ is. A factorisation counts the leading terms of LAPACK's algorithm.
 
 import math
 from collections.abc import Callable
-from contextvars import ContextVar
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -37,15 +36,6 @@ class MultiplicationCounter(TorchDispatchMode):
     def _should_skip_dynamo(cls) -> bool:
         return False  # or torch imports its compiler, which takes seconds
 
-    def __enter__(self) -> "MultiplicationCounter":
-        self._token = _open.set(self)
-        super().__enter__()
-        return self
-
-    def __exit__(self, *details: Any) -> None:
-        _open.reset(self._token)
-        super().__exit__(*details)
-
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = operation(*args, **kwargs or {})
         name = operation.overloadpacket.__name__.strip("_")
@@ -56,11 +46,8 @@ class MultiplicationCounter(TorchDispatchMode):
         return result
 
 
-_open: ContextVar[MultiplicationCounter | None] = ContextVar("tally", default=None)
-
-
 def is_counting() -> bool:
-    return _open.get() is not None
+    return isinstance(_get_current_dispatch_mode(), MultiplicationCounter)
 
 
 def counted_as(count: Callable[..., float]) -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -69,7 +56,7 @@ def counted_as(count: Callable[..., float]) -> Callable[[Callable[P, R]], Callab
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         @wraps(function)
         def counted(*args: P.args, **kwargs: P.kwargs) -> R:
-            if (tally := _open.get()) is None:
+            if not isinstance(tally := _get_current_dispatch_mode(), MultiplicationCounter):
                 return function(*args, **kwargs)
             before, result = tally.total, function(*args, **kwargs)
             tally.total = before + count(result, *args, **kwargs)

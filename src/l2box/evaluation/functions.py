@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from l2box.checks import Record
 from l2box.detector import Detector
 from l2box.detector.tensors import as_tensor, require_finite
 from l2box.link.link import Link
@@ -34,7 +35,7 @@ class FunctionDetector(Detector):
         }
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> Record:
         return super().options | self.keywords
 
     def solve(self, y: Tensor, h: Tensor, n0: Any) -> Tensor:
@@ -48,7 +49,7 @@ class FunctionDetector(Detector):
         return symbols.to(y).resolve_conj().reshape(*y.shape[:2], -1)
 
 
-def as_detectors(given: Mapping[str, Any], link: Link) -> dict[str, Any]:
+def as_detectors(given: Mapping[str, Any], link: Link) -> Record:
     """Named detectors, receivers, and functions as detectors, having refused any that cannot work on `link`."""
     if not isinstance(given, Mapping) or not given or not all(isinstance(name, str) and name for name in given):
         raise ValueError('detectors must be a dict of names and detectors, such as {"mmse": l2box.load("mmse")}')
@@ -71,5 +72,5 @@ def as_detectors(given: Mapping[str, Any], link: Link) -> dict[str, Any]:
 def require_fit(name: str, detector: Detector | Receiver, link: Link) -> None:
     """Refuse a detector whose QAM orders are not the link's, or that cannot do its size."""
     if detector.qam.for_users(link.users) != Qam(link.qam).for_users(link.users):
-        raise ValueError(f"{name} detects {detector.qam.plain}-QAM, but the link's qam is {Qam(link.qam).plain}")
+        raise ValueError(f"{name} detects {detector.qam}-QAM, but the link's qam is {Qam(link.qam)}")
     detector.check_size(link.antennas, link.users)

@@ -1,7 +1,6 @@
 """The one way in for a user's arrays, and the way out."""
 
 import os
-import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,7 +16,6 @@ from l2box.files.parts import join_pairs
 from l2box.files.variables import FormatError, in_memory
 
 OUTPUT_SUFFIXES = (".npz", ".mat")
-POLAR_WORDS = ("mag|abs|amp", "phase|ang|arg")
 MAX_LISTED = 20
 MATLAB5_BYTES = 2**31 - 2**10  # for one variable
 
@@ -29,7 +27,7 @@ class ArrayFile:
     Real and imaginary parts in two variables count as one variable. Arrays in memory can stand in for a file.
     """
 
-    def __init__(self, source: str | os.PathLike[str] | Mapping[str, np.ndarray]) -> None:
+    def __init__(self, source: File | Mapping[str, np.ndarray]) -> None:
         self.path: Path | None = None
         if isinstance(source, Mapping):
             found = {name: in_memory(array) for name, array in source.items()}
@@ -41,10 +39,8 @@ class ArrayFile:
                 found = read_variables(path)
         self.variables, self.pairs = join_pairs(found)
 
-    def find(
-        self, what: str, usual: Sequence[str], given: str | None, flag: str, rarer: Sequence[str] = ()
-    ) -> str | None:
-        """The variable `given`, or else the only one with a `usual` name, or else with a `rarer` one.
+    def find(self, what: str, usual: Sequence[str], given: str | None, flag: str) -> str | None:
+        """The variable `given`, or else the only one with a `usual` name.
 
         Those names match in any letter case and in any group, though a variable outside the groups comes first.
         """
@@ -57,16 +53,18 @@ class ArrayFile:
         found = [name for name in found if "/" not in name] or found
         if len(found) > 1:
             raise ValueError(f"{what} in {self.path} could be {self.listing(found)}: pick one with {flag}")
-        return found[0] if found else self.find(what, rarer, None, flag) if rarer else None
+        return found[0] if found else None
 
-    def require(self, what: str, usual: Sequence[str], given: str | None, flag: str, rarer: Sequence[str] = ()) -> str:
-        """As `find`, for an array of numbers that must be there."""
-        if (name := self.find(what, usual, given, flag, rarer)) is not None:
-            self.require_numbers(name)
-            return name
-        is_polar = all(any(re.search(words, name, re.IGNORECASE) for name in self.variables) for words in POLAR_WORDS)
-        polar = ", unless it is kept as a magnitude and a phase: save those as one complex array" if is_polar else ""
-        raise ValueError(f"cannot find {what} in {self.path}, which holds {self.listing()}: pick it with {flag}{polar}")
+    def require(self, what: str, given: str | None, flag: str, *usual_first: Sequence[str]) -> str:
+        """As `find` with one list of names after another, for an array of numbers that must be there."""
+        for usual in usual_first:
+            if (name := self.find(what, usual, given, flag)) is not None:
+                self.require_numbers(name)
+                return name
+        raise ValueError(
+            f"cannot find {what} in {self.path}, which holds {self.listing()}: pick it with {flag}. "
+            "If it is kept as a magnitude and a phase, save those as one complex array"
+        )
 
     def beside(self, neighbour: str, usual: Sequence[str]) -> list[str]:
         """The variables with `usual` names, in the group of `neighbour` and then outside the groups."""
@@ -79,8 +77,8 @@ class ArrayFile:
         names = (wholes.get(name, name) for name in (given, given.replace(".", "/")))
         return next((name for name in names if name in self.variables), None)
 
-    def listing(self, names: Sequence[str] | None = None) -> str:
-        names = list(self.variables) if names is None else names
+    def listing(self, names: Sequence[str] = ()) -> str:
+        names = names or list(self.variables)
         items = [f"{name or 'one array'} ({self.variables[name]})" for name in names[:MAX_LISTED]]
         more = f", {len(names) - MAX_LISTED} more" if len(names) > MAX_LISTED else ""
         return ", ".join(items) + more or "no arrays"
@@ -131,7 +129,7 @@ class ArrayFile:
             raise ValueError(f"{self.path} is truncated or damaged: {cause}") from error
 
 
-def write_arrays(path: File, arrays: Mapping[str, Any], overwrite: bool) -> None:
+def write_arrays(path: File, arrays: checks.Record, overwrite: bool) -> None:
     """Write .npz, or MATLAB v5, which Octave and SciPy read too."""
     with written(path, overwrite) as scratch, scratch.open("wb") as stream:
         if scratch.suffix.lower() == ".npz":

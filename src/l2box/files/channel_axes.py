@@ -1,7 +1,8 @@
 """Which reading of a channel file's axes serves a link."""
 
+import re
 from dataclasses import dataclass
-from typing import Any
+from itertools import groupby
 
 from l2box.files.axes import SIONNA, brief, length_of, readings
 from l2box.files.variables import Variable
@@ -19,63 +20,63 @@ class ChannelShape:
     array: Variable
     antennas: int
     users: int
+    letters: str | None  # the option `axes`
 
     def __str__(self) -> str:
         return f"{self.title} is {self.array}"
 
-    def options(self, letters: Any = None) -> list[str]:
-        """The readings that fit, the likeliest first: those that `letters` allow, or else the usual ones."""
-        if letters is not None:
-            text = str(letters).lower()
-            if "b" in text and set(text) <= set("nbuc") and (stated := readings(self.array, text)):
+    def options(self) -> list[str]:
+        """The readings that fit, the likeliest first: those that the letters allow, or else the usual ones."""
+        if self.letters is not None:
+            if re.fullmatch("[nuc]*b[nbuc]*", self.letters) and (stated := readings(self.array, self.letters)):
                 return list(filter(self._fits, stated))
-            kind = " and complex already" if "c" in text and self.array.is_complex else ""
-            raise ValueError(f"{self}{kind}, and axes must be {AXES_HELP}, or none for a length of 1; got {letters!r}")
-        found = readings(self.array)
-        places = dict.fromkeys(axes.find("c") for axes in found)
-        usual = [axes for place in places for axes in self._usual([each for each in found if each.find("c") == place])]
+            rule = f"axes must be {AXES_HELP} of a real array, or none for a length of 1"
+            raise ValueError(f"{self}, and {rule}; got {self.letters!r}")
+        by_parts = groupby(readings(self.array), lambda axes: axes.find("c"))
+        usual = [axes for _, alike in by_parts for axes in self._usual(list(alike))]
         # An axis of two draws is no serious rival to an axis of two parts. Two users or antennas are.
         parts = {axes.index("c") for axes in usual if "c" in axes}
         return [axes for axes in usual if not parts or "c" in axes or any(axes[place] != "n" for place in parts)]
 
-    def settle(self, letters: Any = None) -> str:
+    def settle(self) -> str:
         """The one reading, or an error that lists the choices."""
-        options = self.options(letters)
+        options, letters = self.options(), self.letters
         # Which of a square matrix's axes is the antennas' makes no case for asking.
-        if len({axes.replace("u", "b") if letters is None else axes for axes in options}) == 1:
+        if len({axes if letters else axes.replace("u", "b") for axes in options}) == 1:
             return options[0]
         cause, link = "which fits several orders", f"{self.antennas} antennas and {self.users} users"
         if len({axes.find("c") for axes in options}) > 1:
             cause = "which is real, and an axis of length 2 may hold its real and imaginary parts"
-        if not options and letters is None:
+        if not (options or letters):
             cause, options = f"in no usual order for {link}. If those numbers are right", self._unusual()
         if options:
-            shown = dict.fromkeys(self.written(axes) if letters is None else axes for axes in options)
+            shown = dict.fromkeys(options if letters else map(self.written, options))
             choices = " or ".join(f":axes={axes}" for axes in list(shown)[:MAX_CHOICES])
             raise ValueError(f"{self}, {cause}: add {choices} to the channel, whichever is true, with {AXES_HELP}")
-        stated = "" if letters is None else f" with axes={letters}"
-        real = (
-            ". The array is real: an axis that holds imaginary parts too counts half"
-            if not self.array.is_complex
-            else ""
+        stated = f" with axes={letters}" if letters else ""
+        raise ValueError(
+            f"{self}, which does not fit {link}{stated}: set --antennas to the channels' own, and --users to at most "
+            "theirs. In a real array, an axis that holds imaginary parts too counts half"
         )
-        remedy = "set --antennas to the channels' own, and --users to at most theirs"
-        raise ValueError(f"{self}, which does not fit {link}{stated}: {remedy}{real}")
 
     def written(self, axes: str) -> str:
         """As a user would give it. Axes of length 1 are left out, unless a lone antenna needs them."""
         return brief(axes, self.array.shape) if self.antennas > 1 or "c" in axes or len(axes) > 3 else axes
 
     def _fits(self, axes: str) -> bool:
-        enough = "u" not in axes or length_of("u", axes, self.array.shape) >= self.users
-        return enough and length_of("b", axes, self.array.shape) == self.antennas
+        has_users = "u" not in axes or length_of("u", axes, self.array.shape) >= self.users
+        return has_users and length_of("b", axes, self.array.shape) == self.antennas
 
     def _usual(self, found: list[str]) -> list[str]:
-        for axes in (axes for axes in found if axes.replace("c", "") in SIONNA):
-            if self._fits(axes := axes if length_of("u", axes, self.array.shape) > 1 else axes.replace("u", "n")):
-                return [axes]
-        names = [self.written(axes) if self.antennas > 1 else axes for axes in found]
-        plain = {name.replace("c", ""): axes for name, axes in zip(names, found, strict=True) if self._fits(axes)}
+        for axes in found:
+            if axes.replace("c", "") in SIONNA:
+                own = axes if length_of("u", axes, self.array.shape) > 1 else axes.replace("u", "n")
+                if self._fits(own):
+                    return [own]
+        plain = {
+            (self.written(axes) if self.antennas > 1 else axes).replace("c", ""): axes
+            for axes in filter(self._fits, found)
+        }
         fitting = [plain[order] for order in USUAL if order in plain]
         # An axis longer than both the antennas and the users asked for is taken for draws, if it can be.
         most = max(self.antennas, self.users)

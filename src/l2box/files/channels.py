@@ -23,53 +23,61 @@ SAMPLE_COLUMNS = 512  # of each matrix, since a few draws of very many users may
 
 
 class ChannelSet(NamedTuple):
-    draws: np.ndarray  # (draws, antennas[, users]) complex64, scaled by a power of two to a peak near 1
-    estimates: np.ndarray | None  # what a receiver knows of them, on the same scale
+    """Its draws are complex64, and scaled by a power of two to a peak near 1."""
+
+    draws: np.ndarray  # (1 or 2, draws, antennas[, users]): the true channels, and then any estimates of them
     distinct: np.ndarray  # the indices of the draws, without all-zero ones and repeats
     title: str
-    name: str
-    axes: str
-    sha256: str
+    identity: dict[str, str]  # what a result file records
 
 
-def read_channels(file: ArrayFile, antennas: int, users: int, name: str | None = None, axes: Any = None) -> ChannelSet:
+@np.errstate(all="ignore")
+def read_channels(file: ArrayFile, antennas: int, users: int, name: str | None, axes: str | None) -> ChannelSet:
     """The channels in `name`, or in the variable that is plainly meant. With a `true_h` beside it, they are a pair."""
     found = _variable(file, name)
-    names = [found] if name is not None else _with_truth(file, found)
-    for each in names:
-        file.require_numbers(each)
-    fit = ChannelShape(file.title(found), file.variables[found], antennas, users)
-    letters, real_form = _settle(file, found, fit, axes)
-    written = fit.written(letters) if axes is None else str(axes).lower()
+    title, names = file.title(found), _with_truth(file, found) if name is None else [found]
+    file.require_numbers(found)
+    fit = ChannelShape(title, file.variables[found], antennas, users, axes)
+    letters, real_form = _settle(file, found, fit)
+    written = axes or fit.written(letters)
     arrays = [_as_draws(file.read(each), letters, written, real_form) for each in names]
-    with np.errstate(all="ignore"):
-        pair = file.path and not fit.array.is_complex and 2 in fit.array.shape and "c" not in letters
-        sample = sample_of(arrays[0][..., :SAMPLE_COLUMNS], arrays[0].ndim - 1).astype(complex)
-        remedy = ": if an axis of length 2 holds it, mark that axis c" if pair else ""
-        doubts = doubts_about(file.title(names[0]), sample, remedy) or _parallel_users(file, names[0], written, sample)
-        arrays = _scaled(arrays)
 
-    distinct, digest = _distinct(arrays[0]), hashlib.sha256()
-    for array in arrays:
-        digest.update(array[distinct].data)
-    estimates = arrays[1] if len(arrays) > 1 else None
-    channels = ChannelSet(arrays[0], estimates, distinct, fit.title, found, written, digest.hexdigest())
-    if file.path is not None:
-        logging.getLogger("l2box").info(_account(channels, str(fit.array), real_form))
-    count, _, *among = channels.draws.shape
+    sample = sample_of(arrays[0][..., :SAMPLE_COLUMNS], arrays[0].ndim - 1).astype(complex)
+    remedy = ": if an axis of length 2 holds it, mark that axis c" if file.path and 2 in fit.array.shape else ""
+    doubts = doubts_about(file.title(names[0]), sample, remedy)
+    if not doubts and _has_parallel_users(sample):
+        remedy = f": if they are, add :axes={written.replace('u', 'n')} to the channel" if file.path else ""
+        doubts.append(f"neighbouring users in {title} have nearly the same channel, as subcarriers do{remedy}")
+    draws = _scaled(arrays)
+    del arrays  # the memory is about to be needed
+    distinct = _distinct(draws[0])
+    count, _, *among = draws.shape[1:]
+
+    held = f"users' columns of {antennas} antennas"
+    if among:
+        held = f"channels of {antennas} antennas and {among[0]} users"
+    notes = {
+        f"read {title} ({fit.array}, axes={written}): {count:,} {held}": True,
+        "from their real form": real_form,
+        f"as the estimates of {TRUE_NAME}": len(names) > 1,
+        f"less {count - len(distinct):,} that are zero or repeated": len(distinct) < count,
+    }
+    if file.path:
+        logging.getLogger("l2box").info(", ".join(filter(notes.get, notes)))
     if axes is None and among and among[0] > max(antennas, users, count):
         doubts.append(
             f"{fit}, and is read as only {count} draws of {among[0]} users: if it is the other way round, "
             f"set --users to at most {count}, and if not, add :axes={written} to the channel"
         )
-    if among and not (heard := np.asarray(channels.draws.any(1))[distinct]).all():
+    if among and not (heard := draws[0].any(1)[distinct]).all():
         doubts.append(
-            f"{np.count_nonzero(~heard):,} of the {heard.size:,} users' columns in {fit.title} are zero, as for "
+            f"{np.count_nonzero(~heard):,} of the {heard.size:,} users' columns in {title} are zero, as for "
             "blocked users. No detector can hear those, so half of their bits are wrong at any SNR: leave them out"
         )
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
-    return channels
+    digest = hashlib.sha256(draws.take(distinct, axis=1).data).hexdigest()
+    return ChannelSet(draws, distinct, title, {"name": found, "axes": written, "sha256": digest})
 
 
 def _variable(file: ArrayFile, given: str | None) -> str:
@@ -81,7 +89,7 @@ def _variable(file: ArrayFile, given: str | None) -> str:
     is_plain = len(arrays) == 1 and (
         file.variables[arrays[0]].is_complex or not any(UNEVEN in each.other for each in file.variables.values())
     )
-    return arrays[0] if is_plain else file.require("the channel", RARER_NAMES, None, NAME_FLAG)
+    return arrays[0] if is_plain else file.require("the channel", None, NAME_FLAG, RARER_NAMES)
 
 
 def _with_truth(file: ArrayFile, name: str) -> list[str]:
@@ -99,22 +107,24 @@ def _with_truth(file: ArrayFile, name: str) -> list[str]:
     return [true, name]
 
 
-def _settle(file: ArrayFile, name: str, fit: ChannelShape, letters: Any) -> tuple[str, str | None]:
+def _settle(file: ArrayFile, name: str, fit: ChannelShape) -> tuple[str, str | None]:
     """The axes, and any real form. The shapes decide, except that only the values show the real form."""
-    plain = fit.options(letters)
+    plain = fit.options()
     if not fit.array.is_complex and not any("c" in axes for axes in plain):
         doubled = replace(fit, antennas=2 * fit.antennas, users=2 * fit.users)
-        for axes in (axes for axes in (*doubled.options(letters), *plain) if "u" in axes and "c" not in axes):
-            sample = sample_of(_as_draws(file.read(name), axes, axes, None), 2)
+        for axes in doubled.options() + plain:
+            if "u" not in axes or "c" in axes:
+                continue
+            sample = sample_of(arranged(file.read(name), axes, "bu"), 2)
             if sample.size and (form := real_form_of(sample)):
-                antennas, users = (length // 2 for length in sample.shape[1:])
+                _, antennas, users = np.floor_divide(sample.shape, 2)
                 if antennas == fit.antennas:
                     return axes, form
                 raise ValueError(
                     f"{fit.title} holds the real form [[Re, -Im], [Im, Re]] of {antennas}x{users} "
                     f"channels: set --antennas {antennas}, and --users to at most {users}"
                 )
-    return fit.settle(letters), None
+    return fit.settle(), None
 
 
 def _as_draws(array: np.ndarray, axes: str, written: str, real_form: str | None) -> np.ndarray:
@@ -126,27 +136,25 @@ def _as_draws(array: np.ndarray, axes: str, written: str, real_form: str | None)
     return from_real_form(array, real_form) if real_form else array
 
 
-def _parallel_users(file: ArrayFile, name: str, written: str, sample: np.ndarray) -> list[str]:
+def _has_parallel_users(sample: np.ndarray) -> bool:
     if sample.ndim < 3 or sample.shape[1] < 4:
-        return []
+        return False
     unit = sample / np.linalg.norm(sample, axis=1, keepdims=True)
-    correlation = np.abs((unit[..., 1:].conj() * unit[..., :-1]).sum(1))
-    if np.count_nonzero(correlation > PARALLEL) <= correlation.size / 2:
-        return []
-    remedy = f": if they are, add :axes={written.replace('u', 'n')} to the channel" if file.path else ""
-    return [f"neighbouring users in {file.title(name)} have nearly the same channel, as subcarriers do{remedy}"]
+    correlation = abs((unit[..., 1:].conj() * unit[..., :-1]).sum(1))
+    return (correlation > PARALLEL).sum() > correlation.size / 2
 
 
-def _scaled(arrays: list[np.ndarray]) -> list[np.ndarray]:
-    """New arrays in single precision, all scaled by the power of two that suits the first."""
-    peak = max(max(part.max(initial=0), -part.min(initial=0)) for part in (arrays[0].real, arrays[0].imag))
+def _scaled(arrays: list[np.ndarray]) -> np.ndarray:
+    """Stacked in single precision, and all scaled by the power of two that suits the first."""
+    first = arrays[0]
+    peak = max(max(part.max(initial=0), -part.min(initial=0)) for part in (first.real, first.imag))
     mantissa, exponent = np.frexp(peak)
     exponent += np.float32(mantissa) == 1  # the peak as single precision rounds it
-    singles = [np.empty(array.shape, np.complex64) for array in arrays]
+    singles = np.empty((len(arrays), *first.shape), np.complex64)
     for array, single in zip(arrays, singles, strict=True):
         np.ldexp(array.real, -exponent, out=single.real)
         np.ldexp(array.imag, -exponent, out=single.imag)
-        single += 0  # which turns -0 into 0
+    singles += 0  # which turns -0 into 0
     return singles
 
 
@@ -159,18 +167,3 @@ def _distinct(draws: np.ndarray) -> np.ndarray:
     order = keys.argsort(kind="stable")
     first = order[np.searchsorted(keys, keys, sorter=order)]
     return np.flatnonzero((first == np.arange(len(rows))) & rows.any(1))
-
-
-def _account(channels: ChannelSet, shape: str, real_form: str | None) -> str:
-    """How the file was read, in one line."""
-    count, antennas, *users = channels.draws.shape
-    held = (
-        f"channels of {antennas} antennas and {users[0]} users" if users else f"users' columns of {antennas} antennas"
-    )
-    notes = {
-        ", from their real form": real_form,
-        f", as the estimates of {TRUE_NAME}": channels.estimates is not None,
-        f", less {count - len(channels.distinct):,} that are zero or repeated": len(channels.distinct) < count,
-    }
-    how = f"{shape}, axes={channels.axes}"
-    return f"read {channels.title} ({how}): {count:,} {held}" + "".join(text for text, on in notes.items() if on)

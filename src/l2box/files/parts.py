@@ -1,14 +1,18 @@
 """Complex numbers that were stored as real ones: in two variables, or in the real form of twice the size."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
+from itertools import product
 
 import numpy as np
 
 from l2box.files.variables import Variable, Variables, as_complex
 
 PART_WORDS = (
-    *(("real", word) for word in ("imag", "imaginary", "img", "im")),
+    ("real", "imag"),
+    ("real", "imaginary"),
+    ("real", "img"),
+    ("real", "im"),
     ("re", "im"),
     ("inphase", "quadrature"),
     ("r", "i"),
@@ -18,37 +22,34 @@ PART_WORDS = (
 REAL_FORMS = ("halves", "interleaved")  # where the imaginary parts are, along an axis
 
 
-def paired_names(names: Iterable[str]) -> dict[str, tuple[str, str]]:
+def paired_names(names: Collection[str], taken: Collection[str] = ()) -> dict[str, tuple[str, str]]:
     """The names of real and imaginary parts, by the name of their whole: `H` for `H_re` and `H_im`, or `Hr` and `Hi`.
 
     Where the whole has no name, or its name is taken, it is called `H_re+H_im`.
     """
-    known = dict.fromkeys(names)
-    lower = {name.lower(): name for name in known}
+    lower = {name.lower(): name for name in names}
     pairs: dict[str, tuple[str, str]] = {}
     used: set[str] = set()
-    for real, imaginary in PART_WORDS:
-        for name in known:
-            for word in re.finditer(real, name, re.IGNORECASE):
-                before, after = name[: word.start()], name[word.end() :]
-                spellings = [before + each + after for each in (imaginary, imaginary.upper(), imaginary.title())]
-                other = next((each for each in spellings if each in known), lower.get(spellings[0].lower()))
-                if other is not None and not {name, other} & used:
-                    whole = _whole(before, after)
-                    pairs[whole if whole and whole not in (*known, *pairs) else f"{name}+{other}"] = (name, other)
-                    used |= {name, other}
-    for other in known:  # H beside H_imag
+    for (real, imaginary), name in product(PART_WORDS, names):
+        for word in re.finditer(real, name, re.IGNORECASE):
+            before, after = name[: word.start()], name[word.end() :]
+            spellings = [before + each + after for each in (imaginary, imaginary.upper(), imaginary.title())]
+            other = next((each for each in spellings if each in names), lower.get(spellings[0].lower()))
+            if other is not None and not {name, other} & used:
+                whole = _whole(before, after)
+                pairs[whole if whole and whole not in (*names, *taken, *pairs) else f"{name}+{other}"] = name, other
+                used |= {name, other}
+    for other in names:  # H beside H_imag
         name = re.sub(r"(?i)[-_. ]?(imag|imaginary)$|[-_. ]im?$", "", other)
-        if name != other and name in known and not {name, other} & used:
-            pairs[name] = (name, other)
+        if name != other and name in names and not {name, other} & used:
+            pairs[name] = name, other
     return pairs
 
 
 def _whole(before: str, after: str) -> str:
     """The name that is left without the word for a part."""
     after = re.sub(r"(?i)^[-_ ]?part", "", after)
-    if after.startswith("(") and after.endswith(")"):
-        after = after[1:-1]
+    after = re.sub(r"^\((.*)\)$", r"\1", after)
     if before.endswith("/") or not before:
         return (before + after.lstrip("-_. /")).rstrip("/")
     return before.rstrip("-_. (") + after.removeprefix(")")
@@ -60,12 +61,8 @@ def join_pairs(variables: Variables) -> tuple[Variables, dict[str, tuple[str, st
     def joined(real: Variable, imaginary: Variable) -> Variable:
         return Variable(real.shape, True, lambda: as_complex(real.load(), imaginary.load()))
 
-    reals = [name for name, each in variables.items() if not each.other and not each.is_complex]
-    pairs = {
-        whole if whole not in variables or whole == real else f"{real}+{imaginary}": (real, imaginary)
-        for whole, (real, imaginary) in paired_names(reals).items()
-        if variables[real].shape == variables[imaginary].shape
-    }
+    reals = {name: each.shape for name, each in variables.items() if not each.other and not each.is_complex}
+    pairs = {whole: pair for whole, pair in paired_names(reals, variables).items() if reals[pair[0]] == reals[pair[1]]}
     parts = {name for pair in pairs.values() for name in pair}
     wholes = {whole: joined(*(variables[name] for name in pair)) for whole, pair in pairs.items()}
     return wholes | {name: each for name, each in variables.items() if name not in parts}, pairs

@@ -102,7 +102,7 @@ def open_signals(path: Path, y_name: str | None, batch_axis: str | None) -> tupl
         raise ValueError(f"{file.path} has format version {version:g}, from a later release: upgrade l2box to read it")
     # R is as often a correlation matrix as the received signal.
     usual = ("y",) if {"R", "r"} & set(file.variables) == {"R"} and {"y", "Y"} & set(file.variables) else ("y", "r", "")
-    y_name = file.require("the received signal y", usual, y_name, "--y-name", RARER_Y_NAMES)
+    y_name = file.require("the received signal y", y_name, "--y-name", usual, RARER_Y_NAMES)
     return file, y_name, batch_axis or {1: "first", 0: "last"}.get(_scalar(file, y_name, BATCH_FIRST))
 
 
@@ -119,7 +119,7 @@ def read_signals(
     if list(file.variables) == [""] and h_file is None:
         raise ValueError(f"{file.path} holds {file.listing()}, taken for y: name the channel's file with --h-file")
     channels = file if h_file is None else ArrayFile(h_file)
-    h_name = channels.require("the channel h", NAMES, h_name, "--h-name", RARER_NAMES)
+    h_name = channels.require("the channel h", h_name, "--h-name", NAMES, RARER_NAMES)
     shapes = Shapes(channels.variables[h_name], file.variables[y_name], batch_axis, axes)
     candidates, rough_n0 = shapes.candidates(), 0.0
     with suppress(ValueError, KeyError):  # whatever is wrong with n0 is reported once the layout is known

@@ -1,7 +1,7 @@
 """Read and write configs. Scalars are read as flags are, so that `17:23`, `'1e-3'` and `4,16` mean the same in both."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 from ruamel.yaml import YAML
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
+from l2box import checks
 from l2box.checks.syntax import parse_value
 from l2box.files.atomic import written
 
@@ -19,7 +20,7 @@ _WORDS = {"": None, "~": None, "null": None, "yes": True, "on": True, "no": Fals
 _TYPED = str.maketrans({"\x1a": "", "\xa0": " ", "\t": "    "})
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
+def read_yaml(path: Path) -> checks.Record:
     try:
         if path.stat().st_size > MAX_BYTES:
             raise ValueError("it is too large to be a config")
@@ -40,7 +41,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return documents[0]
 
 
-def write_yaml(path: Path, settings: Mapping[str, Any]) -> None:
+def write_yaml(path: Path, settings: checks.Record) -> None:
     """Write a new file. Of several writers, all but the first fail."""
     yaml = YAML(typ="safe", pure=True)
     yaml.representer.sort_base_mapping_type_on_output, yaml.width = False, MAX_BYTES
@@ -55,8 +56,7 @@ def _plain(node: Any, made: Iterator[int]) -> Any:
         return [_plain(item, made) for item in node]
     if isinstance(node, dict):
         names = [str(key).replace("-", "_") for key in node]
-        if twice := [name for name in names if names.count(name) > 1]:
-            raise ValueError(f"{twice[0]} is given twice")
+        checks.distinct("{} is given twice", names)
         return {name: _plain(value, made) for name, value in zip(names, node.values(), strict=True)}
     word = node.strip().lower()
     value = _WORDS[word] if word in _WORDS else parse_value(node)

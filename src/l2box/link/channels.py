@@ -45,12 +45,11 @@ class ChannelModel:
         self.antennas, self.users = antennas, users
 
     def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
-        """(count, antennas, users) complex64. Only a finite set of channels needs to know the stream."""
-        raise NotImplementedError
+        """(count, antennas, users) complex64; if `paired`, a stack of two such: the true channels and their estimates.
 
-    def draw_pair(self, count: int, generator: torch.Generator, stream: Stream) -> tuple[Tensor, Tensor | None]:
-        """The true channels, and their estimates if the model is `paired`."""
-        return self.draw(count, generator, stream), None
+        Only a finite set of channels needs to know the stream.
+        """
+        raise NotImplementedError
 
     def paths(self, count: int, generator: torch.Generator, stream: Stream, motion: Motion) -> Paths:
         """The channels over a slot. A model that knows only matrices holds one for the whole slot."""
@@ -66,7 +65,7 @@ class Rayleigh(ChannelModel):
     moves = takes_spread = True
 
     def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
-        return torch.randn(count, self.antennas, self.users, dtype=torch.complex64, generator=generator)
+        return gaussian((count, self.antennas, self.users), generator)
 
     def paths(self, count: int, generator: torch.Generator, stream: Stream, motion: Motion) -> Paths:
         """Paths of equal power, with exponential delays, that leave each user in any direction."""
@@ -103,8 +102,7 @@ class Kronecker(Rayleigh):
         h = super().draw(count, generator, stream)
         # A first-order autoregression along an axis applies the Cholesky factor of its correlation matrix.
         for axis, rho in ((1, self.rx), (2, self.tx)):
-            slices = h.unbind(axis)
-            for previous, current in pairwise(slices):
+            for previous, current in pairwise(h.unbind(axis)):
                 current.mul_(math.sqrt(1 - rho**2)).add_(previous, alpha=rho)
         return h
 
@@ -120,7 +118,7 @@ class Rician(ChannelModel):
         self.k = checks.number("k (a power ratio, not dB)", k, 0, 1e12)
 
     def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
-        scattered = Rayleigh(self.antennas, self.users).draw(count, generator, stream)
+        scattered = gaussian((count, self.antennas, self.users), generator)
         bearing, offset = uniform((2, count, 1, self.users), generator) - 0.5
         phase = math.pi * (torch.arange(self.antennas)[:, None] * torch.sin(SECTOR * bearing) + 2 * offset)
         return (math.sqrt(self.k) * phasor(phase) + scattered) / math.sqrt(self.k + 1)
@@ -129,6 +127,11 @@ class Rician(ChannelModel):
 def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
     """Uniform from 0 to 1, in single precision whatever torch's default, so that a seed always gives the same."""
     return torch.rand(shape, dtype=torch.float32, generator=generator)
+
+
+def gaussian(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Complex, of variance 1, and in single precision for the same reason."""
+    return torch.randn(shape, dtype=torch.complex64, generator=generator)
 
 
 def phasor(phase: Tensor) -> Tensor:
@@ -149,8 +152,3 @@ def pick(count: int, size: int, among: int, generator: torch.Generator) -> Tenso
         candidate = torch.randint(top + 1, (count, 1), generator=generator)
         chosen[:, filled] = torch.where((chosen[:, :filled] == candidate).any(1), top, candidate[:, 0])
     return chosen.gather(1, uniform((count, size), generator).argsort(dim=1, stable=True))
-
-
-def from_columns(columns: Tensor, count: int, users: int, generator: torch.Generator) -> Tensor:
-    """(count, antennas, users) channels, each of different users from (positions, antennas)."""
-    return unit_power(columns[pick(count, users, len(columns), generator)].mT.contiguous())

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from l2box import checks
 from l2box.detector.tensors import full_precision
-from l2box.link.channels import ChannelModel, uniform
+from l2box.link.channels import ChannelModel, gaussian, uniform
 from l2box.link.converter import Converter, best_converter
 from l2box.link.draws import Batch, Slots
 from l2box.link.names import channel_model, channel_name
@@ -61,7 +61,7 @@ class Link(LinkSettings):
             raise ValueError("the slot decides how many vectors share a channel, so leave out vectors_per_channel")
         if self.estimation_error is not None or self.source.paired:
             raise ValueError("a slot is for estimating the channel: it takes no estimation_error, nor estimates of h")
-        self.layout.check_channel(self.source, self.channel_name)
+        self.layout.check_channel(self.source, channel_name(self.channel))
 
     @cached_property
     def layout(self) -> Slot | None:
@@ -98,20 +98,15 @@ class Link(LinkSettings):
         """What draws the channels."""
         return channel_model(self.channel, self.antennas, self.users + self.interferers)
 
-    @property
-    def channel_name(self) -> str:
-        """The channel as text. An array or a function is only described, in angle brackets."""
-        return channel_name(self.channel)
-
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> checks.Record:
         """The settings as plain values, for result files."""
         slot = {} if self.layout is None else {"slot": self.layout.describe(), "slot_vectors": self.layout.vectors}
         return self._settings() | slot | self.source.describe()
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> checks.Record:
         unused = (SLOT_SETTINGS if self.slot is None else ()) + (("adc_bits",) if self.adc_bits is None else ())
         given = {name: getattr(self, name) for name in LinkSettings.model_fields if name not in unused}
-        return given | {"qam": Qam(self.qam).plain, "channel": self.channel_name}
+        return given | {"qam": Qam(self.qam).plain, "channel": channel_name(self.channel)}
 
     def __repr__(self) -> str:
         return f"Link({', '.join(f'{name}={value!r}' for name, value in self._settings().items())})"
@@ -176,21 +171,16 @@ class Link(LinkSettings):
             raise ValueError(f"vectors ({vectors}) must be a multiple of vectors_per_channel ({each})")
         checks.entries("h", (count, self.antennas, self.users))
         checks.entries("the batch", (count, each, max(self.antennas, 8 * self.users)))
-        ends = _snr_ends(snr_db)
 
-        true_h, estimated = self.source.draw_pair(count, generator, stream)
-        for gain in self._gains(true_h, generator):
-            true_h, estimated = true_h * gain, None if estimated is None else estimated * gain
-        true_h = true_h.to(dtype)
+        drawn = self.source.draw(count, generator, stream)
+        channels = self._with_gains(drawn if self.source.paired else drawn[None], generator).to(dtype)
+        true_h, h = channels[0], channels[-1]
         bits = self._bits((count, each), generator)
         symbols = Qam(self.qam).modulate(bits, dtype)
-        n0 = self._noise_variance((count, each), ends, generator).to(dtype.to_real())
-        noise = torch.randn(count, each, self.antennas, dtype=torch.complex64, generator=generator)
-        y = symbols @ true_h.mT + n0.sqrt()[..., None] * noise
-        h = true_h if estimated is None else estimated.to(dtype)
+        n0 = self._noise_variance((count, each), snr_db, generator).to(dtype.to_real())
+        y = symbols @ true_h.mT + n0.sqrt()[..., None] * gaussian((count, each, self.antennas), generator)
         if self.estimation_error is not None:
-            error = torch.randn(h.shape, dtype=torch.complex64, generator=generator)
-            h = h + 10 ** (self.estimation_error / 20) * error
+            h = h + 10 ** (self.estimation_error / 20) * gaussian(h.shape, generator)
         batch = self.converted(Batch(y, h[:, None], n0, symbols, bits, true_h[:, None]))
         return Batch(*(part[:, 0] for part in batch)) if each == 1 else batch
 
@@ -216,7 +206,7 @@ class Link(LinkSettings):
         """
         if self.layout is None:
             raise ValueError("this link has no slot: give it one, as in Link(slot='nr:prbs=4')")
-        generator, ends = _checked_generator(generator, stream, dtype), _snr_ends(snr_db)
+        generator = _checked_generator(generator, stream, dtype)
         count, qam = checks.integer("slots", slots), Qam(self.qam)
         pilots, data = self.layout.pilot_grid.to(dtype, copy=True), self.layout.data_mask.clone()
         checks.entries("the slots", (count, *data.shape, max(self.antennas, 8), self.source.users))
@@ -227,42 +217,37 @@ class Link(LinkSettings):
             )
 
         h = self.layout.channels(self.source, count, generator, stream)
-        for gain in self._gains(h.flatten(1, 3), generator):
-            h = h * gain[:, None, None]
-        h = h.to(dtype)
+        h = self._with_gains(h.flatten(1, 3)[None], generator).reshape_as(h).to(dtype)
         placed = torch.zeros(count, *data.shape, *shape[2:], dtype=torch.int64)
         placed[:, data] = self._bits(shape[:2], generator) if bits is None else torch.as_tensor(bits).long()
         symbols = qam.modulate(placed, dtype) * data[..., None]
-        n0 = self._noise_variance((count,), ends, generator).to(dtype.to_real())
-        noise, foreign = (
-            torch.randn(count, *data.shape, size, dtype=torch.complex64, generator=generator)
-            for size in (self.antennas, self.interferers)
-        )
-        noise = n0.sqrt()[:, None, None, None] * noise
+        n0 = self._noise_variance((count,), snr_db, generator).to(dtype.to_real())
+        noise = n0.sqrt()[:, None, None, None] * gaussian((count, *data.shape, self.antennas), generator)
+        foreign = gaussian((count, *data.shape, self.interferers), generator)
         y = torch.einsum("ctfbu,ctfu->ctfb", h, torch.cat([symbols + pilots, foreign], -1)) + noise
         drawn = Slots(y, pilots, data, h[..., : self.users], n0, symbols, placed, h[..., self.users :], noise)
-        converted: Slots = self.converted(drawn)
-        return converted
+        return self.converted(drawn)
 
-    def _gains(self, h: Tensor, generator: torch.Generator) -> list[Tensor]:
-        """The factors of power control and power spread, each (count, 1, columns), for (count, rows, columns)."""
-        count, rows, columns = h.shape
-        gains = []
+    def _with_gains(self, h: Tensor, generator: torch.Generator) -> Tensor:
+        """After power control and power spread, for (1 or 2, count, rows, columns) of which the first is the truth."""
+        _, count, rows, columns = h.shape
         if self.power_control:
-            power = torch.view_as_real(h).square().sum((-3, -1))[:, None] / rows
-            gains.append(power.clamp_min(1e-30).rsqrt())
+            power = torch.view_as_real(h[0]).square().sum((-3, -1))[:, None] / rows
+            h = h * power.clamp_min(1e-30).rsqrt()
         if self.power_spread:
             decibels = self.power_spread * (uniform((count, 1, columns), generator) - 0.5)
             gain = 10 ** (decibels / 10)
-            gains.append((gain / gain.mean(-1, keepdim=True)).sqrt())
-        return gains
+            h = h * (gain / gain.mean(-1, keepdim=True)).sqrt()
+        return h
 
     def _bits(self, lead: tuple[int, ...], generator: torch.Generator) -> Tensor:
         qam = Qam(self.qam)
         return torch.randint(2, (*lead, self.users, qam.bits_per_symbol), generator=generator) * qam.used(self.users)
 
-    def _noise_variance(self, shape: tuple[int, ...], ends: tuple[float, float], generator: torch.Generator) -> Tensor:
-        snr = ends[0] + (ends[1] - ends[0]) * torch.rand(shape, dtype=torch.float64, generator=generator)
+    def _noise_variance(self, shape: tuple[int, ...], snr_db: Any, generator: torch.Generator) -> Tensor:
+        ends = snr_db if len(checks.listed(snr_db)) == 2 else (snr_db, snr_db)
+        low, high = (checks.number("snr_db", end, -checks.MAX_DB, checks.MAX_DB) for end in ends)
+        snr = low + (high - low) * torch.rand(shape, dtype=torch.float64, generator=generator)
         return self.users * 10 ** (-snr / 10)
 
 
@@ -271,12 +256,6 @@ def _checked_generator(generator: torch.Generator | int, stream: Stream, dtype: 
     if dtype not in (torch.complex64, torch.complex128):
         raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {dtype}")
     return generator if isinstance(generator, torch.Generator) else generator_for(generator, stream)
-
-
-def _snr_ends(snr_db: Any) -> tuple[float, float]:
-    ends = snr_db if isinstance(snr_db, tuple | list) and len(snr_db) == 2 else (snr_db, snr_db)
-    low, high = (checks.number("snr_db", end, -checks.MAX_DB, checks.MAX_DB) for end in ends)
-    return low, high
 
 
 def channel_hash(link: Link) -> str | None:

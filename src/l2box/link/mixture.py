@@ -3,8 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,6 +14,7 @@ from l2box.checks.syntax import parse_range
 from l2box.link.draws import Batch, Slots
 from l2box.link.link import Link
 from l2box.link.names import MODELS, has_own_size
+from l2box.link.settings import LinkSettings
 from l2box.link.slots import PRB
 
 RANGED = ("antennas", "antennas_per_user", "users", "power_spread", "estimation_error", "interferers")
@@ -49,15 +49,19 @@ class LinkFamily:
     (10, 5, 'kronecker:rx=0.45')
     """
 
-    def __init__(self, settings: Mapping[str, Any]) -> None:
+    def __init__(self, settings: checks.Record) -> None:
         self.channels = channel_list(settings["channel"])
         self.ranges = {name: _ends(name, settings[name]) for name in RANGED if settings.get(name) is not None}
         self.slot = settings.get("slot")
         self.fixed = {name: value for name, value in settings.items() if name not in (*RANGED, "channel", "slot")}
         if "users" not in self.ranges or not {"antennas", "antennas_per_user"} & self.ranges.keys():
             raise ValueError("a link needs users, and antennas or antennas_per_user")
-        if any(map(has_own_size, self.channels)):
-            self._require_one_array()
+        (fewest, _), (most, _) = self._size(lambda: 0.0), self._size(lambda: ALMOST_ONE)
+        if fewest != most and any(map(has_own_size, self.channels)):
+            raise ValueError(
+                "give --antennas and --users: recorded channels have their own number of antennas, but a flag, "
+                f"the config or the starting checkpoint lets it vary from {fewest} to {most}"
+            )
         # Building both extremes refuses a bad setting now, and not at some later step.
         self.largest = [Link(**self.fixed, **self._settings(channel, lambda: ALMOST_ONE)) for channel in self.channels]
         self.smallest = [self._link(index, lambda: 0.0) for index in range(len(self.channels))]
@@ -72,15 +76,6 @@ class LinkFamily:
         """One link of the family."""
         return self._link(int(uniform() * len(self.channels)), uniform) if self.varies else self.largest[0]
 
-    def _require_one_array(self) -> None:
-        name = "antennas_per_user" if "antennas_per_user" in self.ranges else "antennas"
-        if self._size(lambda: 0.0)[0] != self._size(lambda: ALMOST_ONE)[0]:
-            ranges = "{} {}..{} and users {}..{}".format(name, *self.ranges[name], *self.ranges["users"])
-            raise ValueError(
-                "give --antennas and --users: recorded channels have their own number of antennas, but a flag, "
-                f"the config or the starting checkpoint lets it vary, with {ranges}"
-            )
-
     def _size(self, uniform: Uniform, pooled: bool = False) -> tuple[int, int]:
         users = _whole(*self.ranges["users"], uniform)
         return self._antennas(users, pooled, uniform), users
@@ -92,22 +87,21 @@ class LinkFamily:
             del settings["channel"]
         return self.largest[index].varied(**settings)
 
-    def _settings(self, channel: Any, uniform: Uniform) -> dict[str, Any]:
+    def _settings(self, channel: Any, uniform: Uniform) -> checks.Record:
         pooled = _model_name(channel) in POOLED
         if _has_ranges(channel):
             if pooled:
                 raise ValueError(f"the options in {channel} cannot be ranges: list a few such channels instead")
             channel = _without_ranges(channel, uniform)
         antennas, users = self._size(uniform, pooled)
-        drawn: dict[str, Any] = {
-            name: _real(*self.ranges[name], uniform)
-            for name in ("power_spread", "estimation_error")
-            if name in self.ranges
-        }
-        interferers = self.ranges.get("interferers", (0, 0))
-        drawn["interferers"] = interferers[1] if self.slot is None else _whole(*interferers, uniform)
-        slot = _without_ranges(self.slot, uniform) if isinstance(self.slot, str) else self.slot
-        return {"antennas": antennas, "users": users, "channel": channel, "slot": slot} | drawn
+        settings = {"antennas": antennas, "users": users, "channel": channel}
+        for name in ("power_spread", "estimation_error"):
+            if name in self.ranges:
+                settings[name] = _real(*self.ranges[name], uniform)
+        fewest, most = self.ranges.get("interferers", (0, 0))
+        settings["interferers"] = most if self.slot is None else _whole(fewest, most, uniform)
+        settings["slot"] = _without_ranges(self.slot, uniform) if isinstance(self.slot, str) else self.slot
+        return settings
 
     def _antennas(self, users: int, pooled: bool, uniform: Uniform) -> int:
         """At least `users`, where the range allows it. A pooled channel's count varies among powers of two."""
@@ -165,11 +159,11 @@ def noise_for_capacity(h: Tensor, capacity: Tensor) -> Tensor:
 
 
 def _ends(name: str, value: Any) -> tuple[Any, Any]:
-    whole = {"antennas": checks.integer, "users": checks.integer, "interferers": partial(checks.integer, low=0)}
-    check: Any = whole.get(name, checks.number)
-    check = partial(checks.positive, high=checks.MAX_ANTENNAS) if name == "antennas_per_user" else check
     low, high = parse_range(name, value)
-    return check(name, low), check(name, high)
+    if name == "antennas_per_user":
+        return checks.positive(name, low), checks.positive(name, high, checks.MAX_ANTENNAS)
+    low, high = (getattr(LinkSettings(**{name: end}), name) for end in (low, high))
+    return low, high
 
 
 def _model_name(channel: Any) -> str:

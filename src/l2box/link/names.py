@@ -33,7 +33,7 @@ def channel_model(channel: Any, antennas: int, users: int) -> ChannelModel:
     if callable(channel):
         return FromFunction(antennas, users, channel)
     if _is_array(channel) or _is_pair(channel):
-        return Recorded(antennas, users, tuple(channel) if _is_pair(channel) else channel)
+        return Recorded(antennas, users, channel)
     if not isinstance(channel, str):
         raise ValueError(
             "channel must be a model's name or a file's path, or else an array of matrices, a pair (true, estimated) "
@@ -88,7 +88,7 @@ def _refuse_unknown(name: str, spec: str) -> None:
         checks.known("channel model or file", [name], MODELS)
 
 
-def _from_file(antennas: int, users: int, path: str, options: dict[str, Any]) -> ChannelModel:
+def _from_file(antennas: int, users: int, path: str, options: checks.Record) -> ChannelModel:
     """Links that are alive together share one reading of an unchanged file."""
     stat = os.stat(path) if os.path.isfile(path) else None
     if stat is None or time.time() - stat.st_mtime < CLOCK_TICK:

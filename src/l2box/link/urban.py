@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from l2box import checks
-from l2box.link.channels import GHZ, ChannelModel, Motion, Paths, from_columns, unit_power
+from l2box.link.channels import GHZ, ChannelModel, Motion, Paths, pick, unit_power
 from l2box.link.seeds import Stream, generator_for
 from l2box.link.sionna_import import import_sionna
 
@@ -18,7 +18,7 @@ USERS_AT_ONCE = 256  # bounds the memory of the rays; changing it changes the dr
 LINKS_AT_ONCE = 2048  # the same over a slot, in pairs of a user and an antenna
 POOL_DROPS, POOL_USERS = 1024, 16
 SPEC_VERSION = "19.2"  # of TR 38.901. Sionna's default may move on, and the draws would move with it.
-_WHERE = {"precision": "single", "device": "cpu"}
+ON_THE_CPU = {"precision": "single", "device": "cpu"}
 
 
 class Site(NamedTuple):
@@ -63,25 +63,20 @@ class Urban(ChannelModel):
 
     def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
         if stream == "train":
-            return from_columns(_pool(self.site), count, self.users, generator)
+            pool = _pool(self.site)
+            return unit_power(pool[pick(count, self.users, len(pool), generator)].mT.contiguous())
         return unit_power(drops(self.site, count, self.users, generator))
 
     def paths(self, count: int, generator: torch.Generator, stream: Stream, motion: Motion) -> Paths:
-        phy, site = import_sionna(f"the {self.site.scenario} channel"), self.site
-        arrays, speeds = _arrays(phy, site), {"min_ut_velocity": 0.0, "max_ut_velocity": 1.0}
         gains, delays = [], []
-        with drawing_from(generator, phy.config.torch_rng("cpu")):
+        with drawing_from(generator):
             for part in torch.arange(count).split(max(1, LINKS_AT_ONCE // (self.users * self.antennas))):
-                topology = phy.channel.gen_single_sector_topology
-                *places, velocities, indoors = topology(len(part), self.users, site.scenario, **speeds, **_WHERE)
-                model = _scenario(phy, site, *arrays)
-                model.set_topology(*places, velocities * torch.tensor(motion.speeds)[:, None], indoors)
-                gain, delay = model(motion.symbols, 1 / motion.interval)
+                gain, delay = _dropped(self.site, len(part), motion.speeds)(motion.symbols, 1 / motion.interval)
                 gains.append(gain[:, 0, :, :, 0].permute(0, 2, 3, 4, 1))
                 delays.append(delay[:, 0])
         return Paths(torch.cat(gains), torch.cat(delays))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> checks.Record:
         return {"channel_site": self.site._asdict() | {"spec_version": SPEC_VERSION}}
 
 
@@ -95,37 +90,44 @@ def drops(site: Site, count: int, users: int, generator: torch.Generator, *, fas
     """(count, antennas, users), not scaled. Without `fast`, Sionna adds up the rays too: the reference."""
     from l2box.link.rays import RaySum
 
-    phy = import_sionna(f"the {site.scenario} channel")
-    station, terminal = _arrays(phy, site)
+    station, terminal = _arrays(site)
     h = torch.empty(count, station.num_ant, users, dtype=torch.complex64)
-    with drawing_from(generator, phy.config.torch_rng("cpu")) as source:
+    with drawing_from(generator) as source:
         for part in h.split(max(1, USERS_AT_ONCE // users)) if count else ():
-            model = _scenario(phy, site, station, terminal)
+            model = _dropped(site, len(part), [0.0] * users)
             if fast:  # were Sionna to rename the attribute, its own sum would run: slower, but as right
                 vars(model)["_cir_sampler"] = RaySum(station, terminal, 1e9 * site.ghz, source)
-            model.set_topology(*phy.channel.gen_single_sector_topology(len(part), users, site.scenario, **_WHERE))
             paths, _ = model(1, 1.0)
             part.copy_(paths[:, 0, :, :, 0, :, 0].sum(-1))
     return h
 
 
-def _arrays(phy: Any, site: Site) -> tuple[Any, Any]:
+@lru_cache(maxsize=16)
+def _arrays(site: Site) -> tuple[Any, Any]:
     """The base station's and a user's."""
-    array, hertz = phy.channel.tr38901.AntennaArray, 1e9 * site.ghz
+    array, hertz = import_sionna(site.scenario).channel.tr38901.AntennaArray, 1e9 * site.ghz
     slant = ("dual", "cross") if site.polarisations == 2 else ("single", "V")
-    station = array(site.rows, site.columns, *slant, "38.901", hertz, **_WHERE)
-    return station, array(1, 1, "single", "V", "omni", hertz, **_WHERE)
+    station = array(site.rows, site.columns, *slant, "38.901", hertz, **ON_THE_CPU)
+    return station, array(1, 1, "single", "V", "omni", hertz, **ON_THE_CPU)
 
 
-def _scenario(phy: Any, site: Site, station: Any, terminal: Any) -> Any:
-    kind = phy.channel.tr38901.UMi if site.scenario == "umi" else phy.channel.tr38901.UMa
+def _dropped(site: Site, count: int, speeds: list[float]) -> Any:
+    """Sionna's model, with `count` fresh drops of users who have up to these speeds."""
+    channel, (station, terminal) = import_sionna(site.scenario).channel, _arrays(site)
+    kind = channel.tr38901.UMi if site.scenario == "umi" else channel.tr38901.UMa
     losses = {"enable_pathloss": site.pathloss, "enable_shadow_fading": site.pathloss}
-    return kind(1e9 * site.ghz, "low", terminal, station, "uplink", spec_version=SPEC_VERSION, **losses, **_WHERE)
+    model = kind(1e9 * site.ghz, "low", terminal, station, "uplink", spec_version=SPEC_VERSION, **losses, **ON_THE_CPU)
+    *places, velocities, indoors = channel.gen_single_sector_topology(
+        count, len(speeds), site.scenario, min_ut_velocity=0.0, max_ut_velocity=1.0, **ON_THE_CPU
+    )
+    model.set_topology(*places, velocities * torch.tensor(speeds)[:, None], indoors)
+    return model
 
 
 @contextmanager
-def drawing_from(ours: torch.Generator, theirs: torch.Generator) -> Iterator[torch.Generator]:
+def drawing_from(ours: torch.Generator) -> Iterator[torch.Generator]:
     """Let Sionna's generator continue our sequence for a while, and then give it its own state back."""
+    theirs = import_sionna("a 3GPP channel").config.torch_rng("cpu")
     saved = theirs.get_state()
     theirs.set_state(ours.get_state())
     try:

@@ -2,14 +2,13 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
 from itertools import cycle
-from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 from matplotlib.transforms import offset_copy
 
+from l2box.checks import Record
 from l2box.evaluation.timing import MMSE, PLAIN_MMSE, Benchmark
 from l2box.evaluation.timing_table import benchmark_title
 from l2box.files.atomic import File
@@ -21,7 +20,7 @@ LABEL_POINTS = 34  # the height of the ticks and the label under a panel
 YARDSTICKS = {MMSE: "*", PLAIN_MMSE: "X", "sionna-lmmse": "P", "sionna-ep": "s", "sionna-kbest": "D"}
 
 
-def error_against_time(benchmarks: Sequence[Benchmark], path: File | None = None, overwrite: bool = False) -> Figure:
+def error_against_time(benchmarks: list[Benchmark], path: File, overwrite: bool) -> Figure:
     """One panel for each link, with 95% intervals. Lower left is better.
 
     A detector that made no errors is in a strip under the scale.
@@ -37,7 +36,7 @@ def error_against_time(benchmarks: Sequence[Benchmark], path: File | None = None
         for timing in benchmark.timings:
             name, ber = timing.detector, timing.counts.ber
             colour = "0.3" if name in YARDSTICKS else next(colours)
-            style: dict[str, Any] = {"color": colour, "marker": YARDSTICKS.get(name, "o")}
+            style: Record = {"color": colour, "marker": YARDSTICKS.get(name, "o")}
             microseconds, (low, high) = 1e6 * timing.seconds_per_vector, timing.counts.ber_interval
             handles += axes.plot(microseconds, ber or math.nan, ls="", label=name, **style)
             if ber:
@@ -52,6 +51,14 @@ def error_against_time(benchmarks: Sequence[Benchmark], path: File | None = None
         axes.margins(0.15)
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(color="0.88", linewidth=0.6)
-        place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-        legend(axes, handles, fontsize=7, ncols=2, frameon=False, **place)
+        legend(
+            axes,
+            handles,
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=below,
+            fontsize=7,
+            ncols=2,
+            frameon=False,
+        )
     return save_figure(figure, path, overwrite)

@@ -2,7 +2,8 @@
 
 import math
 import textwrap
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import cycle
 from typing import Any
 
 import matplotlib
@@ -15,10 +16,11 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.patches import Rectangle
 from matplotlib.transforms import offset_copy
 
+from l2box.checks import Record
 from l2box.files.atomic import File, check_output, written
 
 # What each format needs so that the same results give the same bytes.
-FORMATS: dict[str, Any] = {".png": None, ".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
+FORMATS: Record = {".png": None, ".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
 # Okabe and Ito's colours, which colour-blind readers can tell apart, and two darker ones in place of their yellow.
 # The lists differ in length, so that the pairs repeat late.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#5d3a9b", "#7f5a2a", "#777777")
@@ -35,6 +37,11 @@ def save_figure(figure: Figure, path: File | None, overwrite: bool) -> Figure:
         with written(path, overwrite) as scratch, matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "l2box"}):
             figure.savefig(scratch, format=suffix[1:], dpi=300, metadata=FORMATS[suffix], bbox_inches="tight")
     return figure
+
+
+def styles() -> Iterator[Record]:
+    """A colour and a marker for one curve after another."""
+    return ({"color": colour, "marker": marker} for colour, marker in zip(cycle(COLOURS), cycle(MARKERS)))
 
 
 def is_mathematics(text: str) -> bool:
@@ -76,7 +83,7 @@ def place_legend(figure: Figure, axes: Axes, lines: Sequence[Line2D], written: C
     legend(figure, lines, written, loc="outside lower center", ncols=columns, fontsize=8, frameon=False)
 
 
-def mark_no_errors(figure: Figure, axes: Axes, rows: Sequence[tuple[Sequence[float], dict[str, Any]]]) -> int:
+def mark_no_errors(figure: Figure, axes: Axes, rows: list[tuple[Any, Record]]) -> int:
     """Draw each row's places in its style, in a strip under the scale: anywhere on it they would pass for rates.
 
     Returns the strip's height in points.
@@ -86,11 +93,19 @@ def mark_no_errors(figure: Figure, axes: Axes, rows: Sequence[tuple[Sequence[flo
     height = ROW_POINTS * (len(rows) + 1)
     axes.spines["bottom"].set_position(("outward", height))
     axes.add_artist(Rectangle((0, 0), 1, 0, transform=axes.transAxes, color="black", lw=0.8, clip_on=False))
-    beside: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": "right", "va": "center"}
-    axes.annotate("no errors", (0, 0), (-4, -height / 2 - 2), fontsize=8, **beside)
+    axes.annotate(
+        "no errors",
+        (0, 0),
+        (-4, -height / 2 - 2),
+        "axes fraction",
+        "offset points",
+        fontsize=8,
+        ha="right",
+        va="center",
+    )
     for row, (places, style) in enumerate(rows, 1):
         lowered = offset_copy(axes.get_xaxis_transform(), figure, y=-ROW_POINTS * row, units="points")
-        axes.plot(places, [0] * len(places), transform=lowered, clip_on=False, ls="", ms=4.5, mfc="none", **style)
+        axes.plot(places, [0] * len(places), transform=lowered, clip_on=False, lw=0, ms=4.5, mfc="none", **style)
         axes.update_datalim([(place, 1) for place in places], updatey=False)
     return height
 

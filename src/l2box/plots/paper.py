@@ -1,6 +1,5 @@
 """The paper's other two figures: run time by size, and residual by iteration."""
 
-import os
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 
@@ -8,26 +7,27 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from l2box.evaluation.results import Results
-from l2box.plots.figures import COLOURS, MARKERS, legend
+from l2box.files.atomic import File
+from l2box.plots.figures import COLOURS, legend, styles
 
 LEAST_RESIDUAL = 1e-10  # the foot of the axis: a converged run falls on to the rounding of the arithmetic
 
 
-def run_times(sweeps: Sequence[Results | str | os.PathLike[str]], labels: Mapping[str, str] | None = None) -> Figure:
+def run_times(sweeps: Sequence[Results | File], labels: Mapping[str, str] | None = None) -> Figure:
     """Time per vector against users, from one sweep for each size. `labels` picks detectors and names them."""
     loaded = [sweep if isinstance(sweep, Results) else Results.load(sweep) for sweep in sweeps]
     loaded.sort(key=lambda sweep: sweep.settings["link"]["users"])
     if labels is None:
         labels = {point.detector: point.detector for sweep in loaded for point in sweep}
     axes = _axes("Users", "Microseconds per vector")
-    for (name, label), colour, marker in zip(labels.items(), cycle(COLOURS), cycle(MARKERS)):
+    for name, style in zip(labels, styles(), strict=False):
         times = {
             sweep.settings["link"]["users"]: 1e6 * sum(p.seconds for p in points) / sum(p.vectors for p in points)
             for sweep in loaded
             if (points := [point for point in sweep if point.detector == name and point.seconds])
         }
         if times:
-            axes.plot(list(times), list(times.values()), color=colour, marker=marker, ms=4.5, lw=1.3, label=label)
+            axes.plot(list(times), list(times.values()), ms=4.5, lw=1.3, label=labels[name], **style)
     axes.set_xticks([sweep.settings["link"]["users"] for sweep in loaded])
     return _finish(axes, [label for name, label in labels.items() if label != name], columns=3)
 

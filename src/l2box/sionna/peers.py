@@ -1,6 +1,7 @@
 """Sionna's detectors behind our interface."""
 
 from contextlib import nullcontext
+from functools import cache
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from l2box import checks
 from l2box.constants import MAX_LLR
 from l2box.detector import Detector
-from l2box.detector.tensors import column_energy
+from l2box.detector.tensors import column_energy, widest
 from l2box.link.sionna_import import import_sionna
 from l2box.problem import Detection, Problem
 from l2box.qam import ORDERS, Orders
@@ -48,17 +49,18 @@ class Peer(Detector):
         checks.known(f"{self.name} option", options, ("k",) if kind == "kbest" else ())
         self.k = checks.integer("k", options.get("k", 64), 1, 2**14)
         import_sionna(self.name)
-        self._blocks: dict[tuple[Any, ...], Any] = {}  # Sionna fixes precision and device at construction
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> checks.Record:
         return super().options | ({"k": self.k} if self.kind == "kbest" else {})
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
         y, h, s = self._inputs(problem)
         dtype, prior = problem.y.dtype, problem.prior
         if not soft and self.kind != "mmse-pic":
-            return Detection(self._points(problem.y)[self._call("symbol", y, h, s, prior)])
+            labels = self._call("symbol", y, h, s, prior)  # Sionna numbers the points by their bits
+            shifts = torch.arange(self.qam.bits_per_symbol, device=y.device).flip(0)
+            return Detection(self.qam.modulate(labels[..., None] >> shifts & 1, dtype))
         if self.kind == "lmmse":  # the two steps of `LinearDetector`: exact LLRs' signs can miss the nearest point
             block = self._block("bit", h.shape[-1], y)
             symbols, noise = import_sionna(self.name).mimo.lmmse_equalizer(y, h, s, precision=block.precision)
@@ -79,20 +81,13 @@ class Peer(Detector):
         moments = users * (4 * users + self.qam.order * self.qam.bits_per_symbol) if self.kind == "mmse-pic" else 0
         return 0, 4 * users * (antennas + users + self.qam.order) + paths + moments
 
-    def _points(self, like: Tensor) -> Tensor:
-        """The constellation in Sionna's order, which numbers the points by their labels."""
-        shifts = torch.arange(self.qam.bits_per_symbol - 1, -1, -1, device=like.device)
-        labels = (torch.arange(self.qam.order, device=like.device)[:, None] >> shifts) & 1
-        return self.qam.modulate(labels, like.dtype)
-
     def _inputs(self, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
         """Sionna's `y` (C, M, B), `h` (C, 1 or M, B, U) and `s` (B, B)."""
-        y, h, n0 = problem.y, problem.h, problem.n0
-        assert n0 is not None
+        y, h, n0 = problem[:3]
         if self.kind == "ep":
             energy = column_energy(h).amax(-1, keepdim=True)
             if (n0 < EP_DOUBLE_BELOW * energy).any():
-                y, h = y.to(torch.complex128), h.to(torch.complex128)
+                y, h = widest(y), widest(h)
                 n0 = torch.maximum(n0, EP_LEAST_NOISE * energy)
         # One covariance for the whole chunk spares Sionna a factorisation for each vector.
         s = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
@@ -115,27 +110,23 @@ class Peer(Detector):
             return block(*arguments).unflatten(0, y.shape[:2])
 
     def _block(self, output: str, users: int, like: Tensor) -> Any:
-        key = (output, users, like.dtype, like.device)
-        if key not in self._blocks:
-            self._blocks[key] = self._new_block(output, users, like)
-        return self._blocks[key]
-
-    def _new_block(self, output: str, users: int, like: Tensor) -> Any:
-        phy = import_sionna(self.name)
-        common = {
-            "num_bits_per_symbol": self.qam.bits_per_symbol,
-            "hard_out": output == "symbol",
-            "precision": "double" if like.dtype == torch.complex128 else "single",
-            "device": str(like.device),
-        }
-        if self.kind == "lmmse" and output == "bit":
-            return phy.mapping.Demapper("app", "qam", **common)
-        if self.kind == "lmmse":
-            return phy.mimo.LinearDetector("lmmse", output, "app", "qam", **common)
-        if self.kind == "mmse-pic":
-            return phy.mimo.MMSEPICDetector(output, "app", 1, "qam", **common)
-        if self.kind == "ep":
-            return phy.mimo.EPDetector(output, **common)
-        # Complex, since the real-valued mode mis-scales the constellation.
+        precision = "double" if like.dtype == torch.complex128 else "single"
         k = min(self.k, self.qam.order**users)
-        return phy.mimo.KBestDetector(output, users, k, "qam", use_real_rep=False, **common)
+        width, device = self.qam.bits_per_symbol, str(like.device)
+        return _block(self.kind, output, users, k, num_bits_per_symbol=width, precision=precision, device=device)
+
+
+@cache  # Sionna fixes the precision and the device at construction
+def _block(kind: str, output: str, users: int, k: int, **common: Any) -> Any:
+    phy = import_sionna(f"sionna-{kind}")
+    common["hard_out"] = output == "symbol"
+    if kind == "lmmse" and output == "bit":
+        return phy.mapping.Demapper("app", "qam", **common)
+    if kind == "lmmse":
+        return phy.mimo.LinearDetector("lmmse", output, "app", "qam", **common)
+    if kind == "mmse-pic":
+        return phy.mimo.MMSEPICDetector(output, "app", 1, "qam", **common)
+    if kind == "ep":
+        return phy.mimo.EPDetector(output, **common)
+    # Complex, since the real-valued mode mis-scales the constellation.
+    return phy.mimo.KBestDetector(output, users, k, "qam", use_real_rep=False, **common)

@@ -53,10 +53,10 @@ class SionnaDetector(torch.nn.Module):
             prior: LLRs or logits from a decoder, shaped as the result. The result is then extrinsic.
         """
         y, h, s = as_tensor("y", y), as_tensor("h", h), as_tensor("s", s)
-        shape = _leading_shape(y, h, s)
-        if prior is not None:
-            prior = self._prior_llr(as_tensor("prior", prior), shape, h.shape[-1])
-            shape = prior.shape[:-2]
+        check_channel(h)
+        prior = None if prior is None else self._prior_llr(as_tensor("prior", prior), h.shape[-1])
+        shape = _leading_shape(y, h, s, prior)
+        prior = None if prior is None else prior.expand(*shape, -1, -1)
         # As with Sionna's detectors, a graph is built only for inputs that ask for one, or in training.
         wanted = self.detector.training or any(part is not None and part.requires_grad for part in (y, h, s, prior))
         channel, covariance = (part[(None,) * (len(shape) + 2 - part.ndim)] for part in (h, s))
@@ -72,12 +72,10 @@ class SionnaDetector(torch.nn.Module):
 
     def _llr(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None) -> Tensor:
         y, h = whiten(y, h, s)
-        if prior is None:
-            return self.detector.llr(y, h, 1.0)
-        return self.detector.detection(y, h, 1.0, prior=prior, soft=True).llr
+        return self.detector.llr(y, h, 1.0, prior=prior)
 
-    def _prior_llr(self, prior: Tensor, shape: torch.Size, users: int) -> Tensor:
-        """(..., users, bits per symbol), with all the leading axes of the call."""
+    def _prior_llr(self, prior: Tensor, users: int) -> Tensor:
+        """(..., users, bits per symbol), from LLRs or from the logits of the points."""
         qam, logits = self.detector.qam, self.output == "symbol"
         widths = (qam.order, qam.bits_per_symbol) if logits else (qam.bits_per_symbol,)
         if prior.ndim < 2 or prior.shape[-2] != users or prior.shape[-1] not in widths or prior.is_complex():
@@ -85,28 +83,21 @@ class SionnaDetector(torch.nn.Module):
                 f"prior must be real and (..., users, {'points' if logits else 'bits'}) = (..., {users}, {widths[0]}), "
                 f"got {tuple(prior.shape)} of {prior.dtype}"
             )
-        try:
-            shape = torch.broadcast_shapes(shape, prior.shape[:-2])
-        except RuntimeError:
-            raise ValueError(
-                f"the leading axes {tuple(shape)} and prior {tuple(prior.shape)} do not broadcast"
-            ) from None
         if prior.shape[-1] == qam.order:
             prior = prior.clamp_min(IMPOSSIBLE)  # minus infinity rules a point out
         require_finite("prior", prior)
-        return (_bit_llrs(prior, qam) if prior.shape[-1] == qam.order else prior).expand(*shape, -1, -1)
+        return _bit_llrs(prior, qam) if prior.shape[-1] == qam.order else prior
 
 
-def _leading_shape(y: Tensor, h: Tensor, s: Tensor) -> torch.Size:
-    check_channel(h)
-    antennas = h.shape[-2]
+def _leading_shape(y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None) -> torch.Size:
+    antennas, of_prior = h.shape[-2], () if prior is None else prior.shape[:-2]
     shapes = f"y is {tuple(y.shape)}, h is {tuple(h.shape)} and s is {tuple(s.shape)}"
     if y.shape[-1:] != (antennas,) or s.shape[-2:] != (antennas, antennas):
         raise ValueError(f"y must be (..., B), h (..., B, U) and s (..., B, B), but {shapes}")
     try:
-        return torch.broadcast_shapes(y.shape[:-1], h.shape[:-2], s.shape[:-2])
+        return torch.broadcast_shapes(y.shape[:-1], h.shape[:-2], s.shape[:-2], of_prior)
     except RuntimeError:
-        raise ValueError(f"the leading axes do not broadcast: {shapes}") from None
+        raise ValueError(f"the leading axes do not broadcast: {shapes}; any prior has {tuple(of_prior)}") from None
 
 
 def _point_labels(qam: Qam, users: int, device: torch.device) -> tuple[Tensor, Tensor]:
