@@ -43,7 +43,7 @@ def test_detect_reads_what_draw_writes(tmp_path, capsys, suffix, order, each):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--snr", "10:12"], "one snr"),
+        (["--snr", "10:12"], "snr must be a finite number"),
         (["--vectors", "0"], "vectors must be at least 1"),
         (["--vectors", "1e12"], "the limit is"),
         (["--vectors-per-channel", "3"], "must be a multiple"),

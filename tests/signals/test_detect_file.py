@@ -7,6 +7,7 @@ import pytest
 from array_files import WRITERS, cells, gaussian, real_form, transmit, write
 
 import l2box
+from l2box.files.signal_options import DetectOptions
 from l2box.files.signals import open_signals, read_signals
 from l2box.signals import detect_file, draw_file
 
@@ -15,7 +16,7 @@ Y, SENT = transmit(H, (40,), 1e-3)
 
 
 def read(path):
-    return read_signals(*open_signals(path, None, None))
+    return read_signals(*open_signals(path, DetectOptions()), DetectOptions())
 
 
 def advice(refusal):
@@ -298,8 +299,8 @@ def test_symbols_and_llrs_come_from_one_solve(detect):
         ({"qam": [4, 16]}, "2 orders, but there are 3 users"),
         ({"axes": "nxu"}, "cannot read 'nxu'"),
         ({"axes": "nub"}, "do not fit --axes nub"),
-        ({"grid": "odd"}, "grid must be one of"),
-        ({"qam": 4, "detector": l2box.load("mmse")}, "detects qam 16"),
+        ({"grid": "odd"}, "grid: input should be 'unit' or 'integer'"),
+        ({"qam": 4, "detector": l2box.load("mmse")}, "detects 16-QAM"),
     ],
 )
 def test_refusals_name_the_cause(detect, options, message):

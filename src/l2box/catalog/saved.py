@@ -67,10 +67,9 @@ def load_weights(checkpoint: Checkpoint, detector: Detector | Receiver, *, given
     if misfit := _misfit(weights, detector.state_dict()):
         if not given:
             raise ValueError(f"{checkpoint.path} is damaged: its weights do not fit its options")
-        raise ValueError(
-            f"the weights in {checkpoint.path} do not fit {detector.title}: {misfit}. "
-            "Give it the options it was trained with, as in Mine(layers=4) or my_module:Mine:layers=4"
-        )
+        if checkpoint.kind == "custom":
+            misfit += ". Give it the options it was trained with, as in Mine(layers=4) or my_module:Mine:layers=4"
+        raise ValueError(f"the weights in {checkpoint.path} do not fit {detector.title}: {misfit}")
     detector.load_state_dict(weights)
     vars(detector).update(trained_on=checkpoint.link, checkpoint_hash=checkpoint.sha256)
     return detector.requires_grad_(False).eval()

@@ -12,6 +12,8 @@ from l2box.evaluation.intervals import rate_interval
 from l2box.link.draws import Batch
 from l2box.qam import Qam
 
+BY_LAYER = ("layer_symbol_errors", "layer_bit_errors")
+
 
 @dataclass(frozen=True)
 class Counts:
@@ -37,10 +39,8 @@ class Counts:
     seconds: float = field(default=0.0, compare=False)  # inside the detector
 
     def __add__(self, other: Self) -> Self:
-        totals: dict[str, Any] = {
-            name: getattr(self, name) + getattr(other, name) for name in (*whole_numbers(self), "seconds")
-        }
-        for name in ("layer_symbol_errors", "layer_bit_errors"):
+        totals = {name: getattr(self, name) + getattr(other, name) for name in (*whole_numbers(self), "seconds")}
+        for name in BY_LAYER:
             totals[name] = tuple(map(sum, zip_longest(getattr(self, name), getattr(other, name), fillvalue=0)))
         return replace(other, information=self.pooled(other, "information"), **totals)
 

@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field
 
 from l2box import checks
-from l2box.evaluation.counts import Counts
+from l2box.evaluation.counts import BY_LAYER, Counts
 from l2box.evaluation.intervals import rate_interval
 
 ML_ESTIMATE = "ml-estimate"  # stands in a point's `detector` for the estimate of maximum likelihood's errors
@@ -27,7 +27,6 @@ _CODED = (
     "message_bits",
     "message_bit_errors",
 )
-_BY_LAYER = ("layer_symbol_errors", "layer_bit_errors")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +90,7 @@ def to_record(point: Point) -> checks.Record:
     record |= {"seconds_per_vector": point.seconds_per_vector} | asdict(point)
     absent = ["ebn0_db"] if point.ebn0_db is None else []
     absent += () if point.blocks else _CODED
-    absent += () if point.layer_bit_errors else _BY_LAYER
+    absent += () if point.layer_bit_errors else BY_LAYER
     return {name: record[name] for name in record if name not in absent}
 
 

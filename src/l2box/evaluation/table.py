@@ -15,7 +15,7 @@ def format_rows(rows: Sequence[Sequence[object]], left: Collection[int] = (0,)) 
     detector  errors
     mmse          12
     """
-    aligned = ["left" if index in left else "right" for index in range(len(rows[0]))]
+    aligned = ["left" if index in left else "right" for index, _ in enumerate(zip(*rows, strict=True))]
     return tabulate(rows, tablefmt="plain", colalign=aligned, missingval="-", disable_numparse=True)
 
 

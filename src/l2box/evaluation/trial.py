@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from l2box.admm.candidates import best_fit
+from l2box.checks import Record
 from l2box.evaluation.counts import Counts, count_errors
 from l2box.general.building import layers_of
 from l2box.link.draws import Batch, Slots, with_true_channel
@@ -78,14 +79,14 @@ class Draws:
             counts = self.with_layers(counts, layers)
         return found, counts
 
-    def _receive(self, receiver: Receiver, soft: bool, decoding: dict[str, Any]) -> Detection:
+    def _receive(self, receiver: Receiver, soft: bool, decoding: Record) -> Detection:
         """The answers for the data vectors. The receiver is not told the noise."""
         assert self.slots is not None
         got = receiver(self.slots.y, self.slots.pilots, self.slots.data, **decoding)
         return Detection(got.symbols[:, self.slots.data], got.llr[:, self.slots.data] if soft else None)
 
 
-def count(detectors: Mapping[str, Any], batches: Iterable[Draws]) -> dict[str, Counts]:
+def count(detectors: Record, batches: Iterable[Draws]) -> dict[str, Counts]:
     """Each detector's errors on the same batches, which are drawn only once."""
     counts: dict[str, Counts] = defaultdict(Counts)
     for draws in batches:

@@ -1,6 +1,7 @@
 """The one way in for a user's arrays, and the way out."""
 
 import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ from l2box.files.formats import read_variables
 from l2box.files.parts import join_pairs
 from l2box.files.variables import FormatError, in_memory
 
-OUTPUT_SUFFIXES = (".npz", ".mat")
+POLAR_WORDS = ("mag|abs|amp", "phase|ang|arg")
 MAX_LISTED = 20
 MATLAB5_BYTES = 2**31 - 2**10  # for one variable
 
@@ -61,10 +62,9 @@ class ArrayFile:
             if (name := self.find(what, usual, given, flag)) is not None:
                 self.require_numbers(name)
                 return name
-        raise ValueError(
-            f"cannot find {what} in {self.path}, which holds {self.listing()}: pick it with {flag}. "
-            "If it is kept as a magnitude and a phase, save those as one complex array"
-        )
+        is_polar = all(re.search(words, " ".join(self.variables).lower()) for words in POLAR_WORDS)
+        polar = ", unless it is kept as a magnitude and a phase: save those as one complex array" if is_polar else ""
+        raise ValueError(f"cannot find {what} in {self.path}, which holds {self.listing()}: pick it with {flag}{polar}")
 
     def beside(self, neighbour: str, usual: Sequence[str]) -> list[str]:
         """The variables with `usual` names, in the group of `neighbour` and then outside the groups."""

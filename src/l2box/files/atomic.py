@@ -14,7 +14,9 @@ from l2box.files.interrupts import cleaned_up
 
 File = str | os.PathLike[str]
 
-PLOT_SUFFIXES = (".png", ".pdf", ".svg")  # here, so that an output is checked without the slow import of Matplotlib
+# These stand here, so that an output can be checked without the slow imports of its writer.
+PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+SIGNAL_SUFFIXES = (".npz", ".mat")
 
 _REMEDY = "pass --overwrite (overwrite=True in Python) to replace it"
 _SCRATCH_FILES = f".{'[0-9a-f]' * 8}.partial*"

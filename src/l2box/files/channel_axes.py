@@ -54,10 +54,9 @@ class ChannelShape:
             choices = " or ".join(f":axes={axes}" for axes in list(shown)[:MAX_CHOICES])
             raise ValueError(f"{self}, {cause}: add {choices} to the channel, whichever is true, with {AXES_HELP}")
         stated = f" with axes={letters}" if letters else ""
-        raise ValueError(
-            f"{self}, which does not fit {link}{stated}: set --antennas to the channels' own, and --users to at most "
-            "theirs. In a real array, an axis that holds imaginary parts too counts half"
-        )
+        remedy = "set --antennas to the channels' own, and --users to at most theirs"
+        real = "" if self.array.is_complex else ". The array is real: an axis with imaginary parts too counts half"
+        raise ValueError(f"{self}, which does not fit {link}{stated}: {remedy}{real}")
 
     def written(self, axes: str) -> str:
         """As a user would give it. Axes of length 1 are left out, unless a lone antenna needs them."""

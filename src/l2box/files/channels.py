@@ -43,7 +43,8 @@ def read_channels(file: ArrayFile, antennas: int, users: int, name: str | None, 
     arrays = [_as_draws(file.read(each), letters, written, real_form) for each in names]
 
     sample = sample_of(arrays[0][..., :SAMPLE_COLUMNS], arrays[0].ndim - 1).astype(complex)
-    remedy = ": if an axis of length 2 holds it, mark that axis c" if file.path and 2 in fit.array.shape else ""
+    may_hold_parts = file.path and not fit.array.is_complex and 2 in fit.array.shape and "c" not in letters
+    remedy = ": if an axis of length 2 holds it, mark that axis c" if may_hold_parts else ""
     doubts = doubts_about(file.title(names[0]), sample, remedy)
     if not doubts and _has_parallel_users(sample):
         remedy = f": if they are, add :axes={written.replace('u', 'n')} to the channel" if file.path else ""

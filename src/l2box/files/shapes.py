@@ -85,7 +85,7 @@ class Shapes:
         """Each reading of h with each of y that has its antennas, and has its channels on some other axes."""
         h, y, h_letters, y_letters = self.h.shape, self.y.shape, None, None
         if self.axes is not None:
-            if not (match := re.fullmatch("([nuc]*b[nbuc]*)(?:,([nmbc]*))?", str(self.axes).lower().replace(" ", ""))):
+            if not (match := re.fullmatch("([nuc]*b[nbuc]*)(?:,([nmbc]*))?", self.axes.lower().replace(" ", ""))):
                 raise ValueError(f"cannot read {self.axes!r}: {AXES_HELP}")
             h_letters, y_letters = match.groups()
         for h_axes in readings(self.h, h_letters):

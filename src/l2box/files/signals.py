@@ -1,6 +1,5 @@
 """The files of `l2box detect` and `l2box draw`."""
 
-import os
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from l2box import __version__
+from l2box.checks import Record
 from l2box.files.arrays import ArrayFile, write_arrays
+from l2box.files.atomic import File
 from l2box.files.axes import sample_of
 from l2box.files.channels import NAMES, RARER_NAMES
 from l2box.files.layout import Layout
 from l2box.files.parts import doubts_about
 from l2box.files.shapes import Shapes
+from l2box.files.signal_options import DetectOptions
 from l2box.files.stated_noise import ESTIMATED, Noise, as_covariance, as_n0
 from l2box.qam import Qam
 
@@ -25,11 +27,9 @@ CONVENTIONS = (
     "and the same as its LTE Toolbox."
 )
 BATCH_FIRST = "batch_first"  # true or false in a file that states its axis order
-N0_NAMES = ("n0", "no")
+N0_NAMES = ["n0", "no"]
 RARER_Y_NAMES = ("yc", "rx", "rxsym", "rxgrid", "received")
 SENT_NAMES = ("sent", "s", "x", "sc", "xc", "tx", "txsym")
-
-Path = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Signals:
             return as_n0(np.array(float(n0)), "", "n0", self.layout, None)
         if n0 is None and (found := self._read("the covariance", ["covariance"], covariance, "--covariance")):
             return as_covariance(*found, self.layout)
-        found = self._read("the noise variance", list(N0_NAMES), n0, "--n0")
+        found = self._read("the noise variance", N0_NAMES, n0, "--n0")
         return as_n0(*found, self.layout, n0_per) if found else Noise()
 
     def stated_qam(self, required: bool) -> Qam | None:
@@ -94,7 +94,7 @@ class Signals:
         return None
 
 
-def open_signals(path: Path, y_name: str | None, batch_axis: str | None) -> tuple[ArrayFile, str, str | None]:
+def open_signals(path: File, options: DetectOptions) -> tuple[ArrayFile, str, str | None]:
     """The file, the name of `y` in it, and the axis order that is given or else that the file states."""
     file = ArrayFile(path)
     version = _scalar(file, "", "format_version") if "l2box_version" in file.variables else None
@@ -102,26 +102,18 @@ def open_signals(path: Path, y_name: str | None, batch_axis: str | None) -> tupl
         raise ValueError(f"{file.path} has format version {version:g}, from a later release: upgrade l2box to read it")
     # R is as often a correlation matrix as the received signal.
     usual = ("y",) if {"R", "r"} & set(file.variables) == {"R"} and {"y", "Y"} & set(file.variables) else ("y", "r", "")
-    y_name = file.require("the received signal y", y_name, "--y-name", usual, RARER_Y_NAMES)
-    return file, y_name, batch_axis or {1: "first", 0: "last"}.get(_scalar(file, y_name, BATCH_FIRST))
+    y_name = file.require("the received signal y", options.y_name, "--y-name", usual, RARER_Y_NAMES)
+    return file, y_name, options.batch_axis or {1: "first", 0: "last"}.get(_scalar(file, y_name, BATCH_FIRST))
 
 
-def read_signals(
-    file: ArrayFile,
-    y_name: str,
-    batch_axis: str | None,
-    axes: str | None = None,
-    h_file: Path | None = None,
-    h_name: str | None = None,
-    n0: float | str | None = None,
-) -> Signals:
+def read_signals(file: ArrayFile, y_name: str, batch_axis: str | None, options: DetectOptions) -> Signals:
     """From what `open_signals` returns. Shapes are checked before any arrays are read."""
-    if list(file.variables) == [""] and h_file is None:
+    if list(file.variables) == [""] and not options.h_file:
         raise ValueError(f"{file.path} holds {file.listing()}, taken for y: name the channel's file with --h-file")
-    channels = file if h_file is None else ArrayFile(h_file)
-    h_name = channels.require("the channel h", h_name, "--h-name", NAMES, RARER_NAMES)
-    shapes = Shapes(channels.variables[h_name], file.variables[y_name], batch_axis, axes)
-    candidates, rough_n0 = shapes.candidates(), 0.0
+    channels = ArrayFile(options.h_file) if options.h_file else file
+    h_name = channels.require("the channel h", options.h_name, "--h-name", NAMES, RARER_NAMES)
+    shapes = Shapes(channels.variables[h_name], file.variables[y_name], batch_axis, options.axes)
+    candidates, n0, rough_n0 = shapes.candidates(), options.n0, 0.0
     with suppress(ValueError, KeyError):  # whatever is wrong with n0 is reported once the layout is known
         values = file.read(file.find("n0", N0_NAMES, n0, "--n0") or "?") if isinstance(n0, str | None) else n0
         rough_n0 = float(np.abs(values).sum(dtype=float) / max(np.size(values), 1))
@@ -130,7 +122,7 @@ def read_signals(
     return Signals(layout.y(y), layout.h(h), layout, file, channels, y_name, h_name, rough_n0)
 
 
-def write_signals(path: Path, arrays: dict[str, Any], qam: Qam, grid: str, overwrite: bool) -> None:
+def write_signals(path: File, arrays: Record, qam: Qam, grid: str, overwrite: bool) -> None:
     about = {"qam": qam.plain if qam.mixed else qam.order, "grid": grid, "conventions": CONVENTIONS}
     versions = {"format_version": FORMAT_VERSION, "l2box_version": __version__}
     write_arrays(path, arrays | about | versions, overwrite)

@@ -2,7 +2,7 @@
 
 import math
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -56,7 +56,7 @@ class ChannelModel:
         gains = self.draw(count, generator, stream).mT[:, :, None, None].expand(-1, -1, -1, motion.symbols, -1)
         return Paths(gains, torch.zeros(count, self.users, 1))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> checks.Record:
         """What a result file should record beyond the model's name."""
         return {}
 

@@ -56,10 +56,9 @@ class RaySum:
         columns = phasor(direction[1][..., None] * (self.wavenumber * across))
         rows = phasor(direction[2][..., None, :] * (self.wavenumber * up)[:, None])
         grid = (gains[..., None, :] * rows[..., None, :, :]).flatten(2, 3) @ columns
-        polarisation = torch.zeros_like(row)
-        if len(heard) == 2:
-            polarisation[self.station.ant_ind_pol2] = 1
-        h = grid[..., polarisation * len(up) + row, column]
+        if len(heard) == 2:  # the rows of the second polarisation follow those of the first
+            row[self.station.ant_ind_pol2] += len(up)
+        h = grid[..., row, column]
         return h[:, :, None, None, :, None, None], torch.zeros_like(k)[..., None]
 
 

@@ -3,14 +3,14 @@
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Literal
+from typing import Literal, get_args
 
 import torch
 
 from l2box import checks
 
 Stream = Literal["train", "validation", "tune", "test"]
-STREAMS = ("train", "validation", "tune", "test")
+STREAMS = get_args(Stream)
 
 
 def generator_for(seed: int, stream: Stream, index: int = 0, *keys: int | float | str) -> torch.Generator:

@@ -8,7 +8,7 @@ from l2box.checks.syntax import ALL_ORDERS
 from l2box.files.sample import Sample, power, times
 from l2box.qam import BPSK, Qam
 
-GRIDS = ("unit", "integer")
+GRIDS = ["unit", "integer"]  # the first is assumed, unless the user states one
 EVIDENCE = 20  # the log-likelihood ratio that overturns what was assumed
 EXACT = 0.03  # the most that a sent symbol may be off its point, in half-spacings
 CLUSTERED = 0.2  # the most that estimates may scatter, in squared half-spacings. Values that ignore the grid have 2/3.
@@ -36,9 +36,10 @@ class Constellations(NamedTuple):
 
 
 def identify(
-    sample: Sample, sent: np.ndarray | None, assumed: Constellations, grids: list[str]
+    sample: Sample, sent: np.ndarray | None, assumed: Constellations, stated_grid: str | None
 ) -> Constellations | None:
     """From the `sent` symbols, or None if they lie on no constellation. Without them, from zero-forcing's estimates."""
+    grids = [stated_grid] if stated_grid else GRIDS
     if sent is not None:
         values, everyone = sent[None][sample.places], np.arange(sent.shape[-1])
         # Symbols that were saved on another grid than they were sent on say nothing of the grid of y.
@@ -69,7 +70,7 @@ def _likeliest(values: np.ndarray, weights: np.ndarray, assumed: Constellations,
     everyone, sizes, unevenness = np.arange(users), np.log(ALL_ORDERS), -np.log(weights).mean(0)
     shapeless = -count * np.log(np.mean(np.abs(values) ** 2, axis=0) + 1e-8)  # the likelihood of Gaussian values
     found, best = assumed, -np.inf
-    for grid in sorted(grids, key=lambda each: each != assumed.grid):
+    for grid in grids:
         scatter, error, varied = np.array([_fit(values, weights, order, grid) for order in ALL_ORDERS]).swapaxes(0, 1)
         own = -count * (sizes[:, None] + np.log(error + 1e-8) + unevenness)
         held = np.maximum(own, shapeless)

@@ -8,15 +8,15 @@ import numpy as np
 
 from l2box import checks
 from l2box.catalog import load
+from l2box.checks.settings import keywords_of
 from l2box.detector import Detector
-from l2box.files.arrays import OUTPUT_SUFFIXES
-from l2box.files.atomic import check_output
-from l2box.files.shapes import ORDERS
-from l2box.files.signals import Path, Signals, open_signals, read_signals, write_signals
-from l2box.files.stated_noise import N0_PER, Noise
+from l2box.files.atomic import PLOT_SUFFIXES, SIGNAL_SUFFIXES, File, check_output, require_apart
+from l2box.files.signal_options import DetectOptions
+from l2box.files.signals import Signals, open_signals, read_signals, write_signals
+from l2box.files.stated_noise import Noise
 from l2box.qam import Orders, Qam
 from l2box.receiver import Receiver
-from l2box.signals.constellations import GRIDS, Constellations
+from l2box.signals.constellations import Constellations
 from l2box.signals.doubts import warn
 from l2box.signals.pilots import Piloted, has_only_pilots, read_piloted, receiver_for
 from l2box.signals.stages import Stages
@@ -35,24 +35,8 @@ class Detected:
     misfit_users: tuple[int, ...] = ()  # those for whom they do not, counting from 0
 
 
-def detect_file(
-    source: Path,
-    out: Path,
-    *,
-    detector: Path | Detector | Receiver = "general",
-    overwrite: bool = False,
-    qam: "Orders | None" = None,
-    grid: str | None = None,
-    batch_axis: str | None = None,
-    axes: str | None = None,
-    y_name: str | None = None,
-    h_name: str | None = None,
-    h_file: Path | None = None,
-    n0: float | str | None = None,
-    n0_per: str | None = None,
-    covariance: str | None = None,
-    plot: Path | None = None,
-) -> Detected:
+@keywords_of(DetectOptions)
+def detect_file(source: File, out: File, *, detector: Any = "general", **keywords: Any) -> Detected:
     """Read `y` and `h` or pilots from a file, and write their symbols, bits and LLRs. This is `l2box detect`.
 
     A file that seems misread is refused, and lesser doubts are warnings.
@@ -81,41 +65,33 @@ def detect_file(
     >>> detected.llr.shape, detected.symbol_errors
     ((10, 2, 4), 0)
     """
-    for name, value, choices in (("grid", grid, GRIDS), ("batch_axis", batch_axis, ORDERS), ("n0_per", n0_per, N0_PER)):
-        if value is not None:
-            checks.choice(name, value, choices)
-    if not isinstance(n0, str | None):
-        checks.number("n0", n0)
-    if not isinstance(covariance, str | None):
-        raise ValueError(f"covariance must be a variable's name or 'estimate', got {type(covariance).__name__}")
-    if n0 is not None and covariance is not None:
-        raise ValueError("give --n0 or --covariance, not both")
-    for each in (source, h_file):
-        if each is not None and checks.path("the input", each).resolve() == checks.path("the output", out).resolve():
-            raise ValueError(f"the output would replace the input {each}: choose another name")
-    check_output(out, overwrite, OUTPUT_SUFFIXES)
-    if plot is not None:
-        from l2box.plots import constellations, figures  # Matplotlib is slow to import
+    options = DetectOptions(**keywords)
+    for each in (checks.path("the input", source), options.h_file):
+        require_apart(out, each, "the output would replace the input")
+    check_output(out, options.overwrite, SIGNAL_SUFFIXES)
+    if options.plot:
+        check_output(options.plot, options.overwrite, PLOT_SUFFIXES)
 
-        check_output(plot, overwrite, figures.FORMATS)
-
-    file, y_name, batch_axis = open_signals(source, y_name, batch_axis)
-    if h_file is None and h_name is None and has_only_pilots(file, y_name, detector):
-        signals: Signals = read_piloted(file, y_name, batch_axis, axes)
+    file, y_name, batch_axis = open_signals(source, options)
+    if not (options.h_file or options.h_name) and has_only_pilots(file, y_name, detector):
+        signals: Signals = read_piloted(file, y_name, batch_axis, options.axes)
     else:
-        signals = read_signals(file, y_name, batch_axis, axes, h_file, h_name, n0)
-    noise = signals.noise(n0, n0_per, covariance)
-    title, model = _detector(detector, signals, qam)
-    if noise.n0 is None and not noise.source and model.needs_n0:
+        signals = read_signals(file, y_name, batch_axis, options)
+    noise = signals.noise(options.n0, options.n0_per, options.covariance)
+    title, model = _detector(detector, signals, options.qam)
+    has_noise = noise.n0 is not None or noise.source
+    if not has_noise and model.needs_n0:
         held = f"{source} holds {signals.file.listing()}"
         raise ValueError(f"{title} needs n0, the noise variance, and {held}: give its value or its variable with --n0")
 
-    stages = Stages(signals, noise, model, grid, qam is not None)
+    stages = Stages(signals, noise, model, options)
     results, points = stages.detect(), stages.points
-    verdict, sample = stages.judge(results["symbols"], title, axes is not None)
+    verdict, sample = stages.judge(results["symbols"], title)
+    if not verdict.fits:
+        warn(f"{verdict}. {verdict.cause}".strip())
 
     lines, errors, users = [_account(signals, points, noise)], None, len(points.orders)
-    if grid == "integer":
+    if points.grid == "integer":
         results["symbols"] = (results["symbols"] * points.scales()).round().astype(results["symbols"].dtype)
     if stages.sent:
         (name, sent), half_spacing = stages.sent, points.scales() / points._replace(grid="integer").scales()
@@ -124,15 +100,18 @@ def detect_file(
     arrays = {name: signals.layout.restore(values) for name, values in results.items()}
     about = {"detector": title, "checkpoint_sha256": getattr(model, "checkpoint_hash", None) or ""}
     about |= {"fits": verdict.fits, "user_fits": ~np.isin(range(users), verdict.misfit + verdict.untested)}
-    write_signals(out, arrays | about, model.qam, points.grid, overwrite)
-    lack = f" (no llr from {title})" if noise.n0 is not None or noise.source else " (no llr without n0)"
+    write_signals(out, arrays | about, model.qam, points.grid, options.overwrite)
+    lack = f" (no llr from {title})" if has_noise else " (no llr without n0)"
     lines += [str(verdict), f"wrote {', '.join(results)} to {out}{lack * ('llr' not in results)}"]
-    if plot is not None:
+    if options.plot:
+        from l2box.plots import constellations, figures  # Matplotlib is slow to import
+
         equalised = load("mmse", model.qam).estimate(*sample.measured()[:3]) if sample else np.empty((0, users))
-        figures.save_figure(constellations.plot_symbols(equalised, points.orders, verdict.misfit), plot, overwrite)
-        lines.append(f"drew the equalised symbols in {plot}")
+        figure = constellations.plot_symbols(equalised, points.orders, verdict.misfit)
+        figures.save_figure(figure, options.plot, options.overwrite)
+        lines.append(f"drew the equalised symbols in {options.plot}")
     found = arrays["symbols"], arrays["bits"], arrays.get("llr")
-    return Detected(*found, errors, "\n".join(lines), fits=verdict.fits, misfit_users=tuple(verdict.misfit))
+    return Detected(*found, errors, "\n".join(lines), verdict.fits, tuple(verdict.misfit))
 
 
 def _detector(given: Any, signals: Signals, qam: "Orders | None") -> tuple[str, Any]:
@@ -142,8 +121,8 @@ def _detector(given: Any, signals: Signals, qam: "Orders | None") -> tuple[str, 
     if wanted and stated and wanted.for_users(users) != stated.for_users(users):
         warn(f"{signals.file.path} states qam {stated.plain}, but --qam is {wanted.plain}")
     is_built = isinstance(given, Detector | Receiver)
-    if is_built and wanted and wanted.for_users(users) != given.qam.for_users(users):
-        raise ValueError(f"{given.title} detects qam {given.qam.plain}, but qam is {wanted.plain}")
+    if is_built and wanted:
+        wanted.require_of(given.title, given.qam)
     model, title = (given, given.title) if is_built else (load(given, wanted), os.fspath(given))
     if isinstance(signals, Piloted) or isinstance(model, Receiver):
         return receiver_for(signals, model, title, is_built)

@@ -13,9 +13,10 @@ from l2box.catalog import load
 from l2box.checks.syntax import ALL_ORDERS
 from l2box.files.layout import Layout
 from l2box.files.sample import Sample, power
+from l2box.files.signal_options import DetectOptions
 from l2box.files.signals import Signals
 from l2box.qam import Qam
-from l2box.signals.constellations import GRIDS, Constellations, identify
+from l2box.signals.constellations import Constellations, identify
 from l2box.signals.fit import misfit_users
 
 POWER_SLACK = 1.5  # a factor of power that estimation errors and uneven data may explain
@@ -27,12 +28,12 @@ def warn(doubt: str) -> None:
 
 
 def check_constellations(
-    sample: Sample, signals: Signals, assumed: Constellations, qam_given: bool, grid: str | None
+    sample: Sample, signals: Signals, assumed: Constellations, options: DetectOptions
 ) -> tuple[Constellations, tuple[str, np.ndarray] | None]:
     """Refuse others than those assumed, unless the user gave the orders. Returns them, and any symbols sent on them."""
-    grids = [grid] if grid else list(GRIDS)
+    qam_given = options.qam is not None
     for name, symbols in (*signals.sent(), ("y", None)):
-        if found := identify(sample, symbols, assumed, grids):
+        if found := identify(sample, symbols, assumed, options.grid):
             break
         warn(f"the symbols in {name} lie on no supported grid, as PSK or cross QAM would not, so no errors are counted")
     assert found is not None

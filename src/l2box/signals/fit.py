@@ -35,6 +35,7 @@ class Verdict(NamedTuple):
     users: int
     misfit: list[int]  # those whose symbols do not fit
     untested: list[int]  # those of whom the test can say nothing
+    cause: str = ""  # of any misfit
 
     @property
     def fits(self) -> bool:
