@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from l2box import Link
-from l2box.link import urban
+from l2box.link import tr38901
 from l2box.link.sionna_import import import_sionna
 
 
@@ -15,13 +15,13 @@ def seeded():
 @pytest.mark.parametrize(
     "site",
     [
-        urban.Site("umi", 4, 8, 2, 3.5, False),
-        urban.Site("uma", 2, 3, 2, 2.0, True),
-        urban.Site("umi", 3, 1, 1, 28.0, True),
+        tr38901.Site("umi", 4, 8, 2, 3.5, False),
+        tr38901.Site("uma", 2, 3, 2, 2.0, True),
+        tr38901.Site("umi", 3, 1, 1, 28.0, True),
     ],
 )
 def test_our_sum_of_rays_is_sionnas(site):
-    ours, theirs = (urban.drops(site, 5, 12, seeded(), fast=fast) for fast in (True, False))
+    ours, theirs = (tr38901.drops(site, 5, 12, seeded(), fast=fast) for fast in (True, False))
     assert ((ours - theirs).norm(dim=1) / theirs.norm(dim=1)).max() < 1e-4
     assert not torch.equal(ours, theirs), "Sionna no longer calls RaySum, so drops are many times slower"
 
@@ -47,14 +47,14 @@ def test_drops_repeat_and_leave_other_generators_alone(channel, antennas):
 
 
 def test_training_draws_from_a_pool_that_no_other_stream_meets(monkeypatch, request):
-    monkeypatch.setattr(urban, "POOL_DROPS", 2)
-    urban._pool.cache_clear()
-    request.addfinalizer(urban._pool.cache_clear)
+    monkeypatch.setattr(tr38901, "POOL_DROPS", 2)
+    tr38901._pool.cache_clear()
+    request.addfinalizer(tr38901._pool.cache_clear)
     link = Link(16, 4, channel="umi", power_control=True)
     train = link.draw(200, 10, stream="train").h
-    urban._pool.cache_clear()
+    tr38901._pool.cache_clear()
     assert torch.equal(train, link.draw(200, 10, stream="train").h)
-    pool = urban._pool(link.source.site)
+    pool = tr38901._pool(link.source.site)
     pool = pool / pool.norm(dim=1, keepdim=True) / 4
 
     def in_pool(h):

@@ -3,9 +3,9 @@
 import importlib
 import inspect
 import os
-import pkgutil
 import re
 import sys
+from operator import attrgetter
 from typing import Any
 
 from l2box import checks
@@ -20,11 +20,12 @@ def names_code(name: str) -> bool:
 
 def import_attribute(name: str) -> Any:
     """The attribute of a module that is installed or in the current directory."""
+    module, attribute = name.split(":")
     here = os.getcwd()
     sys.path.insert(0, here)
     importlib.invalidate_caches()
     try:
-        return pkgutil.resolve_name(name.replace(".py:", ":"))
+        return attrgetter(attribute)(importlib.import_module(module.removesuffix(".py")))
     except Exception as error:
         raise ValueError(
             f"cannot import {name!r}: {type(error).__name__}: {error}. Your own detector is written "

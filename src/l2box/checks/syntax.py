@@ -84,7 +84,7 @@ def _order(name: str, value: Any) -> int:
         value = int(match[1]) if match else {"bpsk": 2, "qpsk": 4}.get(text, value)
     if checks.plain(value) not in ALL_ORDERS:
         raise ValueError(f"{name} must be 2 (BPSK), 4, 16, 64, 256 or 1024, got {value!r}")
-    return int(value)
+    return ALL_ORDERS[ALL_ORDERS.index(value)]
 
 
 def parse_spec(spec: str) -> tuple[str, checks.Record]:

@@ -9,8 +9,6 @@ import json
 import logging
 import re
 import warnings
-from collections.abc import Iterable
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -41,21 +39,20 @@ def read_text(path: Path) -> Variables:
         raise FormatError(f"is too large: text may have {MAX_BYTES >> 30} GiB, so save it as .npy")
     data = path.read_bytes()
     whole = re.split(r"\r\n?|\n", data.decode(json.detect_encoding(data), "replace").translate(TYPED))
-    lines = {number: text.strip(" ") for number, text in enumerate(whole, 1) if text.strip('\t ,;|"')}
-    sample = dict(islice(lines.items(), SAMPLE_LINES))
-    separator = max(SEPARATORS, key=lambda each: _score(sample.values(), each))
-    rows = {line: [] if _COMMENT.match(text) else _fields(text, separator) for line, text in sample.items()}
-    places = _data_lines(rows)
+    lines = [(number, text.strip(" ")) for number, text in enumerate(whole, 1) if text.strip('\t ,;|"')]
+    sample = [text for _, text in lines[:SAMPLE_LINES]]
+    separator = max(SEPARATORS, key=lambda each: _score(sample, each))
+    rows = [[] if _COMMENT.match(text) else _fields(text, separator) for text in sample]
+    places = _data_rows(rows)
     has_labels = len(places) > 1 and _are_labels(rows[places[0]], rows[places[1]])
-    left_out = [f"line {places.pop(0)}"] if has_labels else []
+    left_out = [f"line {lines[places.pop(0)][0]}"] if has_labels else []
     indent = min(next(column for column, field in enumerate(rows[place]) if field) for place in places)
-    above = [lines.pop(line) for line in sample if line < places[0]]
-    matrix = _matrix(lines, separator, indent)
-    headers = [_fields(text.lstrip("#%/ "), separator)[indent:] for text in above]
+    matrix = _matrix([line for line in lines[places[0] :] if not _COMMENT.match(line[1])], separator, indent)
+    headers = [_fields(text.lstrip("#%/ "), separator)[indent:] for text in sample[: places[0]]]
 
     if all(sample[place].endswith(separator) for place in places):
-        if headers and (unfilled := headers[-1][matrix.shape[1] :]) and not _COMMENT.match(above[-1]):
-            raise FormatError(f"has no numbers in its column {unfilled[0]!r}")
+        if headers and len(headers[-1]) > matrix.shape[1] and not _COMMENT.match(sample[places[0] - 1]):
+            raise FormatError(f"has no numbers in its column {headers[-1][matrix.shape[1]]!r}")
         logging.getLogger("l2box").info(f"the last column of {path} is empty, and is left out")
     has_corner = any(names[:1] == [""] for names in headers)  # a header that leaves no doubt of the labels
     if _has_index(matrix, has_corner):
@@ -88,7 +85,7 @@ def _number(field: str) -> complex | None:
         return None
 
 
-def _score(sample: Iterable[str], separator: str) -> tuple[int, int]:
+def _score(sample: list[str], separator: str) -> tuple[int, int]:
     """How many lines are all numbers, and then how many numbers there are."""
     rows = [list(filter(None, _fields(text, separator))) for text in sample]
     whole = [row for row in rows if None not in map(_number, row)]
@@ -97,14 +94,14 @@ def _score(sample: Iterable[str], separator: str) -> tuple[int, int]:
     return 0 if cut and separator == "," else len(whole), numbers
 
 
-def _data_lines(rows: dict[int, list[str]]) -> list[int]:
+def _data_rows(rows: list[list[str]]) -> list[int]:
     """Titles and rows of names are left out. A row of numbers with a slip in it is not, so that it gets reported."""
-    numbers = {line: sum(_number(field) is not None for field in row) for line, row in rows.items()}
-    filled = {line: list(filter(None, row)) for line, row in rows.items() if row}
+    numbers = [sum(_number(field) is not None for field in row) for row in rows]
+    filled = {place: list(filter(None, row)) for place, row in enumerate(rows) if row}
     data = [n for n, row in filled.items() if 2 * numbers[n] > len(row) or all(map(_NUMBER_LIKE.fullmatch, row))]
-    width = len(rows[min(data, default=max(rows))]) if rows else 0
-    if lines := [line for line in filled if line in data or (numbers[line] and len(rows[line]) == width)]:
-        return lines
+    width = len(rows[data[0]] if data else rows[-1]) if rows else 0
+    if places := sorted({*data, *(place for place in filled if numbers[place] and len(rows[place]) == width)}):
+        return places
     raise FormatError("is text with no rows of numbers")
 
 
@@ -117,14 +114,12 @@ def _are_labels(row: list[str], below: list[str]) -> bool:
     return counting and (above_index or above_fractions)
 
 
-def _matrix(lines: dict[int, str], separator: str, indent: int) -> np.ndarray:
+def _matrix(lines: list[tuple[int, str]], separator: str, indent: int) -> np.ndarray:
     """Complex if any number was written with an imaginary part."""
     rows: list[np.ndarray] = []
     marks: dict[str, int] = {}  # the first line with each decimal mark or imaginary unit
     doubtful, sure = "", False  # a mark that could be grouping thousands; whether any could not
-    for line, text in lines.items():
-        if _COMMENT.match(text):
-            continue
+    for line, text in lines:
         fields = _fields(text, separator)
         fields = fields if any(fields[:indent]) else fields[indent:]
         values = list(map(_number, fields))

@@ -9,10 +9,8 @@ from weakref import WeakValueDictionary
 from l2box import checks
 from l2box.checks.syntax import parse_source
 from l2box.link.channels import Awgn, ChannelModel, Kronecker, Rayleigh, Rician
-from l2box.link.function import FromFunction
-from l2box.link.recorded import Recorded
-from l2box.link.tdl import Tdl
-from l2box.link.urban import Urban
+from l2box.link.recorded import FromFunction, Recorded
+from l2box.link.tr38901 import Tdl, Urban
 
 MODELS: dict[str, type[ChannelModel]] = {
     "rayleigh": Rayleigh,

@@ -1,13 +1,15 @@
-"""The urban micro- and macrocells of 3GPP TR 38.901, through Sionna."""
+"""The channels of 3GPP TR 38.901, through Sionna: urban micro- and macrocells, and tapped delay lines."""
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from l2box import checks
 from l2box.link.channels import GHZ, ChannelModel, Motion, Paths, pick, unit_power
@@ -18,7 +20,9 @@ USERS_AT_ONCE = 256  # bounds the memory of the rays; changing it changes the dr
 LINKS_AT_ONCE = 2048  # the same over a slot, in pairs of a user and an antenna
 POOL_DROPS, POOL_USERS = 1024, 16
 SPEC_VERSION = "19.2"  # of TR 38.901. Sionna's default may move on, and the draws would move with it.
-ON_THE_CPU = {"precision": "single", "device": "cpu"}
+_WHERE = {"precision": "single", "device": "cpu"}
+SCALED = ("A", "B", "C", "D", "E")  # these take their delay spread from `ns`
+FIXED = ("A30", "B100", "C300")
 
 
 class Site(NamedTuple):
@@ -107,8 +111,8 @@ def _arrays(site: Site) -> tuple[Any, Any]:
     """The base station's and a user's."""
     array, hertz = import_sionna(site.scenario).channel.tr38901.AntennaArray, 1e9 * site.ghz
     slant = ("dual", "cross") if site.polarisations == 2 else ("single", "V")
-    station = array(site.rows, site.columns, *slant, "38.901", hertz, **ON_THE_CPU)
-    return station, array(1, 1, "single", "V", "omni", hertz, **ON_THE_CPU)
+    station = array(site.rows, site.columns, *slant, "38.901", hertz, **_WHERE)
+    return station, array(1, 1, "single", "V", "omni", hertz, **_WHERE)
 
 
 def _dropped(site: Site, count: int, speeds: list[float]) -> Any:
@@ -116,9 +120,9 @@ def _dropped(site: Site, count: int, speeds: list[float]) -> Any:
     channel, (station, terminal) = import_sionna(site.scenario).channel, _arrays(site)
     kind = channel.tr38901.UMi if site.scenario == "umi" else channel.tr38901.UMa
     losses = {"enable_pathloss": site.pathloss, "enable_shadow_fading": site.pathloss}
-    model = kind(1e9 * site.ghz, "low", terminal, station, "uplink", spec_version=SPEC_VERSION, **losses, **ON_THE_CPU)
+    model = kind(1e9 * site.ghz, "low", terminal, station, "uplink", spec_version=SPEC_VERSION, **losses, **_WHERE)
     *places, velocities, indoors = channel.gen_single_sector_topology(
-        count, len(speeds), site.scenario, min_ut_velocity=0.0, max_ut_velocity=1.0, **ON_THE_CPU
+        count, len(speeds), site.scenario, min_ut_velocity=0.0, max_ut_velocity=1.0, **_WHERE
     )
     model.set_topology(*places, velocities * torch.tensor(speeds)[:, None], indoors)
     return model
@@ -135,3 +139,31 @@ def drawing_from(ours: torch.Generator) -> Iterator[torch.Generator]:
         ours.set_state(theirs.get_state())
     finally:
         theirs.set_state(saved)
+
+
+class Tdl(ChannelModel):
+    """A delay line, also of TS 38.101-4, with uncorrelated antennas. A list of models is dealt out to the users."""
+
+    moves = True
+
+    def __init__(self, antennas: int, users: int, *, model: Any = "C", ns: float = 100.0, ghz: float = GHZ) -> None:
+        super().__init__(antennas, users)
+        self.profiles = [checks.choice("model", str(name).upper(), SCALED + FIXED) for name in checks.listed(model)]
+        self.ns, self.ghz = checks.number("ns", ns, 0, 1e5), checks.number("ghz", ghz, 0.5, 100)
+        self.line = import_sionna("the tdl channel").channel.tr38901.TDL
+
+    def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
+        instant = Motion(1, 1.0, [0.0] * self.users)
+        return self.paths(count, generator, stream, instant).gains[:, :, :, 0].sum(2).mT.contiguous()
+
+    def paths(self, count: int, generator: torch.Generator, stream: Stream, motion: Motion) -> Paths:
+        common = {"num_rx_ant": self.antennas, "spec_version": SPEC_VERSION, **_WHERE}
+        gains, delays = [], []
+        with drawing_from(generator):
+            for speed, profile in zip(motion.speeds, cycle(self.profiles)):
+                spread = 1e-9 * self.ns if profile in SCALED else None
+                line = self.line(profile, spread, 1e9 * self.ghz, max_speed=speed, **common)
+                gain, delay = line(count, motion.symbols, 1 / motion.interval)
+                gains.append(gain[:, 0, :, 0, 0].permute(2, 0, 3, 1))  # taps first, since profiles differ in them
+                delays.append(delay[:, 0, 0].T)
+        return Paths(*(pad_sequence(each).transpose(0, 2) for each in (gains, delays)))
