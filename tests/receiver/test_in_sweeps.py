@@ -84,7 +84,7 @@ def test_the_commands_default_to_a_size_that_has_pilots(capsys):
     ("words", "message"),
     [
         ("ber receiver --snr 9", "needs a slot"),
-        ("ber receiver --slot nr --max-vectors 100", "the data vectors of a slot (480)"),
+        ("ber receiver --slot nr --max-vectors 100", "max_vectors must be at least 480"),
         ("ber receiver --slot nr --by-layer", "needs a detector with layers"),
         ("draw --slot nr --batch-axis last --out a.mat", "batch_axis must be first"),
         ("tune receiver --snr 9", "--init receiver"),

@@ -25,7 +25,7 @@ Record = dict[str, Any]  # values by name, such as options, settings, or what a 
 
 def plain(value: Any) -> Any:
     """An array as a list, a NumPy scalar as a number, and a path as text."""
-    if isinstance(value, os.PathLike):
+    if hasattr(value, "__fspath__"):  # far quicker than isinstance, and every draw passes here
         return os.fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value
 
