@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_flags(sweep, SweepOptions)
     add("--quiet", action="store_true", help="show no progress")
     figures = parser.add_argument_group("plots and tables")
-    add_figure_flags(figures, "--plot")
+    add_figure_flags(figures, "--plot", "general=Ours 'mmse=Linear MMSE'")
     add_output(figures, "--layer-plot", "draw the error rate by layer in a plot's file; implies --by-layer")
 
 
@@ -104,7 +104,7 @@ def _report(results: "l2box.Results", args: argparse.Namespace, options: SweepOp
         for output, write in (
             (args.layer_plot, args.layer_plot and partial(l2box.plots.ber_by_layer, shown)),
             (args.plot, args.plot and partial(l2box.plots.ber_curves, shown)),
-            (args.table, shown.save_table),
+            (args.table, partial(shown.save_table, by_layer="by_layer" in args)),  # not for --layer-plot alone
         ):
             if output:
                 noted = partial(ResultFile(options.out).add_output, write) if options.out else write

@@ -34,7 +34,7 @@ class SweepOptions(Settings):
     ml: Switch = False
     """also estimate maximum likelihood's errors, from below"""
     by_layer: Switch = False
-    """also count the errors after each layer"""
+    """also count the errors after each layer; --table then holds those"""
     out: FileName = None
     """write the counts and settings to a .json or .csv file"""
     resume: Switch = False

@@ -74,7 +74,7 @@ def ber(detectors: Mapping[str, Callable[..., Any]], link: Link, snr_db: Any = N
 
     settings: Record = {
         "link": link.describe(),
-        "detectors": {name: describe_detector(detector) for name, detector in named.items()},
+        "detectors": {name: describe_detector(detector, options.soft) for name, detector in named.items()},
         "axis": "snr",
         "snr_db": list(snrs),
     }
