@@ -1,6 +1,6 @@
 """Expectation propagation (Cespedes, Olmos, Sanchez-Fernandez and Perez-Cruz, 2014)."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -57,7 +57,8 @@ class Ep(Baseline):
         if qam.mixed:  # puts each user's levels on the odd integers
             h = h * (qam.scale / qam.scales(h))
         mean, precision = self._iterate(ridge_system(y, h, n0), problem.prior)
-        estimate = torch.view_as_complex(mean * qam.axes(mean) / qam.scales(mean)[:, None]).to(y.dtype)
+        scale: Any = qam.scales(mean)[:, None] if qam.mixed else qam.scale
+        estimate = torch.view_as_complex(mean * qam.axes(mean) / scale).to(y.dtype)
         if not soft:
             return Detection(estimate)
         logits = level_logits(qam.levels(mean), mean, precision)
