@@ -4,7 +4,9 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 import l2box
-from l2box.cli.plot import TABLE_HELP, add_labels, check_table
+from l2box import checks
+from l2box.cli.plot import add_figure_flags
+from l2box.files.atomic import check_output
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -17,26 +19,25 @@ FEW_VALUES = 32  # a larger array is shown by its shape alone
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("checkpoints", nargs="+", metavar="CKPT", help="a file, or a name from `l2box list`")
-    add("--plot", metavar="FILE", help="draw their schedules in a .png, .pdf or .svg file")
-    add("--table", metavar="FILE", help=TABLE_HELP)
-    add_labels(parser, "rename checkpoints in the plot and the table, as in runs/a/best.ckpt=Ours")
+    add_figure_flags(parser, "--plot", "runs/a/best.ckpt=Ours")
     add("--overwrite", action="store_true", help="replace existing files")
 
 
 def run(args: argparse.Namespace) -> None:
-    from l2box.evaluation.comparison import parse_labels, require_distinct
+    from l2box.evaluation.comparison import CLASH, parse_labels
+    from l2box.evaluation.paper_table import WRITERS
 
     labels = parse_labels(args.labels, args.checkpoints)
     names = [labels.get(each, each if len(args.checkpoints) > 1 else "") for each in args.checkpoints]
-    require_distinct(names)
+    checks.distinct(CLASH, names)
     models = dict(zip(names, args.checkpoints, strict=True))
     if args.table is not None:
-        check_table(args.table, args.overwrite, [])
+        check_output(args.table, args.overwrite, WRITERS)
     if args.plot is not None:
         l2box.plots.schedule(models, args.plot, overwrite=args.overwrite)
     if args.table is not None:
         l2box.export.schedule_table(models, args.table, overwrite=args.overwrite)
-    if outputs := " and ".join(filter(None, (args.plot, args.table))):
+    if outputs := " and ".join(str(each) for each in (args.plot, args.table) if each):
         print(f"wrote {outputs}")
     for name in () if outputs else args.checkpoints:
         _print_checkpoint(name)
