@@ -9,4 +9,7 @@ steps: 1500
 channels_per_step: 4
 validate_every: 250
 validation_channels: 64
+lr: 0.4
+loss_floor: 0.02
+smoothing: 0.0003
 seed: 0

@@ -16,4 +16,5 @@ vectors_per_channel: 8
 llr_weight: 1
 validate_every: 500
 validation_channels: 1024
+loss_floor: 0.003
 seed: 0

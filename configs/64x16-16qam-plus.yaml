@@ -12,4 +12,5 @@ channels_per_step: 16
 llr_weight: 3
 validate_every: 500
 validation_channels: 512
+loss_floor: 0.003
 seed: 0

@@ -8,4 +8,5 @@ steps: 600
 lr: 0.03
 validate_every: 200
 validation_channels: 64
+loss_floor: 0.003
 seed: 0

@@ -13,4 +13,5 @@ lr: 0.03
 llr_weight: 1
 validate_every: 500
 validation_channels: 512
+loss_floor: 0.003
 seed: 0

@@ -16,6 +16,7 @@ import defaults
 import detection
 import fit
 import grid
+import learning
 import paper
 import pusch
 import realtime
@@ -26,7 +27,7 @@ import torch
 from store import COUNTS, DOCS, Run
 
 # Each has GROUPS, whose functions take a `Run`, and TABLES, whose functions yield the titles and then the rows.
-MODULES = (detection, grid, pusch, receiver, paper, defaults, soundness, speed, realtime, fit)
+MODULES = (detection, learning, grid, pusch, receiver, paper, defaults, soundness, speed, realtime, fit)
 TABLES = {name: table for module in MODULES for name, table in module.TABLES.items()}
 
 

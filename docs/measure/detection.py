@@ -89,7 +89,7 @@ ABLATION = {
 
 def link_title(link):
     channel = {"umi": "UMi ", KRONECKER["channel"]: "Kronecker "}.get(link.get("channel"), "")
-    order = {2: ", BPSK", 16: ""}.get(link["qam"], f", {link['qam']}-QAM")
+    order = {2: ", BPSK", 4: ", QPSK", 16: ""}.get(link["qam"], f", {link['qam']}-QAM")
     return f"{channel}{link['antennas']}x{link['users']}{order}"
 
 

@@ -35,7 +35,7 @@ def test_the_count_agrees_with_one_by_hand(name, size, sharing):
     assert counted(name, link, vectors=sharing) == pytest.approx(by_hand(name, *size, sharing), rel=0.2)
 
 
-@pytest.mark.parametrize("name", [*DETECTORS, "general", "general:effort=fast", "general:backend=kernel"])
+@pytest.mark.parametrize("name", [*DETECTORS, "general", "general:backend=kernel"])
 def test_every_detector_has_a_count_and_llrs_cost_more(name):
     link = l2box.Link(9, 5, qam=4)
     hard = counted(name, link, snr=8)

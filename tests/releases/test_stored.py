@@ -123,8 +123,13 @@ def sweep_of(path):
     """The detectors, the link and the other arguments with which a stored sweep was begun."""
     name, plain = path.stem.removeprefix("sweep").strip("-"), {"snr_db": [10, 14], "max_vectors": 4000, "soft": True}
     if name == "plain":
-        named = {each: l2box.load(each) for each in ("mmse", "ep", "l2box", "64x32-16qam")}
+        named = {each: l2box.load(each) for each in ("mmse", "ep")}
         return named | {"own": ridge}, l2box.Link(6, 4), plain
+    if name == "hard":
+        named = {
+            each: l2box.load(each) for each in ("l2box", "unfolded:layers=3:guard=true", "ps-admm", "admin", "admm")
+        }
+        return named, l2box.Link(6, 4), plain | {"soft": False}
     if name == "search":
         named = {each: l2box.load(each) for each in ("search:k=4", "mmse")}
         return named, l2box.Link(6, 4), {"snr_db": 10, "max_vectors": 4000}
@@ -142,7 +147,7 @@ def sweep_of(path):
         "file": {"channel": "site.npz"},
     }
     link = l2box.Link(6, 2, vectors_per_channel=100, **settings[name])
-    return {"mmse": l2box.load("mmse"), "l2box": l2box.load("l2box", iterations=4)}, link, plain | {"snr_db": [8, 12]}
+    return {"mmse": l2box.load("mmse")}, link, plain | {"snr_db": [8, 12]}
 
 
 def resumed(path, **changed):
@@ -150,7 +155,7 @@ def resumed(path, **changed):
     return l2box.ber(detectors | changed, link, min_errors=0, out=shutil.copy(path, "."), resume=True, **options)
 
 
-@stored("sweep.json", "sweep-[pfu]*", "sweep-slots.json", "coded.*")
+@stored("sweep.json", "sweep-[pfuh]*", "sweep-slots.json", "coded.*")
 def test_a_sweep_of_unchanged_detectors_ends_with_the_counts_of_a_single_run(path):
     whole, (detectors, link, options) = resumed(path), sweep_of(path)
     single = l2box.ber(detectors, link, min_errors=0, **options)
@@ -165,6 +170,7 @@ def test_a_sweep_of_unchanged_detectors_ends_with_the_counts_of_a_single_run(pat
     ("name", "changed", "cause"),
     [
         ("83a4314/sweep-search.json", {}, "search:k=4 algorithm was search revision 1"),
+        ("937ba1a/sweep-plain.json", {"l2box": l2box.load("l2box")}, "l2box llr_revision was 1 and is now 2"),
         ("bf6c17b/sweep-estimated.csv", {}, "not told of the estimation error"),
         ("937ba1a/sweep-plain.json", {"own": lambda y, h, n0: ridge(y, h, n0, 0.6)}, "own has changed"),
     ],

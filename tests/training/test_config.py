@@ -94,7 +94,7 @@ def test_later_layers_override_one_trainer_option_at_a_time():
 
 
 def test_the_default_rate_is_lower_when_every_scalar_is_learned():
-    assert (Config().lr, Config(learn="all").lr) == (0.05, 0.02)
+    assert (Config().lr, Config(learn="all").lr) == (0.4, 0.02)
 
 
 def test_every_setting_has_a_flag():

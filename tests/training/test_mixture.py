@@ -123,7 +123,7 @@ def test_a_detector_meets_only_what_it_takes():
 
 
 def test_one_link_is_drawn_as_the_link_draws_it():
-    example = draws({"antennas": 4, "users": 2, "estimation_error": -20, "priors": 1}, 3)[2]
+    example = draws({"antennas": 4, "users": 2, "estimation_error": -20, "priors": 1, "snr": "17:23"}, 3)[2]
     link = l2box.Link(4, 2, vectors_per_channel=16, estimation_error=-20)
     batch = link.draw(128, (17, 23), generator_for(0, "train", 2, 0), stream="train")
     assert all(map(torch.equal, example.batch, batch))

@@ -96,7 +96,7 @@ def deciding(description: Record) -> Record:
     options = {name: value for name, value in description.get("options", {}).items() if value and name != "backend"}
     inside = deciding(description["detector"]) if "detector" in description else {}
     deciders = {"kind": None, "options": options, "detector": inside | {"algorithm": None}}
-    return {"algorithm": None} | description | deciders
+    return {"algorithm": None, "llr_revision": 1} | description | deciders
 
 
 def _require_same(name: str, before: Any, now: Any) -> None:
