@@ -4,6 +4,7 @@ import math
 import pytest
 import torch
 
+import l2box
 from l2box.checks.syntax import ALL_ORDERS
 from l2box.qam import Qam
 
@@ -61,3 +62,15 @@ def test_moments_equal_the_sums_over_all_points(orders):
 def test_another_order_is_refused():
     with pytest.raises(ValueError, match="got 32"):
         Qam(32)
+
+
+def test_the_manuals_turn_of_h_reads_the_bpsk_of_5g():
+    generator = torch.Generator().manual_seed(0)
+    bits, h = (
+        torch.randint(2, (8, 3, 1), generator=generator),
+        torch.randn(8, 4, 3, dtype=torch.complex64, generator=generator),
+    )
+    odd = torch.arange(8)[:, None] % 2
+    sent = torch.exp(0.5j * torch.pi * odd) * ((1 - 2 * bits[..., 0]) + 1j * (1 - 2 * bits[..., 0])) / 2**0.5  # 5.1.1
+    turned = h * ((1 + 1j) / 2**0.5 * torch.where(odd == 1, 1j, 1))[..., None]
+    assert torch.equal(l2box.load("general", 2).bits((h @ sent[..., None])[..., 0], turned, 0.01), bits)

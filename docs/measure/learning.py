@@ -14,7 +14,7 @@ from l2box.training.run import Run
 
 DEFAULT = size(32, 32)
 SEEDS = (0, 1, 2)
-GENTLE = {"lr": 0.05, "loss_floor": 0.003, "smoothing": 0}
+GENTLE = {"lr": 0.05, "loss_floor": 0.003, "smoothing": 0, "staircase": False}
 SIZES, ORDERS = ((8, 8), (64, 16), (64, 64)), (4, 16, 64)
 # The links on which the default optimiser is set against a gentler one
 OPTIMISED = [size(16, 16), size(64, 32), size(128, 128), size(32, 32, 4), size(32, 32, 64)]

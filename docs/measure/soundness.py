@@ -9,19 +9,19 @@ import subprocess
 import sys
 import threading
 import time
+from functools import cache
 
 import torch
 from store import SEED, read, write
 
 import l2box
+from l2box.evaluation.counts import information_per_bit
+from l2box.files.shipped import checkpoint_names
 
 LINKS, BITS = 500, 12_000  # and the bits drawn on each
 ORDERS = (2, 4, 16, 64, 256, 1024)
-CHECKS = {
-    "over_lmmse": "Over LMMSE",
-    "zero_prior": "With too low an `n0`: change from a zero prior",
-    "true_prior": "With too low an `n0`: gain from a true prior",
-}
+EFFORTS = ("fast", "normal", "best")
+SPECIALISTS = [name for name in checkpoint_names() if name[0].isdigit() and "oampnet" not in name]
 FIRST_CALL = """if True:
     import time, torch, l2box
     detector, (y, h, n0, *_) = l2box.load("general"), l2box.Link(16, 8).draw(1, 13)
@@ -39,35 +39,58 @@ def random_link(rng):
     return l2box.Link(antennas, users, rng.choice(ORDERS), channel, power_spread=rng.choice([0, 0, 20]))
 
 
+def checks(link, snr_db, low, seed, load):
+    """The information per bit of each detector on one link, less what it is compared with."""
+
+    def draw(qam):  # A vector's bits fail together, so a link needs many vectors too.
+        return link.varied(qam=qam).draw(max(BITS // (link.users * round(math.log2(qam))), 100), snr_db, seed)
+
+    def information(name, qam, stated=1.0, prior=None):
+        y, h, n0, _, bits, _ = draw(qam)
+        return information_per_bit(load(name, qam).llr(y, h, stated * n0, prior=prior), bits)
+
+    linear = cache(lambda qam: information("mmse", qam))
+    found = {f"`{effort}`, over LMMSE": information(f"general:effort={effort}", link.qam) for effort in EFFORTS}
+    found["The layers of `general`, over LMMSE"] = information("general:search=0", link.qam)
+    found = {name: each - linear(link.qam) for name, each in found.items()}
+    orders = {name: load(name, None).qam.order for name in SPECIALISTS}
+    gains = [information(name, qam) - linear(qam) for name, qam in orders.items()]
+    found[f"The worst of the {len(gains)} specialists, over LMMSE"] = min(gains)
+    found["`general`, with `n0` up to 30 dB too low"] = information("general", link.qam, low**3)
+
+    # The LLRs of a decoder that is right about 84% of the bits, and knows it.
+    bits = draw(link.qam).bits
+    prior = 2 * (2 * bits - 1) + 2 * torch.randn(bits.shape, generator=torch.Generator().manual_seed(seed))
+    misled, zero, true = (information("general", link.qam, low, each) for each in (None, 0 * prior, prior))
+    found["With `n0` up to 10 dB too low: the change from a zero prior"] = -abs(zero - misled)
+    return found | {"The same: the gain from a true prior": true - misled}
+
+
 def soundness(run):
     """Information per bit on random links, overloaded ones too, and with a wrong n0 and priors."""
-    rng, points = random.Random(SEED), []
-    pairs = {order: (l2box.load("general", order), l2box.load("mmse", order)) for order in ORDERS}
+    rng, points, load = random.Random(SEED), [], cache(l2box.load)
     for _ in range(LINKS):
-        link, snr_db, low, seed = random_link(rng), round(rng.uniform(0, 60)), 10 ** -rng.random(), rng.getrandbits(32)
-        # A vector's bits fail together, so a link needs many vectors too.
-        y, h, n0, _, bits, _ = link.draw(max(BITS // (link.users * round(math.log2(link.qam))), 100), snr_db, seed)
-        # The LLRs of a decoder that is right about 84% of the bits, and knows it.
-        prior = 2 * (2 * bits - 1) + 2 * torch.randn(bits.shape, generator=torch.Generator().manual_seed(seed))
-        ours, mmse = pairs[link.qam]
-        llrs = [mmse.llr(y, h, n0), ours.llr(y, h, n0)]
-        llrs += [ours.llr(y, h, low * n0, prior=each) for each in (None, 0 * prior, prior)]
-        losses = (torch.nn.functional.softplus((1 - 2 * bits) * llr).mean() for llr in llrs)
-        linear, told, misled, zero, true = (1 - float(loss) / math.log(2) for loss in losses)
-        gains = zip(CHECKS, (told - linear, -abs(zero - misled), true - misled), strict=True)
+        link, snr_db, low, seed = (
+            random_link(rng),
+            round(rng.uniform(-10, 60)),
+            10 ** -rng.random(),
+            rng.getrandbits(32),
+        )
+        found = checks(link, snr_db, low, seed, load)
         about = {key: link.describe()[key] for key in ("antennas", "users", "qam", "channel", "power_spread")}
-        points.append(about | {"snr_db": snr_db} | {name: round(gain, 4) for name, gain in gains})
-    write("soundness", {"grid": {"points": dict(enumerate(points))}}, run.folder)
-    for name in CHECKS:
-        print(name, *sorted(points, key=lambda point, name=name: point[name])[:3], sep="\n  ")
+        gains = [round(gain, 4) for gain in found.values()]
+        points.append(about | {"snr_db": snr_db, "stated": round(low**3, 4), "gains": gains})
+    write("soundness", {"checks": list(found), "grid": {"points": dict(enumerate(points))}}, run.folder)
+    for index, name in enumerate(found):
+        print(name, *sorted(points, key=lambda point, index=index: point["gains"][index])[:6], sep="\n  ")
 
 
 def soundness_table():
-    points = read("soundness")["grid"]["points"].values()
-    yield [f"Information per bit, on {len(points)} links", "Mean", "Worst"]
-    for name, title in CHECKS.items():
-        gains = [point[name] for point in points]
-        yield [title, f"{sum(gains) / len(gains):z.3f}", f"{min(gains):z.3f}"]
+    counts = read("soundness")
+    points = counts["grid"]["points"].values()
+    yield [f"Information per bit, on {len(points)} links", "Mean", "Worst", "Links below -0.01"]
+    for title, *gains in zip(counts["checks"], *(point["gains"] for point in points), strict=True):
+        yield [title, f"{sum(gains) / len(gains):z.3f}", f"{min(gains):z.3f}", sum(gain < -0.01 for gain in gains)]
 
 
 def quickest(calls, turns=4):

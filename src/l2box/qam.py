@@ -23,7 +23,8 @@ Orders: TypeAlias = "int | str | Sequence[int | str] | Qam"
 class Qam:
     """4^Q-QAM, for all users or with an order for each. An axis holds 2^Q levels: the odd integers over `scale`.
 
-    The order 2 is BPSK: the real axis of QPSK, with +1 for the bit 0 and -1 for the bit 1.
+    The order 2 is BPSK: the real axis of QPSK, with +1 for the bit 0 and -1 for the bit 1. That of TS 38.211 is
+    this one times (1 + j) / sqrt(2), and its pi/2-BPSK has another factor j at every odd symbol: turn `h` by those.
 
     With several orders, `order` and the properties are the highest's. Bits and LLRs are as wide as the highest's
     too, and a user's unused places, at the end, are 0.

@@ -23,7 +23,7 @@ from l2box.training.settings import AUTO, CUSTOM, DrawSettings, RunSettings, Tra
 
 UNROLLED = ("admin", "admm", "ps-admm")
 BUILT_IN = ("unfolded", *UNROLLED, "oampnet", "receiver")
-FOR_PENALTIES = {"lr": 0.4, "smoothing": 3e-4}  # at half this rate, one run in three stays in a poor basin
+FOR_PENALTIES = {"lr": 0.4, "smoothing": 3e-4}
 FOR_OTHERS = {"lr": 0.02, "smoothing": 0.0}  # with every scalar free, a high rate drifts into chaotic schedules
 VALIDATION_BITS, VALIDATION_CHANNELS = 2**18, (128, 512)  # a BER of 1e-3 then gives over 200 errors
 MODEL_OPTIONS = (*LayerOptions.model_fields, *SearchOptions.model_fields)

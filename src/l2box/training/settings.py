@@ -83,7 +83,7 @@ class UnfoldedSettings(SearchOptions, LayerOptions):
     llr_weight: Weight = 0.0
     """how much the soft output's loss moves the layers"""
     staircase: Flag = True
-    """with --learn all, start from the staircase schedule"""
+    """take the first step from the staircase schedule, and not from the untrained one"""
     freeze: Any = ()
     """scalars to leave as they start, such as carry,look_ahead"""
 

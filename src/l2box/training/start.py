@@ -27,7 +27,7 @@ from l2box.training.config import MODEL_OPTIONS, Config
 from l2box.training.data import Examples
 
 BRANCH_NOISE = 0.4
-TOP_BOX_OFFSET = 2.0
+UPPER_OFFSET = 2.0
 SPHERE_OFFSET = -1.5
 HOLDS = (0.0, 1.0, 2.0, 4.0, 8.0)  # logarithms of the factors that are tried
 
@@ -155,17 +155,20 @@ def first_move(layers: Unfolded, config: Config) -> None:
 
 
 def climb_staircase(detector: Unfolded) -> None:
-    """Make the planes slice their sum together.
+    """Hold the upper planes more firmly than the lowest, and with learn="all" make them slice their sum together.
 
-    This is a better basin than the analytical algorithm's, and gradient descent does not reach it from there.
+    That is a better basin than the analytical algorithm's. From there, gradient descent often gives up the sphere.
     """
     offsets = detector.schedule.offsets
-    if detector.learn != "all" or detector.qam.planes == 1 or not all(each.requires_grad for each in offsets.values()):
+    if detector.qam.planes == 1 or not all(each.requires_grad for each in offsets.values()):
         return
-    offsets["carry"] += 1
-    offsets["look_ahead"] += 1
-    offsets["rho_box"][:, 1:] += TOP_BOX_OFFSET
-    offsets["rho_sphere"] += SPHERE_OFFSET
+    offsets["rho_box"][:, 1:] += UPPER_OFFSET
+    if detector.learn == "all":
+        offsets["carry"] += 1
+        offsets["look_ahead"] += 1
+        offsets["rho_sphere"] += SPHERE_OFFSET
+    else:
+        offsets["rho_sphere"][:, 1:] += UPPER_OFFSET
 
 
 def separate_branches(detector: Unfolded, seed: int) -> None:
