@@ -107,7 +107,7 @@ const char* check_arrays(const l2box_model& model, const l2box_batch& batch) {
     for (const auto* in : {&batch.y, &batch.h, &batch.noise, &batch.prior, &batch.eigenvalues, &batch.eigenvectors}) {
         sound = sound && is_sound(in);
     }
-    for (const auto* out : {&batch.llr, &batch.symbols, &batch.estimate, &batch.work}) {
+    for (const auto* out : {&batch.llr, &batch.symbols, &batch.estimate, &batch.work, &batch.variance}) {
         sound = sound && is_sound(out) && out->limit >= 0;
     }
     if (!sound) return "an array has an unknown type, a scale that is not finite, or a negative limit";
@@ -116,6 +116,7 @@ const char* check_arrays(const l2box_model& model, const l2box_batch& batch) {
     if (batch.noise.data == nullptr && (model.kind != Kind::kLayers || batch.llr.data || batch.prior.data)) {
         return "LLRs, priors, mmse and search need the noise";
     }
+    if (batch.noise.data == nullptr && batch.variance.data != nullptr) return "the output `variance` needs the noise";
     if (batch.prior.data != nullptr && model.kind == Kind::kLayers && !model.searches) {
         return "this model takes no prior: mmse and any model with a search do";
     }

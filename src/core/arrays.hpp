@@ -1,36 +1,22 @@
-// Between the caller's arrays, of any type and strides, and packs.
+// From the caller's arrays, of any type and strides, to packs.
 #pragma once
 
 #include <algorithm>
 
 #include "l2box.h"
-#include "packs.hpp"
+#include "places.hpp"
 
 namespace l2box::L2BOX_VARIANT {
 
+static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "small numbers are read and written as parts of words");
+
 constexpr int kOwnType = kIsSingle ? L2BOX_FLOAT32 : L2BOX_FLOAT64;
-
-constexpr double kMostInt = 0x7FFFFF80;  // the largest int32 that a float holds
-
-// An index or an offset for each lane.
-struct Places {
-    int64_t at[kLanes];
-
-    Places operator*(int64_t stride) const {
-        Places scaled{};
-        for (int lane = 0; lane < kLanes; ++lane) scaled.at[lane] = at[lane] * stride;
-        return scaled;
-    }
-    Places operator+(Places other) const {
-        for (int lane = 0; lane < kLanes; ++lane) other.at[lane] += at[lane];
-        return other;
-    }
-};
 
 // The upper half of a float.
 struct Bfloat16 {
     uint16_t bits;
 
+    Bfloat16() = default;
     explicit Bfloat16(Real value) {
         const auto single = static_cast<float>(value);
         uint32_t all;
@@ -74,76 +60,91 @@ struct Run {
     int count;
 };
 
-// Element i goes to out[i * out_stride], and its imaginary part just after.
+// From one element for each lane, side by side, to a pack for each part.
+template <int Parts, class T>
+L2BOX_INLINE void convert(const T* from, Pack* to) {
+    if constexpr (Parts == 2 && sizeof(T) == 2) {
+        using Halves = uint32_t __attribute__((vector_size(4 * kLanes)));
+        using Singles = float __attribute__((vector_size(4 * kLanes)));
+        Halves both;
+        std::memcpy(&both, from, sizeof both);
+        if constexpr (std::is_same_v<T, Bfloat16>) {
+            to[0] = __builtin_convertvector(Singles(both << 16), Pack);
+            to[1] = __builtin_convertvector(Singles(both & 0xFFFF0000U), Pack);
+        } else {
+            to[0] = __builtin_convertvector(Shorts(both << 16) >> 16, Pack);
+            to[1] = __builtin_convertvector(Shorts(both) >> 16, Pack);
+        }
+    } else if constexpr (Parts == 2 && std::is_same_v<T, Real>) {
+        const Pack low = load(from), high = load(from + kLanes);
+        to[0] = every_other<0>(low, high);
+        to[1] = every_other<1>(low, high);
+    } else {
+        Real numbers[Parts][kLanes];
+        for (int lane = 0; lane < kLanes; ++lane) {
+            for (int part = 0; part < Parts; ++part) numbers[part][lane] = static_cast<Real>(from[Parts * lane + part]);
+        }
+        for (int part = 0; part < Parts; ++part) to[part] = load(numbers[part]);
+    }
+}
+
+// Asks for the `bytes` that a later pack will read. A call reads more rows by turns than the processor can follow.
+L2BOX_INLINE void prefetch(const void* from, size_t bytes) {
+    constexpr size_t kPacksAhead = 4, kLine = 64;
+    for (size_t line = 0; line < bytes; line += kLine) {  // past the array's end too, which is harmless as an address
+        const uintptr_t address = reinterpret_cast<uintptr_t>(from) + kPacksAhead * bytes + line;
+        __builtin_prefetch(reinterpret_cast<const void*>(address));  // NOLINT(performance-no-int-to-ptr)
+    }
+}
+
+// The same as `read`, where the lanes are not adjacent.
 template <int Parts>
-void read(const l2box_input& array, const Places& offsets, Run run, Pack* out, ptrdiff_t out_stride = Parts) {
-    const int numbers = Parts * run.count;
-    if (array.type == kOwnType && run.stride == 1 && numbers >= kLanes) {
+void read_apart(const l2box_input& array, const Offsets& offsets, Run run, Pack* out, ptrdiff_t out_stride) {
+    int64_t starts[kLanes];
+    offsets.find(starts);
+    if (const int numbers = Parts * run.count; array.type == kOwnType && run.stride == 1 && numbers >= kLanes) {
         const Real* data = static_cast<const Real*>(array.data) + Parts * run.first;
         for (int done = 0; done < numbers; done += kLanes) {
             const int start = std::min(done, numbers - kLanes);  // the last block overlaps the one before
             Pack block[kLanes];
             L2BOX_UNROLL
-            for (int lane = 0; lane < kLanes; ++lane) block[lane] = load(data + Parts * offsets.at[lane] + start);
+            for (int lane = 0; lane < kLanes; ++lane) block[lane] = load(data + Parts * starts[lane] + start);
             transpose(block);
             Pack* to = out + start / Parts * out_stride;
             L2BOX_UNROLL
             for (int i = 0; i < kLanes; ++i) to[i / Parts * out_stride + i % Parts] = block[i];
         }
-    } else {
-        with_type(array, [&](const auto* data) {
-            for (int i = 0; i < numbers; ++i) {
-                const auto* from = data + (Parts * (run.first + i / Parts * run.stride) + i % Parts);
-                Pack x{};
-                L2BOX_UNROLL
-                for (int lane = 0; lane < kLanes; ++lane) x[lane] = static_cast<Real>(from[Parts * offsets.at[lane]]);
-                out[i / Parts * out_stride + i % Parts] = x;
-            }
-        });
+        return;
     }
-    if (const auto scale = static_cast<Real>(scale_of(array)); scale != 1) {
-        for (int i = 0; i < numbers; ++i) out[i / Parts * out_stride + i % Parts] *= scale;
-    }
-}
-
-// Scales, limits and rounds `numbers` in place, and writes the lanes that are `wanted`.
-template <int Parts>
-void write(const l2box_output& array, const Places& offsets, Run run, Mask wanted, Pack* numbers) {
-    const int count = Parts * run.count;
-    const unsigned lanes = lanes_of(wanted);
-    with_type(array, [&](auto* data) {
-        using T = std::remove_pointer_t<decltype(data)>;
-        double most = 1e38;
-        if constexpr (std::is_integral_v<T>) most = std::min<double>(std::numeric_limits<T>::max(), kMostInt);
-        const auto limit = static_cast<Real>(array.limit == 0 ? most : std::min(array.limit, most));
-        const auto scale = static_cast<Real>(scale_of(array));
-        for (int i = 0; i < count; ++i) {
-            numbers[i] = clip(numbers[i] * scale, limit);
-            if (std::is_integral_v<T>) numbers[i] += numbers[i] < 0 ? splat(-0.5) : splat(0.5);  // the cast truncates
-        }
-        if constexpr (std::is_same_v<T, Real>) {
-            if (run.stride == 1 && count >= kLanes) {
-                for (int done = 0; done < count; done += kLanes) {
-                    const int start = std::min(done, count - kLanes);
-                    Pack block[kLanes];
-                    L2BOX_UNROLL
-                    for (int i = 0; i < kLanes; ++i) block[i] = numbers[start + i];
-                    transpose(block);
-                    L2BOX_UNROLL
-                    for (int lane = 0; lane < kLanes; ++lane) {
-                        if (lanes >> lane & 1)
-                            store(data + Parts * (offsets.at[lane] + run.first) + start, block[lane]);
-                    }
-                }
-                return;
-            }
-        }
-        for (int lane = 0; lane < kLanes; ++lane) {
-            if (!(lanes >> lane & 1)) continue;
-            T* to = data + Parts * (offsets.at[lane] + run.first);
-            for (int i = 0; i < count; ++i) to[Parts * (i / Parts * run.stride) + i % Parts] = T(numbers[i][lane]);
+    with_type(array, [&](const auto* data) {
+        std::remove_const_t<std::remove_pointer_t<decltype(data)>> adjacent[Parts * kLanes];
+        for (int i = 0; i < run.count; ++i) {
+            const auto* from = data + Parts * (run.first + i * run.stride);
+            L2BOX_UNROLL
+            for (int lane = 0; lane < kLanes; ++lane)
+                std::memcpy(adjacent + Parts * lane, from + Parts * starts[lane], Parts * sizeof *data);
+            convert<Parts>(adjacent, out + i * out_stride);
         }
     });
+}
+
+// Element i goes to out[i * out_stride], and its imaginary part just after.
+template <int Parts>
+void read(const l2box_input& array, const Offsets& offsets, Run run, Pack* out, ptrdiff_t out_stride = Parts) {
+    if (offsets.have_step(1)) {
+        with_type(array, [&, first = offsets[0] + run.first](const auto* data) {
+            for (int i = 0; i < run.count; ++i) {
+                const auto* from = data + Parts * (first + i * run.stride);
+                prefetch(from, Parts * sizeof *from * kLanes);
+                convert<Parts>(from, out + i * out_stride);
+            }
+        });
+    } else {
+        read_apart<Parts>(array, offsets, run, out, out_stride);
+    }
+    if (array.scale == 0 || array.scale == 1) return;
+    const auto scale = static_cast<Real>(array.scale);
+    for (int i = 0; i < Parts * run.count; ++i) out[i / Parts * out_stride + i % Parts] *= scale;
 }
 
 // Calls `use(run, index)` for the runs of an array's last two axes, [rows][columns]. They are one run if they can be.

@@ -1,27 +1,31 @@
 // Deals a batch out to the lanes, and writes the answers back.
 //
-// Each lane takes a channel, and all lanes step through their channels' vectors together. When there are fewer
+// Each lane takes a channel, and all lanes step through their channels' pending vectors together. When there are fewer
 // channels than lanes, a channel's vectors are divided among several. No lane's result depends on another's.
 #pragma once
 
+#include "direct.hpp"
 #include "pipeline.hpp"
 
 namespace l2box::L2BOX_VARIANT {
 
 class Batcher {
   public:
-    Batcher(Arena& arena, const Call& call) : call_(call), batch_(call.batch), pipeline_(arena, call) {}
+    Batcher(Arena& arena, const Call& call) : call_(call), batch_(call.batch), pipeline_(arena, call), direct_(arena, batch_, pipeline_.plan) {}
 
     void run() {
         pipeline_.start();
         for (int64_t next = 0; next < batch_.channels && !call_.is_cancelled();) {
+            if (next + kLanes <= batch_.channels && are_all_pending(next)) {
+                const int packs = direct_.is_on() ? run_directly(next) : 0;
+                if (packs == 0) run_row(next);
+                next += kLanes * std::max(packs, 1);
+                continue;
+            }
             int64_t found[kLanes];
             int count = 0;
-            for (; count < kLanes && next < batch_.channels; ++next) {
-                const uint8_t* status = batch_.status + next * batch_.vectors;
-                if (std::find(status, status + batch_.vectors, L2BOX_PENDING) != status + batch_.vectors)
-                    found[count++] = next;
-            }
+            for (; count < kLanes && (next = first_pending(next * batch_.vectors) / batch_.vectors) < batch_.channels;)
+                found[count++] = next++;
             if (count > 0) run_channels(found, count);
         }
     }
@@ -30,40 +34,103 @@ class Batcher {
     const Call& call_;
     const l2box_batch& batch_;
     Pipeline pipeline_;
-    Places channels_{};
+    Direct direct_;
+    Places channels_, vectors_[kBlock];
+    Mask pending_[kBlock];
     bool is_prepared_ = false, is_matched_ = false;
 
-    void run_channels(const int64_t* found, int count) {
-        const int shares = kLanes / count;
-        const int64_t steps = (batch_.vectors + shares - 1) / shares;
-        Places first{};
-        for (int lane = 0; lane < kLanes; ++lane) {
-            channels_.at[lane] = found[std::min(lane / shares, count - 1)];
-            first.at[lane] = lane / shares < count ? lane % shares * steps : batch_.vectors;
+    // In the channels that would fill the lanes, from this one on.
+    bool are_all_pending(int64_t channel) const {
+        uint8_t pending[kLanes];
+        std::memset(pending, L2BOX_PENDING, kLanes);
+        const uint8_t* status = batch_.status + channel * batch_.vectors;
+        for (int64_t i = 0; i < batch_.vectors; ++i) {
+            if (std::memcmp(status + i * kLanes, pending, kLanes) != 0) return false;
         }
-        pipeline_.problem.take_channels(channels_);
-        is_prepared_ = false;
-        for (int64_t step = 0; step < steps && !call_.is_cancelled(); step += kBlock) {
-            const auto size = static_cast<int>(std::min<int64_t>(kBlock, steps - step));
-            Places vectors[kBlock];
-            Mask pending[kBlock] = {};
+        return true;
+    }
+
+    // Counted through the whole batch, from `start` on. With none, it is the number of all its vectors.
+    int64_t first_pending(int64_t start) const {
+        const int64_t end = batch_.channels * batch_.vectors;
+        if (start == end || batch_.status[start] == L2BOX_PENDING) return start;
+        const void* found = std::memchr(batch_.status + start, L2BOX_PENDING, end - start);
+        return found == nullptr ? end : static_cast<const uint8_t*>(found) - batch_.status;
+    }
+
+    // Returns how many packs it has done, from the one that begins at this channel.
+    int run_directly(int64_t first) {
+        int packs = 1;
+        while (packs < kPacksAtOnce && first + (packs + 1) * kLanes <= batch_.channels && are_all_pending(first + packs * kLanes)) ++packs;
+        channels_.set_evenly(first, 1);
+        vectors_[0].set_evenly(0, 0);
+        packs = direct_.take(channels_, packs);
+        if (packs > 0 && pipeline_.can_stream()) {
+            pipeline_.stream(direct_.sums, packs);
+            write_answers(vectors_[0], kAllLanes, Mask{}, packs);
+            std::memset(batch_.status + first, L2BOX_DETECTED, size_t{kLanes} * packs);
+            return packs;
+        }
+        for (int pack = 0; pack < packs; ++pack) {
+            channels_.set_evenly(first + pack * kLanes, 1);
+            direct_.sums[pack].give(pipeline_.normal);
+            pipeline_.run(~Mask{});
+            if (call_.is_cancelled()) break;
+            write_answers(vectors_[0], kAllLanes, Mask{}, 1);
+            std::memset(batch_.status + channels_.at[0], L2BOX_DETECTED, kLanes);
+        }
+        return packs;
+    }
+
+    // The usual case, which needs no work for each lane.
+    void run_row(int64_t first) {
+        channels_.set_evenly(first, 1);
+        take_channels();
+        for (int64_t vector = 0; vector < batch_.vectors && !call_.is_cancelled(); vector += kBlock) {
+            const auto size = static_cast<int>(std::min<int64_t>(kBlock, batch_.vectors - vector));
             for (int place = 0; place < size; ++place) {
-                for (int lane = 0; lane < kLanes; ++lane) {
-                    const int64_t vector = first.at[lane] + step + place;
-                    vectors[place].at[lane] = std::min(vector, batch_.vectors - 1);  // a lane with no work repeats some
-                    pending[place][lane] =
-                        vector < batch_.vectors && status(lane, vectors[place]) == L2BOX_PENDING ? -1 : 0;
-                }
-                pipeline_.problem.take_vector(place, vectors[place]);
+                vectors_[place].set_evenly(vector + place, 0);
+                pending_[place] = ~Mask{};
             }
-            pipeline_.problem.finish_block(size);
-            is_matched_ = false;
-            for (int place = 0; place < size; ++place) run_vectors(place, size, vectors[place], pending[place]);
+            run_block(size);
         }
     }
 
-    uint8_t& status(int lane, const Places& vectors) const {
-        return batch_.status[channels_.at[lane] * batch_.vectors + vectors.at[lane]];
+    void run_channels(const int64_t* found, int count) {
+        const int shares = kLanes / count;
+        int owner[kLanes];  // of each lane, among those found. A lane with no work repeats some.
+        for (int lane = 0; lane < kLanes; ++lane) channels_.at[lane] = found[owner[lane] = std::min(lane / shares, count - 1)];
+        channels_.find_step();
+        take_channels();
+        int64_t next[kLanes] = {};  // each channel's first vector that no lane has taken
+        for (int size = kBlock; size == kBlock && !call_.is_cancelled();) {
+            for (size = 0; size < kBlock; ++size) {
+                Int is_pending[kLanes];
+                for (int lane = 0; lane < kLanes; ++lane) {
+                    const uint8_t* status = batch_.status + channels_.at[lane] * batch_.vectors;
+                    int64_t& own = next[owner[lane]];
+                    while (own < batch_.vectors && status[own] != L2BOX_PENDING) ++own;
+                    is_pending[lane] = own < batch_.vectors ? -1 : 0;
+                    vectors_[size].at[lane] = own < batch_.vectors ? own++ : own - 1;
+                }
+                std::memcpy(pending_ + size, is_pending, sizeof is_pending);
+                if (!any(pending_[size])) break;
+                vectors_[size].find_step();
+            }
+            if (size > 0) run_block(size);
+        }
+    }
+
+    void take_channels() {
+        pipeline_.problem.take_channels(channels_);
+        is_prepared_ = false;
+    }
+
+    void run_block(int size) {
+        for (int place = 0; place < size; ++place) pipeline_.problem.take_vector(place, vectors_[place]);
+        pipeline_.problem.finish_block(size);
+        is_matched_ = false;
+        for (int place = 0; place < size; ++place) run_vectors(place, size, vectors_[place], pending_[place]);
     }
 
     void run_vectors(int place, int size, const Places& vectors, Mask wanted) {
@@ -83,17 +150,14 @@ class Batcher {
         wanted &= ~pipeline_.run(wanted & ~faults.any());
         if (call_.is_cancelled()) return;
 
-        const int bits = pipeline_.plan.is_soft ? normal.users * normal.qam.bits : 0;
-        faults.overflow |= ~(are_finite(axes(pipeline_.estimate), 2 * normal.users) & are_finite(pipeline_.llr, bits));
-        if (kIsSingle) wanted &= ~faults.any();
-        write_answers(vectors, wanted, faults.any());
-        for (int lane = 0; lane < kLanes; ++lane) {
-            if (!wanted[lane]) continue;
-            status(lane, vectors) = faults.not_finite[lane]  ? L2BOX_NOT_FINITE
-                                    : faults.bad_noise[lane] ? L2BOX_BAD_NOISE
-                                    : faults.overflow[lane]  ? L2BOX_OVERFLOW
-                                                             : L2BOX_DETECTED;
+        if (!pipeline_.plan.is_small || pipeline_.plan.has_layers) {  // or else the bounds on the inputs hold them
+            const int bits = pipeline_.plan.is_soft ? normal.users * normal.qam.bits : 0;
+            faults.overflow |= ~(are_finite(axes(pipeline_.estimate), 2 * normal.users) & are_finite(pipeline_.llr, bits));
         }
+        if (kIsSingle) wanted &= ~faults.any();
+        const unsigned lanes = lanes_of(wanted);
+        write_answers(vectors, lanes, faults.any(), 1);
+        write_statuses(vectors, lanes, faults);
     }
 
     static Mask are_finite(const Pack* numbers, int count) {
@@ -102,30 +166,52 @@ class Batcher {
         return all;
     }
 
-    void write_answers(const Places& vectors, Mask wanted, Mask faulty) const {
+    void write_statuses(const Places& vectors, unsigned lanes, const Faults& faults) const {
+        const Offsets offsets{channels_, batch_.vectors, vectors, 1};
+        const bool is_sound = !any(faults.any());
+        if (is_sound && lanes == kAllLanes && offsets.have_step(1)) {
+            std::memset(batch_.status + offsets[0], L2BOX_DETECTED, kLanes);
+            return;
+        }
+        for (; lanes != 0; lanes &= lanes - 1) {
+            const int lane = __builtin_ctz(lanes);
+            batch_.status[offsets[lane]] = is_sound                  ? L2BOX_DETECTED
+                                           : faults.not_finite[lane] ? L2BOX_NOT_FINITE
+                                           : faults.bad_noise[lane]  ? L2BOX_BAD_NOISE
+                                           : faults.overflow[lane]   ? L2BOX_OVERFLOW
+                                                                     : L2BOX_DETECTED;
+        }
+    }
+
+    void write_answers(const Places& vectors, unsigned lanes, Mask faulty, int packs) const {
         const Qam& qam = pipeline_.qam;
         const Answer& answer = pipeline_.answer;
+        const bool has_fault = any(faulty);
         const auto offsets = [&](const l2box_output& array, Pack* numbers, int count) {
-            for (int i = 0; any(faulty) && i < count; ++i) numbers[i] = only(~faulty, numbers[i]);
-            return channels_ * array.strides[0] + vectors * array.strides[1];
+            for (int i = 0; has_fault && i < count; ++i) numbers[i] = only(~faulty, numbers[i]);
+            return Offsets{channels_, array.strides[0], vectors, array.strides[1]};
         };
         const auto write_symbols = [&](const l2box_output& array, Complex* symbols) {
-            write<2>(array, offsets(array, axes(symbols), 2 * qam.users), {0, array.strides[2], qam.users}, wanted,
-                     axes(symbols));
+            write<2>(array, offsets(array, axes(symbols), 2 * qam.users), {0, array.strides[2], qam.users},
+                     {axes(symbols), lanes, packs, 2 * qam.users});
+        };
+        const auto write_reals = [&](const l2box_output& array, Pack* numbers, int count) {
+            write<1>(array, offsets(array, numbers, count), {0, array.strides[2], count}, {numbers, lanes, packs, count});
         };
         if (batch_.symbols.data != nullptr) {
             qam.slice_exactly(pipeline_.estimate, batch_.symbols.type == L2BOX_FLOAT64, answer.best.symbols);
             write_symbols(batch_.symbols, answer.best.symbols);
         }
         if (batch_.estimate.data != nullptr) write_symbols(batch_.estimate, pipeline_.estimate);
+        if (batch_.variance.data != nullptr) write_reals(batch_.variance, pipeline_.variance, qam.users);
         if (const l2box_output& array = batch_.llr; array.data != nullptr) {
-            const Places own = offsets(array, pipeline_.llr, qam.users * qam.bits);
+            const Offsets own = offsets(array, pipeline_.llr, qam.users * qam.bits);
             for_runs(array.strides + 2, qam.users, qam.bits,
-                     [&](Run run, int first) { write<1>(array, own, run, wanted, pipeline_.llr + first); });
+                     [&](Run run, int first) { write<1>(array, own, run, {pipeline_.llr + first, lanes, packs, qam.users * qam.bits}); });
         }
-        if (const l2box_output& array = batch_.work; array.data != nullptr) {
+        if (batch_.work.data != nullptr) {
             Pack work[] = {answer.layers, answer.nodes, answer.restarts};
-            write<1>(array, offsets(array, work, 3), {0, array.strides[2], 3}, wanted, work);
+            write_reals(batch_.work, work, 3);
         }
     }
 };

@@ -1,7 +1,7 @@
 // The normal equations of one vector in each lane, with its prior. Costs are in nats.
 #pragma once
 
-#include "qam.hpp"
+#include "demap.hpp"
 
 namespace l2box::L2BOX_VARIANT {
 

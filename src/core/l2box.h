@@ -88,6 +88,10 @@ typedef struct l2box_batch {
     /* Optional: the layers' factorisation, as Python's `prepare` makes it. */
     l2box_input eigenvalues;  /* real [channel][user] */
     l2box_input eigenvectors; /* complex [channel][row][column] */
+
+    /* real [channel][vector][user]: the variance of the noise and interference in each user's unbiased MMSE estimate,
+       at the stated noise. It is 1 / SINR, and is the same with every model. A silent user gets the limit. */
+    l2box_output variance;
 } l2box_batch;
 
 typedef struct l2box_model l2box_model;

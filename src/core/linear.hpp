@@ -23,6 +23,20 @@ L2BOX_INLINE void moments(const Axis& axis, Pack (&logits)[Count], Pack& mean, P
     variance += second * (share * (axis.unit * axis.unit));
 }
 
+// Gaussians with the prior's moments.
+inline void prior_moments(const NormalEquations& normal, bool for_search, Complex* mean, Pack* variance) {
+    std::fill_n(variance, normal.users, Pack{});
+    normal.qam.for_axes([&](auto planes, int a) {
+        Pack logits[1 << planes];
+        std::copy_n(normal.log_prior + a * normal.qam.side, 1 << planes, logits);
+        moments(normal.qam.axis[a], logits, axes(mean)[a], variance[a / 2]);
+    });
+    for (int u = 0; u < normal.users; ++u) {
+        const Real unit = normal.qam.axis[2 * u].unit;
+        variance[u] = max(variance[u], for_search ? kLeastSpread * unit * unit : kLeastVariance);
+    }
+}
+
 struct Linear {
     int users, size;
     Complex* mean;  // of the Gaussians
@@ -46,21 +60,11 @@ struct Linear {
           shift(arena.take<Complex>(size)),
           equalised(arena.take<Complex>(size)) {}
 
-    // Gaussians with the prior's moments.
     void follow_prior(const NormalEquations& normal, bool for_search) {
         is_centred = !normal.has_prior;
+        if (!is_centred) return prior_moments(normal, for_search, mean, variance);
         std::fill_n(mean, users, Complex{});
-        std::fill_n(variance, users, splat(is_centred ? 1 : 0));
-        if (is_centred) return;
-        normal.qam.for_axes([&](auto planes, int a) {
-            Pack logits[1 << planes];
-            std::copy_n(normal.log_prior + a * normal.qam.side, 1 << planes, logits);
-            moments(normal.qam.axis[a], logits, axes(mean)[a], variance[a / 2]);
-        });
-        for (int u = 0; u < users; ++u) {
-            const Real unit = normal.qam.axis[2 * u].unit;
-            variance[u] = max(variance[u], for_search ? kLeastSpread * unit * unit : kLeastVariance);
-        }
+        std::fill_n(variance, users, splat(1));
     }
 
     // These two depend on the channel, the noise and the variances alone, so vectors can share them.

@@ -5,8 +5,6 @@
 
 namespace l2box::L2BOX_VARIANT {
 
-constexpr Real kListLimit = 69.0775528_r;  // the LLR that it stands for
-
 // The probability of each level of each axis, up to a factor.
 struct Beliefs {
     const Qam& qam;

@@ -109,6 +109,11 @@ L2BOX_INLINE Tile<Rows, Columns> tile(const Complex* a, ptrdiff_t a_stride, cons
     return t;
 }
 
+// The sum over k of conj(a[k]) b[k]
+L2BOX_INLINE Complex inner(const Complex* a, const Complex* b, int count) {
+    return tile<1, 1, true>(b, 0, a, 0, 0, count).sum[0][0];
+}
+
 // out[i][j] = the sum over k of x[i][k] conj(a[j][k]), for `count` rows of x and an even number of rows of a.
 inline void multiply(const Matrix& x, int count, const Matrix& a, int rows, int length, const Matrix& out) {
     for (int j = 0; j < rows; j += 2) {

@@ -52,6 +52,7 @@ using Real = L2BOX_REAL;
 constexpr bool kIsSingle = sizeof(Real) == 4;
 using Int = std::conditional_t<kIsSingle, int32_t, int64_t>;
 constexpr int kLanes = L2BOX_BYTES / sizeof(Real);
+constexpr unsigned kAllLanes = (1U << kLanes) - 1;
 constexpr Real kEpsilon = std::numeric_limits<Real>::epsilon(), kLargest = std::numeric_limits<Real>::max();
 
 using Pack = Real __attribute__((vector_size(L2BOX_BYTES)));
@@ -77,6 +78,9 @@ L2BOX_INLINE Pack min(Pack a, Real b) { return min(a, splat(b)); }
 L2BOX_INLINE Pack max(Pack a, Real b) { return max(a, splat(b)); }
 L2BOX_INLINE Pack clip(Pack x, Real limit) { return min(max(x, -limit), limit); }
 L2BOX_INLINE Pack abs(Pack x) { return with_bits(bits_of(x) & std::numeric_limits<Int>::max()); }
+L2BOX_INLINE Pack with_sign(Pack size, Pack of) {  // of a `size` that is not negative
+    return with_bits(bits_of(size) | (bits_of(of) & std::numeric_limits<Int>::min()));
+}
 L2BOX_INLINE Pack only(Mask where, Pack x) { return with_bits(bits_of(x) & reinterpret_cast<Ints>(where)); }
 L2BOX_INLINE Mask is_finite(Pack x) { return abs(x) <= kLargest; }
 
@@ -86,6 +90,36 @@ L2BOX_INLINE Pack to_real(Ints x) { return __builtin_convertvector(__builtin_con
 L2BOX_INLINE Ints to_ints(Pack x) { return __builtin_convertvector(__builtin_convertvector(x, Shorts), Ints); }
 L2BOX_INLINE Pack truncate(Pack x) { return __builtin_convertvector(__builtin_convertvector(x, Shorts), Pack); }
 
+// For numbers below 2^31.
+L2BOX_INLINE Pack floor(Pack x) {
+#ifdef L2BOX_X86
+    return L2BOX_X86(floor, x);
+#else
+    const Pack whole = truncate(x);
+    return whole - only(whole > x, splat(1));
+#endif
+}
+
+// For numbers below 2^22.
+L2BOX_INLINE Pack nearest_whole(Pack x) {
+#if defined(L2BOX_X86) && L2BOX_BYTES == 64
+    return L2BOX_X86(roundscale, x, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC);
+#else
+    constexpr Real kRounder = Real(Int{3} << (std::numeric_limits<Real>::digits - 2));  // a sum this large is whole
+    return x + kRounder - kRounder;
+#endif
+}
+
+// Between -`limit` and `limit`.
+L2BOX_INLINE Pack clip(Pack x, Pack limit) {
+#if defined(L2BOX_X86) && L2BOX_BYTES == 64
+    constexpr int kLesserMagnitude = 2;  // with the sign of x
+    return L2BOX_X86(range, x, limit, kLesserMagnitude);
+#else
+    return min(max(x, -limit), limit);
+#endif
+}
+
 // c + a b and c - a b, rounded the same way wherever they stand, so that no result depends on how a loop was tiled.
 #if defined(L2BOX_X86) && defined(__FMA__)
 L2BOX_INLINE Pack fma(Pack a, Pack b, Pack c) { return L2BOX_X86(fmadd, a, b, c); }
@@ -94,6 +128,18 @@ L2BOX_INLINE Pack fms(Pack a, Pack b, Pack c) { return L2BOX_X86(fnmadd, a, b, c
 L2BOX_INLINE Pack fma(Pack a, Pack b, Pack c) { return c + a * b; }
 L2BOX_INLINE Pack fms(Pack a, Pack b, Pack c) { return c - a * b; }
 #endif
+
+// 2^floor(x) times `size(x - floor(x))`, which must lie between 1 and 2. The result may underflow, but not overflow.
+template <class Size>
+L2BOX_INLINE Pack with_exponent(Pack x, Size size) {
+#if defined(L2BOX_X86) && L2BOX_BYTES == 64
+    return L2BOX_X86(scalef, size(L2BOX_X86(reduce, x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC)), x);
+#else
+    x = max(x, std::numeric_limits<Real>::min_exponent);
+    const Pack whole = floor(x);
+    return Pack(Words(size(x - whole)) + (Words(to_ints(whole)) << (std::numeric_limits<Real>::digits - 1)));
+#endif
+}
 
 L2BOX_INLINE Pack sqrt(Pack x) {
 #ifdef L2BOX_X86
@@ -135,14 +181,36 @@ L2BOX_INLINE Pack load(const Real* numbers) {
 }
 L2BOX_INLINE void store(Real* numbers, Pack x) { std::memcpy(numbers, &x, sizeof x); }
 
+// Stops the compiler from taking a pack apart in registers, which is slower than reading its lanes from memory.
+template <class T, int Count>
+L2BOX_INLINE void keep_in_memory(T (&numbers)[Count]) {
+    __asm__("" : "+m"(numbers));
+}
+
+// Lane i is lane Index[i] of `a` followed by `b`.
+template <int... Index>
+L2BOX_INLINE Pack shuffle(Pack a, Pack b) {
+#ifdef __clang__
+    return __builtin_shufflevector(a, b, Index...);
+#else
+    return __builtin_shuffle(a, b, Ints{Index...});
+#endif
+}
+
+// The even lanes of `a` and then of `b`, or their odd ones.
+template <int First, int... Lane>
+L2BOX_INLINE Pack every_other(Pack a, Pack b, std::integer_sequence<int, Lane...> /*lanes*/) {
+    return shuffle<(2 * Lane + First)...>(a, b);
+}
+template <int First>
+L2BOX_INLINE Pack every_other(Pack a, Pack b) {
+    return every_other<First>(a, b, std::make_integer_sequence<int, kLanes>());
+}
+
 // Blocks of `Block` lanes from `a` and from `b` by turns: their even blocks, or their odd ones.
 template <int Block, bool Odd, int... Lane>
 L2BOX_INLINE Pack interleave(Pack a, Pack b, std::integer_sequence<int, Lane...> /*lanes*/) {
-#ifdef __clang__
-    return __builtin_shufflevector(a, b, ((Lane & Block ? kLanes + Lane - Block : Lane) + Odd * Block)...);
-#else
-    return __builtin_shuffle(a, b, Ints{((Lane & Block ? kLanes + Lane - Block : Lane) + Odd * Block)...});
-#endif
+    return shuffle<((Lane & Block ? kLanes + Lane - Block : Lane) + Odd * Block)...>(a, b);
 }
 
 template <int Block = kLanes / 2>

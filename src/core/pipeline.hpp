@@ -4,6 +4,7 @@
 #include "blend.hpp"
 #include "gate.hpp"
 #include "refine.hpp"
+#include "small.hpp"
 #include "stages.hpp"
 
 namespace l2box::L2BOX_VARIANT {
@@ -16,25 +17,26 @@ class Pipeline {
     NormalEquations normal;
     Answer answer;
     Complex* estimate;
-    Pack* llr;
+    Pack *llr, *variance;
 
     Pipeline(Arena& arena, const Call& call)
         : plan(call),
           qam(arena, call.model, call.batch.users),
-          problem(arena, call),
+          problem(arena, call, plan.is_small && !plan.has_layers ? kMostSmallPower : kMostPower),
           normal(arena, qam, call.batch),
           answer{{arena, qam.users}},
-          estimate(arena.take<Complex>(qam.users)),
-          llr(arena.take<Pack>(qam.users * qam.bits)),
+          estimate(arena.take<Complex>(most_packs() * qam.users)),
+          llr(arena.take<Pack>(most_packs() * qam.users * qam.bits)),
+          variance(arena.take<Pack>(most_packs() * qam.users)),
           call_(call),
           model_(call.model),
           weights_(numbers_of(model_).weights),
           is_dense_(call.batch.eigenvectors.data && call.batch.eigenvectors.type == kOwnType &&
                     call.batch.noise_kind == L2BOX_N0),
           layers_(arena, call, qam, plan.has_layers, is_dense_),
-          linear_(arena, model_.kind == Kind::kMmse || plan.searches ? qam.users : 0),
+          linear_(arena, model_.kind == Kind::kMmse || plan.searches || wants_variance() ? qam.users : 0),
           refined_(arena, decides_by_refining() || (plan.searches && plan.is_soft) ? qam.users : 0),
-          pair_(arena, qam, plan.is_pair),
+          small_(arena, call, plan, qam, weights_),
           narrow_(arena, qam, plan.is_narrow),
           wide_(arena, call, qam, plan, is_dense_),
           leaf_(arena, qam.users),
@@ -46,31 +48,38 @@ class Pipeline {
         normal.is_exact = model_.kind == Kind::kSearch && plan.is_exhaustive;
         if (!normal.has_prior) normal.weigh_levels();
         blend_.clear();
+        problem.start();
+        if (!plan.is_small) return;
+        small_.start(normal);
+        std::fill_n(llr, most_packs() * qam.users * qam.bits, Pack{});
     }
 
     // All that depends on the channels alone, once `problem` has them.
     void prepare_channels(const Places& channels) {
-        const bool needs_gram =
-            !is_dense_ || plan.is_soft || plan.searches || model_.guard || model_.branches > 1 || !plan.has_layers;
-        if (needs_gram) gram_of(problem.h, normal.size, normal.antennas, false, normal.gram);
+        const bool needs_gram = !is_dense_ || plan.is_soft || plan.searches || model_.guard || model_.branches > 1 ||
+                                !plan.has_layers || wants_variance();
+        if (plan.is_small) problem.small_gram(normal.gram);
+        if (needs_gram && !plan.is_small) gram_of(problem.h, normal.size, normal.antennas, false, normal.gram);
         if (plan.has_layers && is_dense_) read_factors(channels);
         if (plan.has_layers) layers_.prepare(normal.gram, problem.energies);
-        if (plan.searches && !plan.is_pair) evidence_.take_channel(normal);
+        if (plan.searches && !plan.is_small) evidence_.take_channel(normal);
         is_factorised_ = false;
     }
 
     // Whether the stated noise decides the precision. The layers alone do not use it.
     bool heeds_noise() const {
-        return call_.batch.noise.data != nullptr && (!plan.has_layers || plan.searches || model_.guard);
+        return call_.batch.noise.data != nullptr && (!plan.has_layers || plan.searches || model_.guard || wants_variance());
     }
 
     // Detects the `wanted` lanes of `normal`. Returns those that turn out to need double precision.
     Mask run(Mask wanted) {
+        if (plan.is_small) return run_small(wanted);
         std::fill_n(llr, plan.is_soft ? qam.users * qam.bits : 0, Pack{});
         answer.paths = answer.layers = answer.nodes = answer.restarts = Pack{};
         if (normal.has_prior) normal.weigh_levels();
+        if (model_.kind == Kind::kMmse || wants_variance()) equalise(true);
+        if (wants_variance()) report_variance(linear_.precision, qam.users);
         if (model_.kind == Kind::kMmse) {
-            equalise(true);
             std::copy_n(linear_.equalised, qam.users, estimate);
             if (plan.is_soft) demap(qam, linear_.equalised, linear_.precision, normal.prior_or_null(), llr);
             return Mask{};
@@ -81,19 +90,25 @@ class Pipeline {
             if (plan.is_soft) layers_.read_out(normal, llr);
             return delicate;
         }
-        if (plan.is_pair) {
-            pair_.solve(normal, answer.best.symbols, beliefs_);
-            answer.paths = splat(1);
-            answer.nodes = splat(Real(qam.axis[0].count * qam.axis[1].count));
-            if (plan.is_soft) beliefs_.llrs(normal.prior_or_null(), llr);
-        } else {
-            equalise(plan.is_soft || (plan.is_few && model_.kind == Kind::kLayers));
-            find_start();
-            search_the_doubtful(wanted & ~delicate);
-            if (plan.is_soft) read_out();
-        }
+        equalise(plan.is_soft || (plan.is_few && model_.kind == Kind::kLayers));
+        find_start();
+        search_the_doubtful(wanted & ~delicate);
+        if (plan.is_soft) read_out();
         decide();
         return delicate;
+    }
+
+    // Whether `stream` gives all the outputs.
+    bool can_stream() const {
+        const l2box_batch& batch = call_.batch;
+        return plan.is_streamed && !batch.symbols.data && !batch.work.data && !(plan.searches && plan.decides);
+    }
+
+    // Detects several packs at once. The outputs then have an axis of packs first.
+    void stream(Sums* sums, int packs) const {
+        small_.stream.run(sums, packs, llr);
+        if (plan.decides) std::copy_n(small_.stream.equalised, packs * qam.users, estimate);
+        if (wants_variance()) report_variance(small_.stream.precision, packs * qam.users);
     }
 
   private:
@@ -103,7 +118,7 @@ class Pipeline {
     bool is_dense_;
     Layers layers_;
     Linear linear_, refined_;
-    Pair pair_;
+    Small small_;
     Narrow narrow_;
     WideSearch wide_;
     Candidate leaf_;
@@ -114,9 +129,32 @@ class Pipeline {
     Pack factorised_noise_{};
 
     // With few users and no search, the refined estimate gives the decisions too.
-    bool decides_by_refining() const { return plan.searches && plan.is_few && plan.paths == 0 && !plan.is_pair; }
+    bool decides_by_refining() const { return plan.searches && plan.is_few && plan.paths == 0 && !plan.is_small; }
     bool is_learned() const {
-        return plan.searches && plan.is_soft && model_.blends && !plan.is_pair && !plan.is_exhaustive;
+        return plan.searches && plan.is_soft && model_.blends && !plan.is_exhaustive;
+    }
+
+    int most_packs() const { return plan.is_streamed ? kPacksAtOnce : 1; }
+    bool wants_variance() const { return call_.batch.variance.data != nullptr; }
+
+    void report_variance(const Pack* precision, int count) const {
+        for (int i = 0; i < count; ++i) variance[i] = 1 / precision[i];  // writing it limits an infinity
+    }
+
+    Mask run_small(Mask wanted) {
+        answer.layers = answer.restarts = Pack{};
+        answer.nodes = splat(Real(plan.fixed_nodes));
+        if (normal.has_prior) normal.weigh_levels();
+        const Mask delicate = plan.has_layers ? run_layers() : Mask{};
+        small_.equalise(normal, llr);
+        if (wants_variance()) report_variance(small_.precision, qam.users);
+        if (plan.decides && !plan.has_layers) std::copy_n(small_.equalised, qam.users, estimate);
+        if (!plan.is_streamed && (plan.searches || plan.is_soft)) small_.find_llrs(normal, wanted & ~delicate, llr, answer.nodes);
+        if (plan.searches && plan.decides) {
+            small_.decide(normal, llr, answer.best.symbols);
+            decide();
+        }
+        return delicate;
     }
 
     void read_factors(const Places& channels) const {
@@ -260,7 +298,7 @@ class Pipeline {
             const Pack likelier = qam.axis[a].point(only(weights[1] >= weights[0], splat(Real(qam.axis[a].count - 1))));
             axes(decisions)[a] = answer.paths > 0 ? likelier : axes(decisions)[a];
         }
-        const bool has_start = model_.kind == Kind::kLayers && (plan.has_layers || !plan.is_pair);
+        const bool has_start = model_.kind == Kind::kLayers;
         if (has_start) qam.slice(estimate, leaf_.symbols);
         const Mask is_changed = has_start ? qam.differ(leaf_.symbols, decisions) : ~Mask{};
         for (int u = 0; u < qam.users; ++u) estimate[u] = choose(is_changed, decisions[u], estimate[u]);

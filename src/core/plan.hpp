@@ -3,17 +3,21 @@
 
 #include "engine.hpp"
 #include "narrow.hpp"
-#include "pair.hpp"
 
 namespace l2box::L2BOX_VARIANT {
 
 struct Plan {
     bool is_soft;
     bool searches;  // whether anything follows the layers
-    bool is_few, is_pair = false, is_exhaustive = false;
+    bool is_few, is_exhaustive = false;
     bool has_layers, is_narrow = false, is_bitwise = false, keeps_list = false;
+    int bits = 0;   // of one vector
     int paths = 0;  // of the first wide search, or 0 for none
     int restarts = 0;
+    bool is_small, is_exact = false;   // whether small.hpp does the work, and whether its lists are exact
+    bool is_streamed, decides;         // whether stream.hpp does it, and whether symbols are wanted
+    int fixed_nodes = 0;
+    int window = 0, pooled_paths = 0;  // of those lists, and of the search that may follow them
 
     explicit Plan(const Call& call) {
         const l2box_model& model = call.model;
@@ -22,13 +26,15 @@ struct Plan {
         searches = model.kind == Kind::kSearch || (model.kind == Kind::kLayers && model.searches);
         is_few = batch.users <= kFewUsers;
         has_layers = model.kind == Kind::kLayers && !(searches && is_few && model.skips_layers && batch.noise.data);
+        is_small = model.kind == Kind::kMmse && batch.users <= kPooledUsers;
+        is_streamed = is_small && batch.prior.data == nullptr;
+        decides = batch.symbols.data != nullptr || batch.estimate.data != nullptr;
         if (!searches) return;
 
-        int bits = 0;
         for (int u = 0; u < batch.users; ++u) bits += batch.bits_per_symbol ? batch.bits_per_symbol[u] : model.bits;
-        is_pair = model.kind == Kind::kLayers && batch.users <= 2 && model.planes <= kMaxPairPlanes;
-        paths = is_pair ? 0 : call.effort.paths;
-        is_exhaustive = bits <= 16 && paths >= 1 << bits;
+        is_exhaustive = bits <= 16 && call.effort.paths >= 1 << bits;
+        if (model.kind == Kind::kLayers && batch.users <= kPooledUsers && plan_pooled(call)) return;
+        paths = call.effort.paths;
         is_narrow = model.kind == Kind::kLayers && is_few && paths >= kNarrowPaths && !is_exhaustive;
         is_bitwise = model.blends && model.planes == 1;
         keeps_list = is_soft || is_bitwise;
@@ -42,6 +48,20 @@ struct Plan {
 
   private:
     int users_ = 1;
+
+    // Returns whether the pooled lists serve this call.
+    bool plan_pooled(const Call& call) {
+        const int users = call.batch.users, side = 1 << call.model.planes;
+        const int width = users == 2 && call.effort.paths > 0 && side <= kExactSide ? side : std::min(side, kWindow);
+        is_exact = users == 1 || (users == 2 && width == side);
+        is_small = users <= call.batch.antennas || is_exact || call.effort.paths == 0;
+        const bool is_folded = side >= 4 && bits == 2 * call.model.bits;
+        is_streamed = is_exact && call.batch.prior.data == nullptr && (users == 1 || is_folded);
+        window = is_small ? width : 0;
+        fixed_nodes = 2 * users * (users - 1) * window * window;
+        pooled_paths = is_small && !is_exact ? call.effort.paths : 0;
+        return is_small;
+    }
 };
 
 }  // namespace l2box::L2BOX_VARIANT

@@ -40,6 +40,7 @@ L2BOX_INLINE void with_planes(int planes, Use use) {
 struct Qam {
     int users, bits, planes, side;  // the last three are the highest order's
     Axis* axis;                     // [2 users], the real and the imaginary by turns
+    bool is_mixed = false;          // whether the users' orders differ
 
     Qam(Arena& arena, const l2box_model& model, int user_count)
         : users(user_count),
@@ -52,6 +53,7 @@ struct Qam {
         for (int a = 0; a < 2 * users; ++a) {
             const int own = bits_per_symbol == nullptr ? bits : bits_per_symbol[a / 2],
                       own_planes = (own + 1 - a % 2) / 2;
+            is_mixed = is_mixed || own != bits;
             present_ |= 1U << own_planes;
             const double energy = own == 1 ? 1 : 2 * ((1 << own) - 1) / 3.0;
             axis[a] = {own_planes, 1 << own_planes, static_cast<Real>(std::sqrt(energy)),
@@ -65,10 +67,8 @@ struct Qam {
     // Calls `use(planes, a)` for each axis, with its planes as a constant. Each order has a tight loop of its own.
     template <class Use>
     L2BOX_INLINE void for_axes(Use use) const {
-        for (int own = 0; own <= planes; ++own) {
-            if (!(present_ >> own & 1)) continue;
-            with_planes(own, [&](auto constant) { for_axes_of(constant, use); });
-        }
+        for (unsigned left = present_; left != 0; left &= left - 1)
+            with_planes(__builtin_ctz(left), [&](auto constant) { for_axes_of(constant, use); });
     }
 
     void slice(const Complex* estimate, Complex* symbols) const {
@@ -110,7 +110,7 @@ L2BOX_INLINE Pack exponentiate(Pack (&logits)[Count], Pack& top) {
     for (int l = 1; l < Count; ++l) top = max(logits[l], top);
     Pack total{};
     L2BOX_UNROLL
-    for (int l = 0; l < Count; ++l) total += logits[l] = exp(logits[l] - top);
+    for (int l = 0; l < Count; ++l) total += logits[l] = exp2((logits[l] - top) * kLog2E);
     return total;
 }
 
@@ -132,68 +132,6 @@ L2BOX_INLINE void by_bit(const Pack* values, int plane, Pack start, Combine comb
     L2BOX_UNROLL
     for (int l = 0; l < 1 << Planes; ++l)
         result[label(Planes, l, plane)] = combine(values[l], result[label(Planes, l, plane)]);
-}
-
-// The LLR of one bit, with each side scaled by its own largest weight.
-template <int Planes>
-L2BOX_INLINE Pack bit_llr(const Pack* logits, int plane) {
-    Pack weights[1 << Planes], best[2], sum[2];
-    by_bit<Planes>(
-        logits, plane, splat(-kLargest), [](Pack a, Pack b) { return max(a, b); }, best);
-    L2BOX_UNROLL
-    for (int l = 0; l < 1 << Planes; ++l) weights[l] = exp(logits[l] - best[label(Planes, l, plane)]);
-    by_bit<Planes>(
-        weights, plane, Pack{}, [](Pack a, Pack b) { return a + b; }, sum);
-    return clip(best[1] - best[0] + log(sum[1] / sum[0]), kMaxLlr);
-}
-
-// The LLRs of an axis's bits, from the log-weights of its levels. They go to every other place of `llr`.
-template <int Planes>
-L2BOX_INLINE void marginalise(const Pack* logits, Pack* llr) {
-    Pack weights[1 << Planes], top;
-    std::copy_n(logits, 1 << Planes, weights);
-    if (Planes > 1) exponentiate(weights, top);
-    L2BOX_UNROLL
-    for (int plane = 0; plane < Planes; ++plane) {
-        Pack best[2], sum[2];
-        by_bit<Planes>(
-            logits, plane, splat(-kLargest), [](Pack a, Pack b) { return max(a, b); }, best);
-        by_bit<Planes>(
-            weights, plane, Pack{}, [](Pack a, Pack b) { return a + b; }, sum);
-        // Where a sum would underflow, it is taken from its largest term.
-        const Pack rough = best[1] - best[0];
-        const Mask is_one = rough > kExpRange - 20, is_zero = rough < 20 - kExpRange;
-        const Pack ratio = (is_zero ? splat(1) : sum[1]) / (is_one ? splat(1) : sum[0]);
-        llr[2 * plane] = clip(Planes > 1 ? log(ratio) + only(is_one | is_zero, rough) : rough, kMaxLlr);
-        if (plane == 0 || !any(is_one | is_zero)) continue;
-        // Any bit but the sign has unlikely levels on both sides, and seldom they nearly tie.
-        constexpr Real kNegligible = kIsSingle ? 12 : 36;
-        Mask close[2] = {};
-        L2BOX_UNROLL
-        for (int l = 0; l < 1 << Planes; ++l)
-            close[label(Planes, l, plane)] -= logits[l] > best[label(Planes, l, plane)] - kNegligible;
-        const Mask ties = (is_one & (close[0] > 1)) | (is_zero & (close[1] > 1));
-        if (any(ties)) llr[2 * plane] = ties ? bit_llr<Planes>(logits, plane) : llr[2 * plane];
-    }
-}
-
-// Extrinsic LLRs [users][bits] of symbols seen in noise of variance 1 / precision. The prior may be null.
-inline void demap(const Qam& qam, const Complex* equalised, const Pack* precision, const Pack* prior, Pack* llr) {
-    qam.for_axes([&](auto planes, int a) {
-        constexpr int kPlanes = planes, kCount = 1 << kPlanes;
-        Pack logits[kCount], informed[kCount];
-        log_likelihood(qam.axis[a], axes(equalised)[a], precision[a / 2], logits);
-        if (prior == nullptr || kPlanes < 2) return marginalise<kPlanes>(logits, llr + qam.first_bit(a));
-        for (int plane = 0; plane < kPlanes; ++plane) {  // each bit is given the prior of the others
-            std::copy_n(logits, kCount, informed);
-            for (int other = 0; other < kPlanes; ++other) {
-                if (other == plane) continue;
-                const Pack own = prior[qam.first_bit(a) + 2 * other], of_one = min(own, 0), of_zero = min(-own, 0);
-                for (int l = 0; l < kCount; ++l) informed[l] += label(kPlanes, l, other) ? of_one : of_zero;
-            }
-            llr[qam.first_bit(a) + 2 * plane] = bit_llr<kPlanes>(informed, plane);
-        }
-    });
 }
 
 }  // namespace l2box::L2BOX_VARIANT

@@ -6,11 +6,12 @@
 namespace l2box::L2BOX_VARIANT {
 
 // From `first`, which was found at the stated noise, to `refined` at the given one.
-inline void refine(const NormalEquations& normal, const Linear& first, Pack noise, const Weights<Real>& weights,
-                   Linear& refined) {
+template <class Estimate>
+void refine(const NormalEquations& normal, const Estimate& first, Pack noise, const Weights<Real>& weights,
+            Estimate& refined) {
     const Qam& qam = normal.qam;
     for (int round = 0; round < kRefinements; ++round) {
-        const Linear& last = round == 0 ? first : refined;
+        const Estimate& last = round == 0 ? first : refined;
         const Pack caution = round == 0 ? normal.noise / noise : splat(1);
         // The posteriors go where the last round's shifts and ridges were.
         Complex* centres = refined.shift;

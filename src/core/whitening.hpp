@@ -24,12 +24,14 @@ class Whitening {
 
     // Reads the noise of these channels, unless the last ones had the same.
     void take(const Places& channels) {
-        Places offsets{};
-        for (int lane = 0; lane < kLanes; ++lane) {
-            offsets.at[lane] = channels.at[lane] / batch_.channels_per_group * batch_.noise.strides[0];
-        }
-        if (is_ready_ && std::equal(offsets.at, offsets.at + kLanes, offsets_.at)) return;
-        offsets_ = offsets;
+        Places groups{};
+        for (int lane = 0; batch_.noise.strides[0] != 0 && lane < kLanes; ++lane)
+            groups.at[lane] = channels.at[lane] / batch_.channels_per_group;
+        const bool is_same = is_ready_ && std::equal(groups.at, groups.at + kLanes, groups_.at);
+        if (is_same) return;
+        groups.find_step();
+        groups_ = groups;
+        const Offsets offsets = groups_ * batch_.noise.strides[0];
         is_ready_ = true;
         not_finite = not_positive = Mask{};
         if (batch_.noise_kind == L2BOX_VARIANCES) {
@@ -78,7 +80,7 @@ class Whitening {
     Matrix matrix_;  // the conjugate of the whitener
     Cholesky factor_;
     Matrix result_;
-    Places offsets_{};
+    Places groups_{};
     bool is_ready_ = false;
 
     void weigh_antennas() {

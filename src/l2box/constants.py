@@ -27,9 +27,13 @@ MAX_PRIOR = 20.0  # larger LLRs would drown the list's own in their rounding
 TIE = 1e-4  # of variances this close, the earliest user is taken, whatever the rounding
 EXCLUDED = 1e29  # a cost above this has taken a level that does not exist
 LEAST_BELIEF = 1e-30  # near the end of single precision. It limits an LLR to about 69.
+CHANCE_DEVIATIONS = 1.5  # by which a misfit may exceed its mean: a right n0 then loses about 0.001 bit
 
 # The plans of `general`. Each is a choice of budget.
-MAX_PAIR_PLANES = 3  # beyond 64-QAM, the tree search is quicker than trying every point of two users
+POOLED_USERS = 4  # up to here each user heads a list of its own
+WINDOW = 4  # the levels that such a list tries on each axis, which are all those of 16-QAM
+EXACT_SIDE = 8  # up to 64-QAM, the lists of two users try every level unless the effort is "fast"
+REFINED_ODDS = 0.05  # of what those lists left unseen. Below these, they do without the refined estimate.
 FEW_USERS = 16  # up to here the search needs no help from the layers
 NARROW_PATHS = 16  # of the search that each vector of few users gets
 FEW_RESTARTS = 2  # few users restart with a wider search alone, and it stops growing there

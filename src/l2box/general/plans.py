@@ -3,10 +3,12 @@
 `Plan` runs them, and each subclass says what they are for its number of users.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from l2box import constants
 from l2box.general.evidence import Answer, Evidence, Scene, weigh
@@ -16,7 +18,7 @@ from l2box.search import tree
 from l2box.search.equations import NormalEquations
 from l2box.search.linear import equalise
 from l2box.search.lists import dropped_odds, list_llrs, with_fallback
-from l2box.search.pair import solve_pair
+from l2box.search.pooled import noise_factor, pooled_llrs, walk_lists
 
 # What "best" multiplies the paths and the restarts by, and divides the price by. Each is a choice of budget.
 BEST_PATHS, BEST_RESTARTS, BEST_DISCOUNT = 8, 3, 100
@@ -42,8 +44,10 @@ class Effort(NamedTuple):
 def plan_for(model: Any, effort: Effort, antennas: int, users: int) -> "Plan":
     if users > constants.FEW_USERS:
         return ManyUsers(model, effort, antennas, users)
-    is_pair = users <= 2 and model.qam.planes <= constants.MAX_PAIR_PLANES
-    return (OneOrTwoUsers if is_pair else FewUsers)(model, effort, antennas, users)
+    pooled = UpToFourUsers(model, effort, antennas, users)
+    # With fewer antennas than users, a list's second user is seldom right, so any effort but the least needs a tree.
+    is_pooled = users <= constants.POOLED_USERS and (users <= antennas or not pooled.rounds())
+    return pooled if is_pooled else FewUsers(model, effort, antennas, users)
 
 
 class Plan:
@@ -133,24 +137,51 @@ class Plan:
         return Work(runs * layers, nodes, rounds[-1].restart if rounds else 0)
 
 
-class OneOrTwoUsers(Plan):
-    """Trying every point of the first user gives the exact answer, at any effort."""
+class UpToFourUsers(Plan):
+    """Every vector gets the pooled lists. Those whose lists may all have lost the truth get a tree search."""
 
-    def first_answer(self, scene: Scene, start: Tensor, soft: bool) -> Answer:
-        answer = Answer.before_any_search(scene, *solve_pair(scene.normal))
-        work = answer.work._replace(nodes=answer.work.nodes + self.qam.for_users(self.users)[0])
-        return answer._replace(paths=answer.paths + 1, work=work)
+    @property
+    def window(self) -> int:
+        pair = constants.PAIR_WINDOW if self.effort.paths else constants.FAST_PAIR_WINDOW
+        return min(self.qam.side, pair if self.users == 2 else constants.WINDOW)
 
-    def read_out(self, scene: Scene, answer: Answer) -> Tensor:
-        return answer.llr
+    @property
+    def is_exact(self) -> bool:
+        return self.users == 1 or (self.users == 2 and self.window == self.qam.side)
 
-    def estimate(self, scene: Scene, start: Tensor, answer: Answer) -> Tensor:
-        if scene.layers is None:  # the start lends only its gradient
-            return self.decisions(scene, answer) + (start - start.detach())
-        return super().estimate(scene, start, answer)
+    def run(self, problem: Problem, soft: bool) -> Detection:
+        scene = self.scene(problem, soft=False)
+        stated, linear, bits = scene.normal, scene.linear, math.log(math.prod(self.qam.for_users(self.users)))
+        lists = walk_lists(stated, linear.gaussians, self.window)
+        answer = Answer.before_any_search(scene, lists.best, None)
+        # The chance that the signal matches the model at all, and that every list has lost the truth.
+        gain = logsigmoid(lists.unseen.amin(-1)) + logsigmoid(lists.unseen - lists.seen.amax(-1, True)).sum(-1)
+        for search in self.rounds():  # where the channel cannot carry the bits, the likeliest leaf is seldom the truth
+            answer = self.model.searcher(scene, answer, search, (gain > math.log(search.cost)) & (linear.capacity > bits))
+
+        normal = stated._replace(noise=stated.noise * noise_factor(stated, linear, answer.symbols))
+        linear = equalise(normal, linear.gaussians)
+        llr, odds = pooled_llrs(normal, walk_lists(normal, linear.gaussians, self.window), answer.symbols)
+        if self.users > 1 and 2 * self.window <= self.qam.side:  # LMMSE does not know where the constellation ends
+            llr = with_fallback(llr, self.model.refiner(normal, linear, 0 * linear.misfit).llr(normal), odds)
+
+        # The best leaf has the fewest wrong symbols where it stands out. Elsewhere each bit is decided alone.
+        signs = self.qam.modulate((llr if normal.prior is None else llr + normal.prior) > 0, lists.best.dtype)
+        stands_out = (linear.capacity > bits) & ((odds < 0) | self.is_exact) & (self.qam.planes > 1)
+        answer = answer._replace(symbols=answer.symbols.where(stands_out[..., None], signs))
+        work = answer.work._replace(nodes=answer.work.nodes + self.fixed_nodes())
+        return Detection(self.estimate(scene, self.start(scene), answer), llr if soft else None, work=work)
+
+    def rounds(self) -> list[Round]:
+        paths, _, price = self.effort
+        return [Round(paths, is_first=True, cost=price * paths)] if paths and not self.is_exact else []
+
+    def fixed_nodes(self) -> int:
+        return 2 * self.users * (self.users - 1) * self.window**2
 
     def most_work(self) -> Work:
-        return super().most_work()._replace(nodes=self.qam.order)
+        most = super().most_work()
+        return most._replace(nodes=most.nodes + self.fixed_nodes())
 
 
 class FewUsers(Plan):

@@ -80,7 +80,7 @@ class NormalEquations(NamedTuple):
 
     def best_move(self, symbols: Tensor) -> tuple[Tensor, Tensor]:
         """The log-odds (C, M) of the likeliest change to one axis of `symbols`, and the symbols after it."""
-        logits, own = self._odds(symbols)
+        logits, own = self.level_odds(symbols)
         odds, level = logits.scatter(-1, own, IMPOSSIBLE).max(-1, keepdim=True)
         points = self.qam.points(symbols).expand_as(logits).gather(-1, level).flatten(2)
         best, axis = odds.flatten(2).max(-1, keepdim=True)
@@ -92,7 +92,7 @@ class NormalEquations(NamedTuple):
 
         Users with similar channels are mistaken together, and then no single change shows it, nor even its direction.
         """
-        logits, own = self._odds(symbols)
+        logits, own = self.level_odds(symbols)
         down, up = (pad(logits, (1, 1), value=IMPOSSIBLE).gather(-1, own + shift).flatten(2) for shift in (0, 2))
         steps = 2 / self.qam.scales(symbols)
         gram = self.gram.conj() * steps[:, None] * steps
@@ -104,7 +104,7 @@ class NormalEquations(NamedTuple):
             best.append(both.flatten(2).amax(-1))
         return torch.stack(best).amax(0)
 
-    def _odds(self, symbols: Tensor) -> tuple[Tensor, Tensor]:
+    def level_odds(self, symbols: Tensor) -> tuple[Tensor, Tensor]:
         """The log-odds (C, M, U, 2, side) of each level against the axis's own, and the index (..., 1) of that one."""
         logits = self.moves(symbols[:, :, None])[:, :, :, 0].movedim(0, -1)
         own = self.qam.level_index(symbols)[..., None]

@@ -15,7 +15,7 @@ from l2box.detector.chunks import normalised
 from l2box.detector.precision import with_enough_precision
 from l2box.general.evidence import Answer, Scene
 from l2box.general.model import General
-from l2box.general.plans import OneOrTwoUsers, Plan
+from l2box.general.plans import Plan, UpToFourUsers
 from l2box.general.searcher import Round
 from l2box.problem import Detection, Problem, each_part
 from l2box.training.data import Example
@@ -37,7 +37,7 @@ def stage_loss(detector: General, example: Example) -> Tensor:
     channels, _, antennas, users = example.batch.h.shape
     if (
         not detector.is_learned
-        or isinstance(detector.plan(antennas, users), OneOrTwoUsers)
+        or isinstance(detector.plan(antennas, users), UpToFourUsers)
         or torch.rand(()) > STEP_SHARE
     ):
         return torch.zeros(())

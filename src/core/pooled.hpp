@@ -1,0 +1,285 @@
+// The pooled lists of search/pooled.py, with a vector in each lane. Weights are as in turns.hpp.
+#pragma once
+
+#include "lists.hpp"
+#include "turns.hpp"
+
+namespace l2box::L2BOX_VARIANT {
+
+class PooledLists {
+  public:
+    Pack unit{};          // the beliefs and these two are multiples of 2^unit
+    Pack *seen, *unseen;  // [list]
+
+    PooledLists(Arena& arena, const Qam& qam, bool needed)
+        : seen(arena.take<Pack>(needed ? qam.users : 0)),
+          unseen(arena.take<Pack>(needed ? qam.users : 0)),
+          qam_(qam),
+          users_(needed ? qam.users : 0),
+          turns_(arena.take<Turn[kPooledUsers]>(users_)),
+          lists_(arena.take<List>(users_)),
+          errors_(arena.take<Complex[kPaths]>(users_)),
+          own_(arena.take<Pack>(2 * users_ * qam.side)) {}
+
+    // Walks every path, at the noise of `linear`. `best` gets the likeliest leaf, unless it is null.
+    void walk(const NormalEquations& normal, const SmallLinear& linear, Complex* best) {
+        has_prior_ = normal.has_prior;
+        for (int i = 0; has_prior_ && i < 2 * users_ * qam_.side; ++i) {
+            const int a = i / qam_.side, l = i % qam_.side;
+            const Pack away = qam_.axis[a].point(l) - axes(linear.mean)[a];
+            const Pack nats = normal.log_prior[i] + away * away / linear.variance[a / 2];
+            own_[i] = l < qam_.axis[a].count ? kLog2E * nats + Real(qam_.axis[a].planes) : splat(-kExcluded);
+        }
+        with_users(users_, [&](auto users) {
+            plan_turns<users>(normal, linear, turns_);
+            walk_lists<users>(best);
+        });
+    }
+
+    // After `walk`.
+    void weigh(const Beliefs& beliefs) {
+        if (kWindow < qam_.side) weigh_the_heads(beliefs);
+        with_users(users_, [&](auto users) { add_up<users>(beliefs); });
+        if (kWindow < qam_.side) add_the_untried(beliefs);
+    }
+
+  private:
+    static constexpr int kPaths = kWindow * kWindow;
+
+    // One axis of a list's head.
+    struct Window {
+        int count;
+        Pack first;  // counted from the lowest level
+        Pack sums[kWindow];
+        Pack top, inside, outside;  // the greatest weight of any level, and the sums over that
+    };
+
+    struct Path {
+        Pack weight, gaps[2];            // of its latest node, and then of its leaf
+        Pack passed[kPooledUsers - 2];  // the weight of the runner-up in each earlier turn
+    };
+
+    struct List {
+        Window windows[2];
+        Path paths[kPaths];
+    };
+
+    const Qam& qam_;
+    int users_;
+    Turn (*turns_)[kPooledUsers];
+    List* lists_;
+    Complex (*errors_)[kPaths];  // [turn][path] of one list
+    Pack* own_;                  // as PriorLevels takes it
+    bool has_prior_ = false;
+
+    // Starts a path at each point of the window, and returns how many there are.
+    L2BOX_INLINE int start_paths(int head) const {
+        const Turn& turn = turns_[head][0];
+        List& list = lists_[head];
+        Pack errors[2][kWindow], weights[2][kWindow];
+        L2BOX_UNROLL
+        for (int part = 0; part < 2; ++part) {
+            const int a = 2 * head + part, count = list.windows[part].count = std::min(kWindow, qam_.axis[a].count);
+            const Pack root = axes(&turn.root)[part], edge = axes(&turn.edge)[part], reach = max(edge - (kWindow - 1) * 0.5_r, 0);
+            const Pack first = list.windows[part].first = nearest_whole(clip(root, reach) + reach);
+            L2BOX_UNROLL
+            for (int i = 0; i < kWindow; ++i) {
+                const Pack level = first - edge + Real(i), error = errors[part][i] = level - root;
+                const Pack own = has_prior_ && i < count ? gather(own_ + a * qam_.side + i, to_ints(first)) : turn.flatness * level * level;
+                weights[part][i] = fms(turn.sharpness * error, error, own);
+            }
+        }
+        const int across = list.windows[0].count, up = list.windows[1].count;
+        Complex* starts = errors_[0];
+        for (int x = 0; x < across; ++x) {
+            L2BOX_UNROLL
+            for (int y = 0; y < kWindow; ++y) {  // what lies past `up` is overwritten, or never read
+                starts[x * up + y] = {errors[0][x], errors[1][y]};
+                list.paths[x * up + y].weight = weights[0][x] + weights[1][y];
+            }
+        }
+        return across * up;
+    }
+
+    // One turn of all the paths of a list, which the processor can overlap. Returns the greatest weight that it keeps.
+    template <int Place, bool IsLast, class Levels>
+    [[gnu::noinline]] Pack take_turn(const Turn& turn, int count, Path* paths) const {
+        const Levels levels(turn, own_, qam_.side, users_);
+        const Complex root = turn.root;
+        Complex links[Place];
+        std::copy_n(turn.link, Place, links);
+        Complex(*errors)[kPaths] = errors_;
+        const Pack plausible = turn.plausible;
+        Pack most = splat(-kLargest);
+        for (int i = 0; i < count; ++i) {
+            Complex estimate = root;
+            L2BOX_UNROLL
+            for (int q = 0; q < Place; ++q) estimate = add_product(estimate, links[q], errors[q][i]);
+            const Decision re = levels.decide(0, estimate.re), im = levels.decide(1, estimate.im);
+            errors[Place][i] = {re.error, im.error};
+            Path& path = paths[i];
+            const Pack weight = path.weight = levels.extend(path.weight, re, im);
+            if constexpr (IsLast) {
+                path.gaps[0] = re.gap;
+                path.gaps[1] = im.gap;
+                most = max(weight, most);
+            } else {
+                most = max(path.passed[Place - 1] = weight + plausible + max(re.gap, im.gap), most);
+            }
+        }
+        return most;
+    }
+
+    // The turns of a list from this one on. Returns its best leaf's weight.
+    template <int Users, int Place = 1>
+    L2BOX_INLINE Pack take_turns(const Turn* turns, int count, Path* paths) {
+        if constexpr (Users == 1) {
+            Pack most = splat(-kLargest);
+            for (Path* path = paths; path < paths + count; ++path) {
+                path->gaps[0] = path->gaps[1] = splat(-kExcluded);
+                most = max(path->weight, most);
+            }
+            return most;
+        } else {
+            constexpr bool kIsLast = Place + 1 == Users;
+            const Pack most = has_prior_ ? take_turn<Place, kIsLast, PriorLevels>(turns[Place], count, paths)
+                                         : take_turn<Place, kIsLast, EqualLevels>(turns[Place], count, paths);
+            if constexpr (kIsLast) return most;
+            else {
+                unit = max(most, unit);
+                return take_turns<Users, Place + 1>(turns, count, paths);
+            }
+        }
+    }
+
+    template <int Users>
+    void walk_lists(Complex* best) {
+        Pack leaf = unit = splat(-kLargest);
+        for (int head = 0; head < Users; ++head) {
+            const int count = start_paths(head);
+            const Pack most = take_turns<Users>(turns_[head], count, lists_[head].paths);
+            if (best != nullptr) trace<Users>(head, count, most, most > leaf, best);
+            leaf = max(most, leaf);
+        }
+        unit = max(leaf, unit);
+        for (int a = 0; best != nullptr && a < 2 * Users; ++a)
+            axes(best)[a] = qam_.axis[a].slice(axes(best)[a] * (2 * qam_.axis[a].unit));
+    }
+
+    // In the lanes `where`, `best` gets the leaf of this weight from the list just walked.
+    template <int Users>
+    L2BOX_INLINE void trace(int head, int count, Pack weight, Mask where, Complex* best) const {
+        Complex own[Users];
+        for (int i = count - 1; i >= 0; --i) {
+            const Pack other = lists_[head].paths[i].weight;
+            L2BOX_UNROLL
+            for (int p = 0; p < Users; ++p) own[p] = choose(other == weight, errors_[p][i], own[p]);
+        }
+        L2BOX_UNROLL
+        for (int p = 0; p < Users; ++p) {
+            const Turn& turn = turns_[head][p];
+            Complex point = turn.root + own[p];
+            L2BOX_UNROLL
+            for (int q = 0; q < p; ++q) point = add_product(point, turn.link[q], own[q]);
+            const Pack user = where ? turn.user : splat(-1);
+            L2BOX_UNROLL
+            for (int u = 0; u < Users; ++u) best[u] = choose(user == Real(u), point, best[u]);
+        }
+    }
+
+    // Each window's weights, summed along its rows and its columns.
+    template <int Users>
+    [[gnu::noinline]] void add_up(const Beliefs& beliefs) const {
+        const Pack own_unit = unit;
+        for (int head = 0; head < Users; ++head) {
+            Window* windows = lists_[head].windows;
+            const Path* path = lists_[head].paths;
+            const bool is_whole = kWindow >= qam_.side;
+            Pack* rows = is_whole ? beliefs.weights + 2 * head * qam_.side : windows[0].sums;
+            Pack columns[kWindow] = {}, leaves{}, passed{};
+            const int across = windows[0].count, up = windows[1].count;
+            for (int x = 0; x < across; ++x) {
+                Pack row{};
+                L2BOX_UNROLL
+                for (int y = 0; y < kWindow; ++y) {
+                    if (y >= up) break;
+                    Pack weight = exp2(path->weight - own_unit);
+                    weight = fma(weight, exp2(path->gaps[0]), weight);
+                    leaves += weight = fma(weight, exp2(path->gaps[1]), weight);
+                    if constexpr (Users > 2) {
+                        Pack others = exp2(path->passed[0] - own_unit);
+                        if constexpr (Users > 3) others += exp2(path->passed[1] - own_unit);
+                        passed += others;
+                        weight += others;
+                    }
+                    row += weight;
+                    columns[y] += weight;
+                    ++path;
+                }
+                rows[x] = row;
+            }
+            Pack* to = is_whole ? rows + qam_.side : windows[1].sums;
+            L2BOX_UNROLL
+            for (int y = 0; y < kWindow; ++y) {
+                if (y < up) to[y] = columns[y];
+            }
+            seen[head] = leaves;
+            unseen[head] = passed;
+        }
+    }
+
+    // The beliefs get the weight of each level of each head before any turn, over its window's `top`.
+    void weigh_the_heads(const Beliefs& beliefs) {
+        qam_.for_axes([&](auto planes, int a) {
+            constexpr int kCount = 1 << planes;
+            const Turn& turn = turns_[a / 2][0];
+            Window& window = lists_[a / 2].windows[a % 2];
+            const Pack pull = 2 * turn.sharpness * axes(&turn.root)[a % 2], first = window.first;
+            const Pack curvature = has_prior_ ? turn.sharpness : turn.sharpness - turn.flatness;
+            Pack weights[kCount], top = splat(-kLargest), inside{}, outside{}, *to = beliefs.weights + a * qam_.side;
+            L2BOX_UNROLL
+            for (int l = 0; l < kCount; ++l) {
+                const Pack level = splat(Real(2 * l + 1 - kCount) / 2);
+                weights[l] = level * fms(curvature, level, pull);
+                if (has_prior_) weights[l] += own_[a * qam_.side + l];
+                top = max(weights[l], top);
+            }
+            L2BOX_UNROLL
+            for (int l = 0; l < kCount; ++l) {
+                const Pack weight = to[l] = exp2(weights[l] - top);
+                const Mask is_inside = (first <= Real(l)) & (first > Real(l - kWindow));
+                inside = is_inside ? inside + weight : inside;
+                outside = is_inside ? outside : outside + weight;
+            }
+            window.top = fms(pull, axes(&turn.root)[a % 2] / 2, top);
+            window.inside = inside;
+            window.outside = outside;
+        });
+    }
+
+    // Puts each window's sums among all the levels, where the points outside it have their own weights.
+    void add_the_untried(const Beliefs& beliefs) const {
+        qam_.for_axes([&](auto planes, int a) {
+            constexpr int kCount = 1 << planes, kTried = std::min(kCount, kWindow);
+            constexpr Real kMostLead = kIsSingle ? 100 : 900;  // which leaves room for sums
+            const Window &own = lists_[a / 2].windows[a % 2], &other = lists_[a / 2].windows[1 - a % 2];
+            const Pack factor = exp2(min(own.top + other.top + turns_[a / 2][0].plausible - unit, kMostLead));
+            const Pack beside = factor * other.outside, all = fma(factor, other.inside, beside), first = own.first;
+            if (a % 2 == 0) unseen[a / 2] += own.outside * all + own.inside * beside;
+            Pack sums[kTried], *weights = beliefs.weights + a * qam_.side;
+            std::copy_n(own.sums, kTried, sums);
+            L2BOX_UNROLL
+            for (int l = 0; l < kCount; ++l) {
+                Pack weight = weights[l] * all;
+                const Pack tried = weights[l] * beside;
+                L2BOX_UNROLL
+                for (int i = 0; i < kTried; ++i) {
+                    if (i <= l && l - i <= kCount - kTried) weight = first == Real(l - i) ? tried + sums[i] : weight;
+                }
+                weights[l] = weight;
+            }
+        });
+    }
+};
+
+}  // namespace l2box::L2BOX_VARIANT
