@@ -9,6 +9,7 @@ constexpr int kMaxPaths = 65536;
 constexpr int kMaxPathEntries = 4194304;
 constexpr int kPooledUsers = 4;
 constexpr int kWindow = 4;
+constexpr int kFastWindow = 3;
 constexpr int kExactSide = 8;
 constexpr int kFewUsers = 16;
 constexpr int kNarrowPaths = 16;

@@ -29,7 +29,7 @@ L2BOX_INLINE Pack certain_llr(int plane, Pack level, Pack offset, Pack curvature
     const Pack up = (floor(level * (1 / run) + 0.5_r) + 0.5_r) * run - level, down = run + 1 - up;
     const Pack above = level + up < kSide ? curvature * up * (up - 2 * offset) : splat(kLargest);
     const Pack below = level >= down ? curvature * down * (down + 2 * offset) : splat(kLargest);
-    return fma(min(above, below), splat(kLn2), log_ratio(own, 1 + exp2(-abs(above - below))));
+    return fma(min(above, below), splat(kLn2), log_ratio(own, 1 + exp2(minus_abs(above - below))));
 }
 
 // The LLRs of one axis without a prior, to every other place of `llr`. Unless `is_unlimited`, they end at kListLimit.

@@ -70,11 +70,15 @@ class Direct {
 
         Sums* to = sums;
         for (int pack = 0; pack < packs; ++pack, ++to, y += 2 * kLanes, h += 2 * kLanes) {
-            Complex energy, gram[Users][Users], target[Users];  // each energy is two sums, as in `energy_of`
+            Complex energy;  // each energy is two sums, as in `energy_of`
+            L2BOX_UNSET(gram, Complex[Users][Users]);
+            L2BOX_UNSET(target, Complex[Users]);
+            L2BOX_UNROLL
+            for (int i = 0; i < Users * Users; ++i) gram[i / Users][i % Users] = target[i / Users] = Complex{};
             for (ptrdiff_t b = 0; b < antennas; ++b) {
                 const Complex received = sample(y + b * y_down, y_scale);
                 energy = add_squares(energy, received);
-                Complex row[Users];
+                L2BOX_UNSET(row, Complex[Users]);
                 L2BOX_UNROLL
                 for (int i = 0; i < Users; ++i) {
                     row[i] = sample(h + b * down + i * across, h_scale);

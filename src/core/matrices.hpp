@@ -21,6 +21,17 @@ struct Complex {
     }
 };
 
+// A local `value` that starts unset. GCC would clear an array of Complex in memory, and then keep it there.
+template <class T>
+union Unset {
+    T value;
+
+    L2BOX_INLINE Unset() {}
+};
+#define L2BOX_UNSET(name, ...)      \
+    Unset<__VA_ARGS__> name##_unset; \
+    auto& name = name##_unset.value
+
 L2BOX_INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
 L2BOX_INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
 L2BOX_INLINE Complex operator*(Complex a, Pack b) { return {a.re * b, a.im * b}; }

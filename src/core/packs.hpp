@@ -78,6 +78,7 @@ L2BOX_INLINE Pack min(Pack a, Real b) { return min(a, splat(b)); }
 L2BOX_INLINE Pack max(Pack a, Real b) { return max(a, splat(b)); }
 L2BOX_INLINE Pack clip(Pack x, Real limit) { return min(max(x, -limit), limit); }
 L2BOX_INLINE Pack abs(Pack x) { return with_bits(bits_of(x) & std::numeric_limits<Int>::max()); }
+L2BOX_INLINE Pack minus_abs(Pack x) { return with_bits(bits_of(x) | std::numeric_limits<Int>::min()); }
 L2BOX_INLINE Pack with_sign(Pack size, Pack of) {  // of a `size` that is not negative
     return with_bits(bits_of(size) | (bits_of(of) & std::numeric_limits<Int>::min()));
 }
@@ -205,6 +206,28 @@ L2BOX_INLINE Pack every_other(Pack a, Pack b, std::integer_sequence<int, Lane...
 template <int First>
 L2BOX_INLINE Pack every_other(Pack a, Pack b) {
     return every_other<First>(a, b, std::make_integer_sequence<int, kLanes>());
+}
+
+// The lower halves of `a` and `b`, or their upper ones, a lane of each by turns.
+template <int Half, int... Lane>
+L2BOX_INLINE Pack zip(Pack a, Pack b, std::integer_sequence<int, Lane...> /*lanes*/) {
+    return shuffle<(Lane / 2 + Lane % 2 * kLanes + Half * kLanes / 2)...>(a, b);
+}
+
+// From a pack for each of `Count` numbers, a power of two, to the numbers of each lane side by side.
+template <int Count, int Done = 1>
+L2BOX_INLINE void zip_rows(Pack (&rows)[Count]) {
+    if constexpr (Done < Count) {
+        Pack zipped[Count];
+        L2BOX_UNROLL
+        for (int i = 0; i < Count / 2; ++i) {
+            zipped[2 * i] = zip<0>(rows[i], rows[i + Count / 2], std::make_integer_sequence<int, kLanes>());
+            zipped[2 * i + 1] = zip<1>(rows[i], rows[i + Count / 2], std::make_integer_sequence<int, kLanes>());
+        }
+        L2BOX_UNROLL
+        for (int i = 0; i < Count; ++i) rows[i] = zipped[i];
+        zip_rows<Count, 2 * Done>(rows);
+    }
 }
 
 // Blocks of `Block` lanes from `a` and from `b` by turns: their even blocks, or their odd ones.

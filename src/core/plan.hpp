@@ -52,9 +52,10 @@ struct Plan {
     // Returns whether the pooled lists serve this call.
     bool plan_pooled(const Call& call) {
         const int users = call.batch.users, side = 1 << call.model.planes;
-        const int width = users == 2 && call.effort.paths > 0 && side <= kExactSide ? side : std::min(side, kWindow);
+        const bool is_fast = call.effort.paths == 0;
+        const int width = users == 2 && !is_fast && side <= kExactSide ? side : std::min(side, users > 2 && is_fast ? kFastWindow : kWindow);
         is_exact = users == 1 || (users == 2 && width == side);
-        is_small = users <= call.batch.antennas || is_exact || call.effort.paths == 0;
+        is_small = users <= call.batch.antennas || is_exact || is_fast;
         const bool is_folded = side >= 4 && bits == 2 * call.model.bits;
         is_streamed = is_exact && call.batch.prior.data == nullptr && (users == 1 || is_folded);
         window = is_small ? width : 0;

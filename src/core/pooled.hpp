@@ -11,11 +11,12 @@ class PooledLists {
     Pack unit{};          // the beliefs and these two are multiples of 2^unit
     Pack *seen, *unseen;  // [list]
 
-    PooledLists(Arena& arena, const Qam& qam, bool needed)
-        : seen(arena.take<Pack>(needed ? qam.users : 0)),
-          unseen(arena.take<Pack>(needed ? qam.users : 0)),
+    PooledLists(Arena& arena, const Qam& qam, int window)
+        : seen(arena.take<Pack>(window > 0 ? qam.users : 0)),
+          unseen(arena.take<Pack>(window > 0 ? qam.users : 0)),
           qam_(qam),
-          users_(needed ? qam.users : 0),
+          window_(window),
+          users_(window > 0 ? qam.users : 0),
           turns_(arena.take<Turn[kPooledUsers]>(users_)),
           lists_(arena.take<List>(users_)),
           errors_(arena.take<Complex[kPaths]>(users_)),
@@ -31,16 +32,16 @@ class PooledLists {
             own_[i] = l < qam_.axis[a].count ? kLog2E * nats + Real(qam_.axis[a].planes) : splat(-kExcluded);
         }
         with_users(users_, [&](auto users) {
-            plan_turns<users>(normal, linear, turns_);
+            plan_turns<users>(normal, linear, window_ < qam_.side, turns_);
             walk_lists<users>(best);
         });
     }
 
     // After `walk`.
     void weigh(const Beliefs& beliefs) {
-        if (kWindow < qam_.side) weigh_the_heads(beliefs);
+        if (window_ < qam_.side) weigh_the_heads(beliefs);
         with_users(users_, [&](auto users) { add_up<users>(beliefs); });
-        if (kWindow < qam_.side) add_the_untried(beliefs);
+        if (window_ < qam_.side) add_the_untried(beliefs);
     }
 
   private:
@@ -65,7 +66,7 @@ class PooledLists {
     };
 
     const Qam& qam_;
-    int users_;
+    int window_, users_;  // the first is at most kWindow
     Turn (*turns_)[kPooledUsers];
     List* lists_;
     Complex (*errors_)[kPaths];  // [turn][path] of one list
@@ -79,8 +80,8 @@ class PooledLists {
         Pack errors[2][kWindow], weights[2][kWindow];
         L2BOX_UNROLL
         for (int part = 0; part < 2; ++part) {
-            const int a = 2 * head + part, count = list.windows[part].count = std::min(kWindow, qam_.axis[a].count);
-            const Pack root = axes(&turn.root)[part], edge = axes(&turn.edge)[part], reach = max(edge - (kWindow - 1) * 0.5_r, 0);
+            const int a = 2 * head + part, count = list.windows[part].count = std::min(window_, qam_.axis[a].count);
+            const Pack root = axes(&turn.root)[part], edge = axes(&turn.edge)[part], reach = max(edge - Real(window_ - 1) / 2, 0);
             const Pack first = list.windows[part].first = nearest_whole(clip(root, reach) + reach);
             L2BOX_UNROLL
             for (int i = 0; i < kWindow; ++i) {
@@ -106,8 +107,9 @@ class PooledLists {
     [[gnu::noinline]] Pack take_turn(const Turn& turn, int count, Path* paths) const {
         const Levels levels(turn, own_, qam_.side, users_);
         const Complex root = turn.root;
-        Complex links[Place];
-        std::copy_n(turn.link, Place, links);
+        L2BOX_UNSET(links, Complex[Place]);
+        L2BOX_UNROLL
+        for (int q = 0; q < Place; ++q) links[q] = turn.link[q];
         Complex(*errors)[kPaths] = errors_;
         const Pack plausible = turn.plausible;
         Pack most = splat(-kLargest);
@@ -169,8 +171,10 @@ class PooledLists {
     // In the lanes `where`, `best` gets the leaf of this weight from the list just walked.
     template <int Users>
     L2BOX_INLINE void trace(int head, int count, Pack weight, Mask where, Complex* best) const {
-        Complex own[Users];
-        for (int i = count - 1; i >= 0; --i) {
+        L2BOX_UNSET(own, Complex[Users]);
+        L2BOX_UNROLL
+        for (int p = 0; p < Users; ++p) own[p] = errors_[p][count - 1];
+        for (int i = count - 2; i >= 0; --i) {
             const Pack other = lists_[head].paths[i].weight;
             L2BOX_UNROLL
             for (int p = 0; p < Users; ++p) own[p] = choose(other == weight, errors_[p][i], own[p]);
@@ -194,7 +198,7 @@ class PooledLists {
         for (int head = 0; head < Users; ++head) {
             Window* windows = lists_[head].windows;
             const Path* path = lists_[head].paths;
-            const bool is_whole = kWindow >= qam_.side;
+            const bool is_whole = window_ >= qam_.side;
             Pack* rows = is_whole ? beliefs.weights + 2 * head * qam_.side : windows[0].sums;
             Pack columns[kWindow] = {}, leaves{}, passed{};
             const int across = windows[0].count, up = windows[1].count;
@@ -234,7 +238,7 @@ class PooledLists {
             constexpr int kCount = 1 << planes;
             const Turn& turn = turns_[a / 2][0];
             Window& window = lists_[a / 2].windows[a % 2];
-            const Pack pull = 2 * turn.sharpness * axes(&turn.root)[a % 2], first = window.first;
+            const Pack pull = 2 * turn.sharpness * axes(&turn.root)[a % 2], first = window.first, end = first + Real(window.count);
             const Pack curvature = has_prior_ ? turn.sharpness : turn.sharpness - turn.flatness;
             Pack weights[kCount], top = splat(-kLargest), inside{}, outside{}, *to = beliefs.weights + a * qam_.side;
             L2BOX_UNROLL
@@ -247,7 +251,7 @@ class PooledLists {
             L2BOX_UNROLL
             for (int l = 0; l < kCount; ++l) {
                 const Pack weight = to[l] = exp2(weights[l] - top);
-                const Mask is_inside = (first <= Real(l)) & (first > Real(l - kWindow));
+                const Mask is_inside = (first <= Real(l)) & (end > Real(l));
                 inside = is_inside ? inside + weight : inside;
                 outside = is_inside ? outside : outside + weight;
             }
@@ -267,14 +271,15 @@ class PooledLists {
             const Pack beside = factor * other.outside, all = fma(factor, other.inside, beside), first = own.first;
             if (a % 2 == 0) unseen[a / 2] += own.outside * all + own.inside * beside;
             Pack sums[kTried], *weights = beliefs.weights + a * qam_.side;
-            std::copy_n(own.sums, kTried, sums);
+            L2BOX_UNROLL
+            for (int i = 0; i < kTried; ++i) sums[i] = i < own.count ? own.sums[i] : Pack{};
+            const Pack end = first + Real(own.count);
             L2BOX_UNROLL
             for (int l = 0; l < kCount; ++l) {
-                Pack weight = weights[l] * all;
-                const Pack tried = weights[l] * beside;
+                Pack weight = weights[l] * ((first <= Real(l)) & (end > Real(l)) ? beside : all);
                 L2BOX_UNROLL
                 for (int i = 0; i < kTried; ++i) {
-                    if (i <= l && l - i <= kCount - kTried) weight = first == Real(l - i) ? tried + sums[i] : weight;
+                    if (i <= l && l - i <= std::max(kCount - kFastWindow, 0)) weight = first == Real(l - i) ? weight + sums[i] : weight;
                 }
                 weights[l] = weight;
             }

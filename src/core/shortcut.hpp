@@ -122,7 +122,7 @@ class FoldedList {
         L2BOX_UNROLL
         for (int l = 0; l < kSide; ++l) {
             const Pack point = splat(Real(2 * l + 1 - kSide));
-            owns[0][l] = point * fms(first, point, own.re) - 2 * second;
+            owns[0][l] = fms(second, splat(2 + 8 * kHalf * (kHalf - 1)), point * fms(first, point, own.re));  // with the bounds
             owns[1][l] = point * fms(first, point, own.im);
             pulls_[0][l][0] = fms(coupling.re, point, target.re);
             pulls_[0][l][1] = fms(coupling.im, point, target.im);
@@ -136,11 +136,10 @@ class FoldedList {
         for (int x = 0; x < kSide; ++x) {
             L2BOX_UNROLL
             for (int y = 0; y < kSide; ++y) {
-                const Complex pull = pull_at(x, y);
-                const Pack re = abs(pull.re), im = abs(pull.im);
+                const Pack re = abs(pulls_[0][x][0] + pulls_[1][y][0]), im = abs(pulls_[0][x][1] + pulls_[1][y][1]);
                 Pack saving = fma(re + im, splat(0.5), owns[0][x] + owns[1][y]);
                 L2BOX_UNROLL
-                for (const Pack bound : bounds_) saving += max(re - bound, 0) + max(im - bound, 0);
+                for (const Pack bound : bounds_) saving += max(re, bound) + max(im, bound);
                 most = max(savings_[x][y] = saving, most);
             }
         }
@@ -160,13 +159,17 @@ class FoldedList {
 
     L2BOX_INLINE void find_llrs(Pack noise, Pack* llr) const {
         const Pack precision = kLog2E / noise, top = most_saving * precision;
+        Pack bounds[kHalf - 1];
+        L2BOX_UNROLL
+        for (int i = 0; i + 1 < kHalf; ++i) bounds[i] = bounds_[i] * precision;
         Pack first[2][kSide] = {}, rings[2][kHalf] = {}, signs[2][2] = {};
         for (int x = 0; x < kSide; ++x) {
             Pack row{};
             L2BOX_UNROLL
             for (int y = 0; y < kSide; ++y) {
-                const Complex pull = pull_at(x, y);
-                const Folded folded[] = {fold(pull.re, precision), fold(pull.im, precision)};
+                const Complex pull{fma(pulls_[1][y][0], precision, pulls_[0][x][0] * precision),
+                                   fma(pulls_[1][y][1], precision, pulls_[0][x][1] * precision)};
+                const Folded folded[] = {fold(pull.re, bounds), fold(pull.im, bounds)};
                 const Pack scale = exp2(fma(savings_[x][y], precision, -top));
                 L2BOX_UNROLL
                 for (int part = 0; part < 2; ++part) {
@@ -205,32 +208,28 @@ class FoldedList {
     Pack pulls_[2][kSide][2];  // what the second user saves by a step from -1 to 1, as a sum over the first one's axes
     Pack bounds_[kHalf - 1];   // by how much less it saves by each further step
 
-    L2BOX_INLINE Complex pull_at(int x, int y) const {
-        return {pulls_[0][x][0] + pulls_[1][y][0], pulls_[0][x][1] + pulls_[1][y][1]};
-    }
-
     // The weights of an axis's levels over the best one's, summed by their sizes and by their signs.
     struct Folded {
         Pack rings[kHalf], near, far;
     };
 
-    L2BOX_INLINE Folded fold(Pack pull, Pack precision) const {
+    L2BOX_INLINE static Folded fold(Pack pull, const Pack* bounds) {
         // Each step outwards lowers the weights beyond it, or else those before it.
-        const Pack size = abs(pull);
+        const Pack less = minus_abs(pull);
         Pack inner[kHalf], outer[kHalf];
         outer[0] = inner[kHalf - 1] = splat(1);
         L2BOX_UNROLL
         for (int i = 1; i < kHalf; ++i) {
-            const Pack step = size - bounds_[i - 1], ratio = exp2(abs(step) * -precision);
-            inner[i - 1] = step > 0 ? ratio : splat(1);
-            outer[i] = step > 0 ? splat(1) : ratio;
+            const Pack loss = less + bounds[i - 1], ratio = exp2(minus_abs(loss));
+            inner[i - 1] = loss < 0 ? ratio : splat(1);
+            outer[i] = loss < 0 ? splat(1) : ratio;
             if (i > 1) outer[i] *= outer[i - 1];
         }
         L2BOX_UNROLL
         for (int i = kHalf - 3; i >= 0; --i) inner[i] *= inner[i + 1];
 
         Folded found;
-        Pack mirror = exp2(size * -precision);
+        Pack mirror = exp2(less);
         const Pack further = mirror * mirror;
         L2BOX_UNROLL
         for (int i = 0; i < kHalf; ++i, mirror *= further) {

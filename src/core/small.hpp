@@ -24,7 +24,7 @@ class Small {
           weights_(weights),
           sums_(arena.take<Sums>(plan.is_streamed ? 1 : 0)),
           linear_(arena.take<SmallLinear>(plan.is_small ? 2 : 0)),
-          lists_(arena, qam, plan.window > 0 && !plan.is_streamed),
+          lists_(arena, qam, plan.is_streamed ? 0 : plan.window),
           tree_(arena, call, qam, plan.pooled_paths),
           best_(arena, plan.is_small ? qam.users : 0),
           trial_(arena, plan.pooled_paths > 0 ? qam.users : 0),
@@ -72,7 +72,7 @@ class Small {
             }
             if (is_raised || !is_weighed) lists_.weigh(beliefs_);
             share_the_best(normal);
-            if (!plan_.is_exact && plan_.window < qam_.side && any(unseen_odds_ > kRefinedOdds)) mix_with_refined(normal);
+            if (!plan_.is_exact && kWindow < qam_.side && any(unseen_odds_ > kRefinedOdds)) mix_with_refined(normal);
         }
         qam_.for_axes([&](auto planes, int a) { belief_llrs<planes>(beliefs_.weights + a * qam_.side, llr + qam_.first_bit(a)); });
         for (int bit = 0; normal.has_prior && bit < qam_.users * qam_.bits; ++bit) llr[bit] -= normal.prior[bit];

@@ -58,7 +58,7 @@ struct SmallLinear {
     template <int Users, class Normal>
     L2BOX_INLINE void factorise(const Normal& normal, Pack own_noise) {
         noise = own_noise;
-        Complex left[Users][Users];  // what the earlier users leave of G
+        L2BOX_UNSET(left, Complex[Users][Users]);  // what the earlier users leave of G
         L2BOX_UNROLL
         for (int i = 0; i < Users; ++i) {
             ridge[i] = is_centred ? own_noise : own_noise / variance[i];
@@ -96,7 +96,7 @@ struct SmallLinear {
 
     template <int Users, class Normal>
     L2BOX_INLINE void solve(const Normal& normal) {
-        Complex x[Users];
+        L2BOX_UNSET(x, Complex[Users]);
         Pack unexplained = normal.energy;
         L2BOX_UNROLL
         for (int u = 0; u < Users; ++u) x[u] = normal.target[u];

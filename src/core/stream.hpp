@@ -68,7 +68,7 @@ class Stream {
         Complex* to = equalised;
         Pack* precisions = precision;
         for (int pack = 0; pack < packs; ++pack) {
-            SmallLinear linear;
+            L2BOX_UNSET(linear, SmallLinear);
             linear.is_centred = true;
             linear.factorise<Users>(sums[pack], sums[pack].noise);
             linear.solve<Users>(sums[pack]);
@@ -107,7 +107,7 @@ class Stream {
             for (int i = 0; i < count; ++i) lists[i].walk(own[i], qam_.axis[0].unit);
             for (int i = 0; i < count; ++i) {
                 if (plan_.decides) lists[i].find_best(own[i], qam_.axis[0], best + 2 * (first + i));
-                SmallLinear linear;
+                L2BOX_UNSET(linear, SmallLinear);
                 linear.is_centred = true;
                 linear.factorise<2>(own[i], own[i].noise);
                 own[i].noise = shown_noise<2>(qam_, batch_.antennas, own[i].noise, linear.excess, own[i].energy - lists[i].most_saving);

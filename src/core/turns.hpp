@@ -35,9 +35,10 @@ L2BOX_INLINE Complex of_user(Pack user, const Complex* values) {
 
 // Plans every list: its head comes first, and then always the user of least variance given the earlier ones.
 template <int Users>
-void plan_turns(const NormalEquations& normal, const SmallLinear& linear, Turn (*lists)[kPooledUsers]) {
+void plan_turns(const NormalEquations& normal, const SmallLinear& linear, bool weighs_heads, Turn (*lists)[kPooledUsers]) {
     const Axis* axis = normal.qam.axis;
-    Complex covariance[Users][Users], root[Users], edge[Users];
+    L2BOX_UNSET(covariance, Complex[Users][Users]);
+    Complex root[Users], edge[Users];
     Pack least[Users], flatness[Users];
     L2BOX_UNROLL
     for (int u = 0; u < Users; ++u) {
@@ -56,8 +57,7 @@ void plan_turns(const NormalEquations& normal, const SmallLinear& linear, Turn (
     }
 
     // All the lists take each turn together, since each alone would only wait for its own results.
-    Pack unset[Users][Users][2 * Users];  // which spares clearing them
-    auto* columns = reinterpret_cast<Complex(*)[Users][Users]>(unset);  // [list][turn][user] what each error adds to each estimate
+    L2BOX_UNSET(columns, Complex[Users][Users][Users]);  // [list][turn][user] what each error adds to each estimate
     Pack left[Users][Users], variances[Users][Users];  // [list][user] and [list][turn]
     L2BOX_UNROLL
     for (int p = 0; p < Users; ++p) {
@@ -78,7 +78,7 @@ void plan_turns(const NormalEquations& normal, const SmallLinear& linear, Turn (
             turn.edge = pick(edge);
             turn.sharpness = kLog2E * inverse;
             turn.flatness = pick(flatness);
-            Complex links[Users];
+            L2BOX_UNSET(links, Complex[Users]);
             L2BOX_UNROLL
             for (int q = 0; q < p; ++q) {
                 turn.link[q] = links[q] = pick(columns[head][q]);
@@ -104,7 +104,7 @@ void plan_turns(const NormalEquations& normal, const SmallLinear& linear, Turn (
             turn.curvature = max(turn.sharpness - turn.flatness, kEpsilon * turn.flatness);
             turn.stretch = turn.sharpness / turn.curvature;
             points *= (2 * turn.edge.re + 1) * (2 * turn.edge.im + 1) * (variances[head][p] * turn.flatness * kLn2);
-            if (p > 1 || kWindow < normal.qam.side) lists[head][p - 1].plausible = kLog2E * log_ratio(points, splat(1));
+            if (p > 1 || weighs_heads) lists[head][p - 1].plausible = kLog2E * log_ratio(points, splat(1));
         }
     }
 }

@@ -49,8 +49,9 @@ class Writer {
         if constexpr (sizeof(T) <= 4 && !std::is_same_v<T, Bfloat16>) {
             if (source.lanes == kAllLanes && (run.stride == 1 || sizeof(T) == 4)) {
                 constexpr int kInWord = 4 / sizeof(T);
-                by_words<kInWord>(kInWord % Parts == 0 && offsets.have_step(kInWord / Parts));
-                if constexpr (sizeof(T) == 1) by_words<2>(false);
+                if (run.stride == 1 && offsets.have_step(run.count)) densely<kInWord, 1>();
+                by_words<kInWord>();
+                if constexpr (sizeof(T) == 1) by_words<2>();
             }
         }
         one_by_one();
@@ -90,19 +91,38 @@ class Writer {
         }
     }
 
-    // Packs `AtOnce` numbers into a word of 32 bits for each lane. Where the words are adjacent they are one store.
+    // `AtOnce` numbers as one word of 32 bits for each lane.
     template <int AtOnce>
-    L2BOX_INLINE void by_words(bool are_adjacent) {
+    L2BOX_INLINE Shorts word_at(int pack, int first) const {
+        Shorts word{};
+        L2BOX_UNROLL
+        for (int i = 0; i < AtOnce; ++i) word |= as_word<T>(finished(pack, first + i)) << 8 * sizeof(T) * i;
+        return word;
+    }
+
+    // Where a pack's words lie side by side, and each lane has 1, 2, 4 or 8, whole registers are stored.
+    template <int AtOnce, int Words>
+    L2BOX_INLINE void densely() {
+        if constexpr (kIsSingle && Words <= 8 && !std::is_same_v<T, int32_t>) {
+            if (count_ != Words * AtOnce || done_ > 0) return densely<AtOnce, 2 * Words>();
+            for (int pack = 0; pack < source_.packs; ++pack) {
+                Pack rows[Words];
+                for (int i = 0; i < Words; ++i) rows[i] = Pack(word_at<AtOnce>(pack, AtOnce * i));
+                zip_rows(rows);
+                L2BOX_UNROLL
+                for (int i = 0; i < Words; ++i)
+                    std::memcpy(place_of(pack, 0) + Parts * starts_[0] + i * AtOnce * kLanes, rows + i, sizeof(Pack));
+            }
+            done_ = count_;
+        }
+    }
+
+    template <int AtOnce>
+    L2BOX_INLINE void by_words() {
         for (; done_ + AtOnce <= count_; done_ += AtOnce) {
             for (int pack = 0; pack < source_.packs; ++pack) {
-                Shorts word{};
-                L2BOX_UNROLL
-                for (int i = 0; i < AtOnce; ++i) word |= as_word<T>(finished(pack, done_ + i)) << 8 * sizeof(T) * i;
+                const Shorts word = word_at<AtOnce>(pack, done_);
                 T* to = place_of(pack, done_);
-                if (are_adjacent) {
-                    std::memcpy(to + Parts * starts_[0], &word, sizeof word);
-                    continue;
-                }
                 int32_t words[kLanes];
                 std::memcpy(words, &word, sizeof word);
                 keep_in_memory(words);

@@ -32,6 +32,7 @@ CHANCE_DEVIATIONS = 1.5  # by which a misfit may exceed its mean: a right n0 the
 # The plans of `general`. Each is a choice of budget.
 POOLED_USERS = 4  # up to here each user heads a list of its own
 WINDOW = 4  # the levels that such a list tries on each axis, which are all those of 16-QAM
+FAST_WINDOW = 3  # the same for three or four users at the effort "fast"
 EXACT_SIDE = 8  # up to 64-QAM, the lists of two users try every level unless the effort is "fast"
 REFINED_ODDS = 0.05  # of what those lists left unseen. Below these, they do without the refined estimate.
 FEW_USERS = 16  # up to here the search needs no help from the layers
