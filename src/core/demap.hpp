@@ -7,6 +7,12 @@ namespace l2box::L2BOX_VARIANT {
 
 constexpr Real kListLimit = 69.0775528_r;  // the LLR that kLeastBelief stands for
 
+// From the weights of a bit's two values. It ends at kListLimit.
+L2BOX_INLINE Pack limited_llr(Pack one, Pack zero) {
+    const Pack floor = fma(one + zero, splat(kLeastBelief), splat(kTiny));
+    return log_ratio(one + floor, zero + floor);
+}
+
 // The LLR of one bit, with each side scaled by its own largest weight.
 template <int Planes>
 L2BOX_INLINE Pack bit_llr(const Pack* logits, int plane) {
@@ -37,7 +43,10 @@ L2BOX_INLINE Pack certain_llr(int plane, Pack level, Pack offset, Pack curvature
 template <int Planes>
 L2BOX_INLINE void demap_axis(const Axis& axis, Pack equalised, Pack precision, bool is_unlimited, Pack* llr) {
     if constexpr (Planes == 1) {
-        llr[0] = clip(equalised * precision * (-4 * axis.unit), is_unlimited ? kMaxLlr : kListLimit);
+        const Pack own = clip(equalised * precision * (-4 * axis.unit), kMaxLlr), size = abs(own);
+        constexpr Real kNegligible = kIsSingle ? 20 : 36;  // so far from kListLimit, the limit changes no digit
+        const Mask is_limited = is_unlimited ? Mask{} : size > kListLimit - kNegligible;
+        llr[0] = any(is_limited) ? (is_limited ? with_sign(limited_llr(splat(1), exp(-size)), own) : own) : own;
     } else if constexpr (Planes > 1) {
         constexpr int kHalf = 1 << (Planes - 1);
         constexpr Real kFloor = kIsSingle ? kLeastBelief : kTiny;
@@ -62,10 +71,8 @@ L2BOX_INLINE void demap_axis(const Axis& axis, Pack equalised, Pack precision, b
         L2BOX_UNROLL
         for (int plane = 0; plane < Planes; ++plane) {
             const Pack zero = sums[plane][0], one = sums[plane][1];
-            Pack own = log_ratio(max(one, kFloor), plane == 0 ? zero : max(zero, kFloor));
-            if (!is_unlimited) {
-                own = clip(own, splat(kListLimit));
-            } else if (const Mask is_certain = min(zero, one) < kFloor; any(is_certain)) {
+            Pack own = is_unlimited ? log_ratio(max(one, kFloor), max(zero, kFloor)) : limited_llr(one, zero);
+            if (const Mask is_certain = min(zero, one) < kFloor; is_unlimited && any(is_certain)) {
                 const Pack certain = certain_llr<Planes>(plane, ring + Real(kHalf), offset, curvature, max(zero, one));
                 own = is_certain ? with_sign(min(certain, kMaxLlr), own) : own;
             }
@@ -119,8 +126,6 @@ inline void demap(const Qam& qam, const Complex* equalised, const Pack* precisio
     });
 }
 
-L2BOX_INLINE Pack limited_llr(Pack one, Pack zero) { return clip(log_ratio(one, zero), splat(kListLimit)); }
-
 // The LLRs of an axis's bits, from the weights of its levels. They go to every other place of `llr`.
 template <int Planes>
 L2BOX_INLINE void belief_llrs(const Pack* weights, Pack* llr) {
@@ -128,7 +133,7 @@ L2BOX_INLINE void belief_llrs(const Pack* weights, Pack* llr) {
     for (int plane = 0; plane < Planes; ++plane) {
         Pack sum[2];
         by_bit<Planes>(
-            weights, plane, splat(kTiny), [](Pack x, Pack y) { return x + y; }, sum);
+            weights, plane, -Pack{}, [](Pack x, Pack y) { return x + y; }, sum);  // adding -0 costs nothing
         llr[2 * plane] = limited_llr(sum[1], sum[0]);
     }
 }

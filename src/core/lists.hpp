@@ -17,18 +17,8 @@ struct Beliefs {
 
     // Extrinsic LLRs [users][bits]. The prior may be null.
     void llrs(const Pack* prior, Pack* llr) const {
-        qam.for_axes([&](auto planes, int a) {
-            constexpr int kPlanes = planes;
-            L2BOX_UNROLL
-            for (int plane = 0; plane < kPlanes; ++plane) {
-                Pack sum[2];
-                by_bit<kPlanes>(
-                    weights + a * qam.side, plane, Pack{}, [](Pack x, Pack y) { return x + y; }, sum);
-                const Pack floor = kLeastBelief * (sum[0] + sum[1]);
-                const int bit = qam.first_bit(a) + 2 * plane;
-                llr[bit] = log((sum[1] + floor) / (sum[0] + floor)) - (prior == nullptr ? Pack{} : prior[bit]);
-            }
-        });
+        qam.for_axes([&](auto planes, int a) { belief_llrs<planes>(weights + a * qam.side, llr + qam.first_bit(a)); });
+        for (int bit = 0; prior != nullptr && bit < qam.users * qam.bits; ++bit) llr[bit] -= prior[bit];
     }
 };
 

@@ -3,6 +3,7 @@
 
 #include "blend.hpp"
 #include "gate.hpp"
+#include "noise.hpp"
 #include "refine.hpp"
 #include "small.hpp"
 #include "stages.hpp"
@@ -34,14 +35,14 @@ class Pipeline {
           is_dense_(call.batch.eigenvectors.data && call.batch.eigenvectors.type == kOwnType &&
                     call.batch.noise_kind == L2BOX_N0),
           layers_(arena, call, qam, plan.has_layers, is_dense_),
-          linear_(arena, model_.kind == Kind::kMmse || plan.searches || wants_variance() ? qam.users : 0),
-          refined_(arena, decides_by_refining() || (plan.searches && plan.is_soft) ? qam.users : 0),
+          linear_(arena, model_.kind == Kind::kMmse || plan.searches || plan.is_soft || model_.by_precision || wants_variance() ? qam.users : 0),
+          refined_(arena, plan.searches ? qam.users : 0),
           small_(arena, call, plan, qam, weights_),
           narrow_(arena, qam, plan.is_narrow),
           wide_(arena, call, qam, plan, is_dense_),
           leaf_(arena, qam.users),
           beliefs_(arena, qam),
-          blend_(arena, qam, plan.searches && plan.is_soft) {}
+          blend_(arena, qam, plan.searches || (plan.has_layers && plan.is_soft)) {}
 
     void start() {
         qam.set_orders(call_.batch.bits_per_symbol);
@@ -57,24 +58,24 @@ class Pipeline {
     // All that depends on the channels alone, once `problem` has them.
     void prepare_channels(const Places& channels) {
         const bool needs_gram = !is_dense_ || plan.is_soft || plan.searches || model_.guard || model_.branches > 1 ||
-                                !plan.has_layers || wants_variance();
+                                !plan.has_layers || model_.by_precision || wants_variance();
         if (plan.is_small) problem.small_gram(normal.gram);
         if (needs_gram && !plan.is_small) gram_of(problem.h, normal.size, normal.antennas, false, normal.gram);
         if (plan.has_layers && is_dense_) read_factors(channels);
-        if (plan.has_layers) layers_.prepare(normal.gram, problem.energies);
+        if (plan.has_layers) layers_.prepare(normal.gram, problem.energies, linear_);
         if (plan.searches && !plan.is_small) evidence_.take_channel(normal);
         is_factorised_ = false;
     }
 
-    // Whether the stated noise decides the precision. The layers alone do not use it.
+    // Whether the stated noise decides the precision. The layers' estimate does not use it.
     bool heeds_noise() const {
-        return call_.batch.noise.data != nullptr && (!plan.has_layers || plan.searches || model_.guard || wants_variance());
+        return call_.batch.noise.data != nullptr && (!plan.has_layers || plan.searches || model_.guard || plan.is_soft || wants_variance());
     }
 
     // Detects the `wanted` lanes of `normal`. Returns those that turn out to need double precision.
     Mask run(Mask wanted) {
         if (plan.is_small) return run_small(wanted);
-        std::fill_n(llr, plan.is_soft ? qam.users * qam.bits : 0, Pack{});
+        std::fill_n(llr, plan.is_soft || plan.searches ? qam.users * qam.bits : 0, Pack{});
         answer.paths = answer.layers = answer.nodes = answer.restarts = Pack{};
         if (normal.has_prior) normal.weigh_levels();
         if (model_.kind == Kind::kMmse || wants_variance()) equalise(true);
@@ -87,13 +88,13 @@ class Pipeline {
 
         const Mask delicate = plan.has_layers ? run_layers() : Mask{};
         if (!plan.searches) {
-            if (plan.is_soft) layers_.read_out(normal, llr);
+            if (plan.is_soft) hedged_read_out();
             return delicate;
         }
-        equalise(plan.is_soft || (plan.is_few && model_.kind == Kind::kLayers));
+        prepare_search(wanted & ~delicate);
         find_start();
         search_the_doubtful(wanted & ~delicate);
-        if (plan.is_soft) read_out();
+        if (needs_llr_) read_out();
         decide();
         return delicate;
     }
@@ -125,15 +126,14 @@ class Pipeline {
     Beliefs beliefs_;
     Evidence evidence_;
     Blend blend_;
-    bool is_factorised_ = false, is_weighed_ = false;
+    bool is_factorised_ = false, is_inverted_ = false, is_weighed_ = false, needs_llr_ = false;
+    Mask by_bit_{};  // the lanes whose decisions are the signs of their LLRs
     Pack factorised_noise_{};
 
     // With few users and no search, the refined estimate gives the decisions too.
-    bool decides_by_refining() const { return plan.searches && plan.is_few && plan.paths == 0 && !plan.is_small; }
-    bool is_learned() const {
-        return plan.searches && plan.is_soft && model_.blends && !plan.is_exhaustive;
-    }
-
+    bool decides_by_refining() const { return plan.searches && plan.is_few && plan.paths == 0; }
+    bool is_learned() const { return model_.blends && !plan.is_exhaustive; }
+    bool keeps_list() const { return needs_llr_ || plan.is_bitwise; }
     int most_packs() const { return plan.is_streamed ? kPacksAtOnce : 1; }
     bool wants_variance() const { return call_.batch.variance.data != nullptr; }
 
@@ -191,6 +191,7 @@ class Pipeline {
         if (!is_factorised_ || normal.has_prior || any(normal.noise != factorised_noise_)) {
             linear_.follow_prior(normal, plan.searches);
             linear_.factorise(normal.gram, normal.noise);
+            is_inverted_ = whole;
             if (whole) linear_.invert(normal.noise);
             if (plan.searches) evidence_.take_factors(normal, linear_);
             if (plan.is_narrow) narrow_.prepare(normal, linear_);
@@ -199,6 +200,24 @@ class Pipeline {
         }
         linear_.fit(normal);
         if (whole) linear_.unbiased_estimate();
+    }
+
+    // The linear estimate, at a noise that y does not refute, and the lanes that will be decided bit by bit.
+    void prepare_search(Mask wanted) {
+        const bool is_general = model_.kind == Kind::kLayers, whole = plan.is_soft || (plan.is_few && is_general);
+        equalise(whole);
+        const Mask refuted = is_general ? wanted & is_refuted(normal, linear_) : Mask{};
+        if (any(refuted)) {
+            raise_noise(normal, refuted, refined_);
+            equalise(whole);
+        }
+        const Mask is_crowded = evidence_.capacity < kLn2 * Real(plan.bits);
+        by_bit_ = !is_general ? Mask{} : plan.paths > 0 ? wanted & (is_crowded | refuted) : wanted;
+        needs_llr_ = plan.is_soft || any(by_bit_);
+        if (whole || !needs_llr_) return;
+        if (!is_inverted_) linear_.invert(normal.noise);
+        is_inverted_ = true;
+        linear_.unbiased_estimate();
     }
 
     // The first answer: the narrow search's, the layers', or a linear estimate's.
@@ -210,7 +229,7 @@ class Pipeline {
             std::copy_n(decides_by_refining() ? refined_.equalised : linear_.equalised, qam.users, estimate);
         }
         if (plan.is_narrow) {
-            narrow_.search(linear_, plan.keeps_list ? kNarrowPaths : 1);
+            narrow_.search(linear_, keeps_list() ? kNarrowPaths : 1);
             std::copy_n(narrow_.leaves[0], qam.users, best.symbols);
             answer.pruned_odds = narrow_.pruned_odds;
             answer.paths = splat(kNarrowPaths);
@@ -231,7 +250,7 @@ class Pipeline {
         }
         evidence_.take_vector(normal, plan.has_layers ? &layers_ : nullptr);
         is_weighed_ = false;
-        if (!plan.keeps_list) return;
+        if (!keeps_list()) return;
         beliefs_.clear();
         add_candidate(normal, best, splat(1), normal.noisier(best.residual), beliefs_);
         const Pack limit = kMargin * normal.noisier(best.residual) / normal.noise;
@@ -257,10 +276,12 @@ class Pipeline {
                 const double cost =
                     call_.effort.price * (purpose == kFirst ? kNarrowPaths : plan.paths_at(turn) + layers);
                 doubtful &= expected_gain(weights_, evidence(), purpose) > static_cast<Real>(std::log(cost));
+                doubtful &= evidence().spare >= -kMargin;
             }
             if (!any(doubtful)) return;
             for (int lane = 0; lane < kLanes && !call_.is_cancelled(); ++lane) {
-                if (doubtful[lane]) wide_.run(problem, normal, linear_, layers_, lane, turn, answer, beliefs_);
+                if (doubtful[lane])
+                    wide_.run(problem, normal, linear_, layers_, lane, turn, keeps_list(), answer, beliefs_);
             }
             is_weighed_ = false;
         }
@@ -274,12 +295,27 @@ class Pipeline {
         demap(qam, refined_.equalised, refined_.precision, normal.prior_or_null(), blend_.sources[kRefined]);
     }
 
+    // The LLRs of the layers alone, with LMMSE's where their answer may be wrong. See admm/readout.py.
+    void hedged_read_out() {
+        Pack *own = blend_.sources[kLayers], *safe = blend_.sources[kLinear];
+        equalise(true);
+        demap(qam, linear_.equalised, linear_.precision, nullptr, safe);
+        layers_.read_out(normal, own);
+        for (int bit = 0; bit < qam.users * qam.bits; ++bit)
+            own[bit] = abs(own[bit]) > abs(safe[bit]) ? own[bit] : safe[bit];
+        layers_.decided.measure(normal);
+        Pack odds = (layers_.decided.residual - linear_.residual) / normal.noise - linear_.capacity();
+        for (int u = 0; u < qam.users; ++u) odds += 2 * kLn2 * Real(qam.axis[2 * u].planes);
+        with_fallback(own, safe, odds, qam, llr);
+    }
+
     void read_out() {
         const Pack* prior = normal.prior_or_null();
         beliefs_.llrs(prior, blend_.sources[kList]);
         if (!model_.blends || (plan.is_few && plan.paths > 0)) {
-            const Pack odds =
-                evidence_.dropped_odds(qam, plan.paths > 0 ? answer.pruned_odds : evidence().pruned_odds, answer.paths);
+            const Pack pruned_odds = plan.paths > 0 ? answer.pruned_odds : evidence().pruned_odds;
+            const bool is_guided = plan.has_layers && !plan.is_few;
+            const Pack odds = is_guided ? -evidence().lead : evidence_.dropped_odds(qam, pruned_odds, answer.paths);
             if (any(odds > -kMargin)) estimate_again();
             return with_fallback(blend_.sources[kList], blend_.sources[kRefined], odds, qam, llr);
         }
@@ -298,6 +334,8 @@ class Pipeline {
             const Pack likelier = qam.axis[a].point(only(weights[1] >= weights[0], splat(Real(qam.axis[a].count - 1))));
             axes(decisions)[a] = answer.paths > 0 ? likelier : axes(decisions)[a];
         }
+        for (int a = 0; any(by_bit_) && a < 2 * qam.users; ++a)
+            axes(decisions)[a] = by_bit_ ? point_of_signs(qam, a, llr, normal.prior_or_null()) : axes(decisions)[a];
         const bool has_start = model_.kind == Kind::kLayers;
         if (has_start) qam.slice(estimate, leaf_.symbols);
         const Mask is_changed = has_start ? qam.differ(leaf_.symbols, decisions) : ~Mask{};

@@ -10,7 +10,7 @@ struct Plan {
     bool is_soft;
     bool searches;  // whether anything follows the layers
     bool is_few, is_exhaustive = false;
-    bool has_layers, is_narrow = false, is_bitwise = false, keeps_list = false;
+    bool has_layers, is_narrow = false, is_bitwise = false;
     int bits = 0;   // of one vector
     int paths = 0;  // of the first wide search, or 0 for none
     int restarts = 0;
@@ -37,7 +37,6 @@ struct Plan {
         paths = call.effort.paths;
         is_narrow = model.kind == Kind::kLayers && is_few && paths >= kNarrowPaths && !is_exhaustive;
         is_bitwise = model.blends && model.planes == 1;
-        keeps_list = is_soft || is_bitwise;
         if (paths > 0 && !is_exhaustive)
             restarts = is_few ? std::min(call.effort.restarts, kFewRestarts) : call.effort.restarts;
         users_ = batch.users;
@@ -53,8 +52,9 @@ struct Plan {
     bool plan_pooled(const Call& call) {
         const int users = call.batch.users, side = 1 << call.model.planes;
         const bool is_fast = call.effort.paths == 0;
-        const int width = users == 2 && !is_fast && side <= kExactSide ? side : std::min(side, users > 2 && is_fast ? kFastWindow : kWindow);
-        is_exact = users == 1 || (users == 2 && width == side);
+        const bool is_whole = users == 1 || (users == 2 && !is_fast && side <= kExactSide);
+        const int width = is_whole ? side : std::min(side, users > 2 && is_fast ? kFastWindow : kWindow);
+        is_exact = users <= 2 && width == side;
         is_small = users <= call.batch.antennas || is_exact || is_fast;
         const bool is_folded = side >= 4 && bits == 2 * call.model.bits;
         is_streamed = is_exact && call.batch.prior.data == nullptr && (users == 1 || is_folded);

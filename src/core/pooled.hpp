@@ -31,7 +31,7 @@ class PooledLists {
             const Pack nats = normal.log_prior[i] + away * away / linear.variance[a / 2];
             own_[i] = l < qam_.axis[a].count ? kLog2E * nats + Real(qam_.axis[a].planes) : splat(-kExcluded);
         }
-        with_users(users_, [&](auto users) {
+        with_users<2>(users_, [&](auto users) {
             plan_turns<users>(normal, linear, window_ < qam_.side, turns_);
             walk_lists<users>(best);
         });
@@ -40,7 +40,7 @@ class PooledLists {
     // After `walk`.
     void weigh(const Beliefs& beliefs) {
         if (window_ < qam_.side) weigh_the_heads(beliefs);
-        with_users(users_, [&](auto users) { add_up<users>(beliefs); });
+        with_users<2>(users_, [&](auto users) { add_up<users>(beliefs); });
         if (window_ < qam_.side) add_the_untried(beliefs);
     }
 
@@ -135,23 +135,14 @@ class PooledLists {
     // The turns of a list from this one on. Returns its best leaf's weight.
     template <int Users, int Place = 1>
     L2BOX_INLINE Pack take_turns(const Turn* turns, int count, Path* paths) {
-        if constexpr (Users == 1) {
-            Pack most = splat(-kLargest);
-            for (Path* path = paths; path < paths + count; ++path) {
-                path->gaps[0] = path->gaps[1] = splat(-kExcluded);
-                most = max(path->weight, most);
-            }
-            return most;
-        } else {
-            constexpr bool kIsLast = Place + 1 == Users;
-            const Pack most = has_prior_ ? take_turn<Place, kIsLast, PriorLevels>(turns[Place], count, paths)
-                                         : take_turn<Place, kIsLast, EqualLevels>(turns[Place], count, paths);
-            if constexpr (kIsLast) return most;
-            else {
-                unit = max(most, unit);
-                return take_turns<Users, Place + 1>(turns, count, paths);
-            }
+        constexpr bool kIsLast = Place + 1 == Users;
+        const Pack most = has_prior_ ? take_turn<Place, kIsLast, PriorLevels>(turns[Place], count, paths)
+                                     : take_turn<Place, kIsLast, EqualLevels>(turns[Place], count, paths);
+        if constexpr (!kIsLast) {
+            unit = max(most, unit);
+            return take_turns<Users, Place + 1>(turns, count, paths);
         }
+        return most;
     }
 
     template <int Users>

@@ -191,10 +191,10 @@ class FoldedList {
         for (int part = 0; part < 2; ++part) {
             belief_llrs<Planes>(first[part], llr + part);
             Pack* second = llr + 2 * Planes + part;
-            second[0] = limited_llr(signs[part][1] + kTiny, signs[part][0] + kTiny);
+            second[0] = limited_llr(signs[part][1], signs[part][0]);
             L2BOX_UNROLL
             for (int plane = 1; plane < Planes; ++plane) {
-                Pack sum[] = {splat(kTiny), splat(kTiny)};
+                Pack sum[] = {-Pack{}, -Pack{}};
                 L2BOX_UNROLL
                 for (int i = 0; i < kHalf; ++i) sum[label(Planes, kHalf + i, plane)] += rings[part][i];
                 second[2 * plane] = limited_llr(sum[1], sum[0]);

@@ -24,7 +24,7 @@ class Small {
           weights_(weights),
           sums_(arena.take<Sums>(plan.is_streamed ? 1 : 0)),
           linear_(arena.take<SmallLinear>(plan.is_small ? 2 : 0)),
-          lists_(arena, qam, plan.is_streamed ? 0 : plan.window),
+          lists_(arena, qam, plan.is_exact ? 0 : plan.window),
           tree_(arena, call, qam, plan.pooled_paths),
           best_(arena, plan.is_small ? qam.users : 0),
           trial_(arena, plan.pooled_paths > 0 ? qam.users : 0),
@@ -58,7 +58,9 @@ class Small {
     // Otherwise this gives them. For `general` it raises the noise of `normal`, and adds to the `nodes` visited.
     void find_llrs(NormalEquations& normal, Mask wanted, Pack* llr, Pack& nodes) {
         if (!plan_.searches) return demap(qam_, equalised, precision, normal.prior, llr);
-        if (qam_.users == 2 && plan_.is_exact) {
+        if (qam_.users == 1) {
+            search_alone(normal);
+        } else if (plan_.is_exact) {
             with_planes<1>(qam_.planes, [&](auto planes) {
                 if constexpr (1 << planes <= kExactSide) search_one_list<planes>(normal);
             });
@@ -72,16 +74,15 @@ class Small {
             }
             if (is_raised || !is_weighed) lists_.weigh(beliefs_);
             share_the_best(normal);
-            if (!plan_.is_exact && kWindow < qam_.side && any(unseen_odds_ > kRefinedOdds)) mix_with_refined(normal);
+            if (kWindow < qam_.side && any(unseen_ > kUnseenShare)) mix_with_refined(normal);
         }
-        qam_.for_axes([&](auto planes, int a) { belief_llrs<planes>(beliefs_.weights + a * qam_.side, llr + qam_.first_bit(a)); });
-        for (int bit = 0; normal.has_prior && bit < qam_.users * qam_.bits; ++bit) llr[bit] -= normal.prior[bit];
+        beliefs_.llrs(normal.prior_or_null(), llr);
     }
 
     // The best leaf has the fewest wrong symbols where it stands out. Elsewhere each bit is decided alone.
     void decide(const NormalEquations& normal, const Pack* llr, Complex* symbols) const {
         if (plan_.is_exact) linear_->estimate(normal, normal.noise);
-        const Mask stands_out = qam_.planes > 1 ? (spare() > 0) & (plan_.is_exact ? ~Mask{} : unseen_odds_ < 1) : Mask{};
+        const Mask stands_out = qam_.planes > 1 ? (spare() > 0) & (unseen_ < 0.5_r) : Mask{};
         for (int a = 0; a < 2 * qam_.users; ++a) {
             axes(symbols)[a] = stands_out ? axes(best_.symbols)[a] : point_of_signs(qam_, a, llr, normal.prior_or_null());
         }
@@ -99,7 +100,7 @@ class Small {
     Candidate best_, trial_;
     Beliefs beliefs_;
     Pack* changed_;       // as the beliefs
-    Pack unseen_odds_{};  // themselves, and not their logarithm
+    Pack unseen_{};  // the least share that any list left so
 
     // The nats that the channel could carry beyond the bits that were sent.
     Pack spare() const { return linear_->capacity(qam_.users) - kLn2 * Real(plan_.bits); }
@@ -112,6 +113,22 @@ class Small {
             normal.noise = shown_noise<users>(qam_, normal.antennas, stated, linear_->excess, residual);
         });
         return any(normal.noise > stated);
+    }
+
+    // One user, with a prior: its axes are independent.
+    void search_alone(NormalEquations& normal) const {
+        for (int pass = 0; pass < 2; ++pass) {
+            const Pack sharpness = 1 / normal.noise;
+            qam_.for_axes([&](auto planes, int a) {
+                Pack logits[1 << planes], top, point{};
+                normal.moves(a, Pack{}, axes(normal.target)[a], sharpness, logits);
+                exponentiate(logits, top);
+                for (int l = 0; l < 1 << planes; ++l) point = logits[l] == 1 ? splat(qam_.axis[a].point(l)) : point;
+                if (pass == 0) axes(best_.symbols)[a] = point;
+                std::copy_n(logits, 1 << planes, beliefs_.weights + a * qam_.side);
+            });
+            if (pass > 0 || !raise_noise(normal)) return;
+        }
     }
 
     template <int Planes>
@@ -156,7 +173,7 @@ class Small {
         return true;
     }
 
-    // Every list gets the best leaf, and each change to one of its users. It also finds the odds of what stays unseen.
+    // Every list gets the best leaf, and each change to one of its users. It also finds the share that stays unseen.
     void share_the_best(const NormalEquations& normal) {
         const Pack sharpness = 1 / normal.noise;
         Pack own[2 * kPooledUsers], totals[2 * kPooledUsers];
@@ -190,16 +207,17 @@ class Small {
                 const Pack factor = shared * totals[a ^ 1], *changed = changed_ + a * qam_.side;
                 for (int l = 0, count = qam_.axis[a].count; l < count; ++l) weights[l] = max(weights[l] * kept, changed[l] * factor);
             }
-            least = min(lists_.unseen[u] * listed / max(max(lists_.seen[u] * listed, best), kTiny), least);
+            const Pack unseen = lists_.unseen[u] * listed;
+            least = min(unseen / max(unseen + max(lists_.seen[u] * listed, best), kTiny), least);
         }
-        unseen_odds_ = least;
+        unseen_ = least;
     }
 
     // LMMSE does not know where a constellation ends, so the refined estimate stands in for what the lists left unseen.
     void mix_with_refined(const NormalEquations& normal) const {
         SmallLinear& refined = linear_[1];
         refine(normal, linear_[0], normal.noise, weights_, refined);
-        const Pack odds = min(unseen_odds_ - kRefinedOdds, 1 / kEpsilon);
+        const Pack mixed = unseen_ - kUnseenShare;
         qam_.for_axes([&](auto planes, int a) {
             constexpr int kCount = 1 << planes;
             Pack logits[kCount], top, total{}, *weights = beliefs_.weights + a * qam_.side;
@@ -209,9 +227,9 @@ class Small {
                 if (normal.has_prior) logits[l] += normal.log_prior[a * qam_.side + l];
                 total += weights[l];
             }
-            const Pack share = odds / exponentiate(logits, top), scale = 1 / total;
+            const Pack share = mixed / exponentiate(logits, top), scale = (1 - mixed) / max(total, kTiny);
             L2BOX_UNROLL
-            for (int l = 0; l < kCount; ++l) weights[l] = odds > 0 ? fma(logits[l], share, weights[l] * scale) : weights[l];
+            for (int l = 0; l < kCount; ++l) weights[l] = mixed > 0 ? fma(logits[l], share, weights[l] * scale) : weights[l];
         });
     }
 };

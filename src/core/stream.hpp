@@ -38,7 +38,7 @@ class Stream {
           qam_(qam) {
         with_type(batch_.llr, [&](auto* data) {
             const double limit = limit_of<std::remove_pointer_t<decltype(data)>>(batch_.llr);
-            is_unlimited_ = limit > kListLimit * std::abs(scale_of(batch_.llr));
+            is_unlimited_ = qam.planes == 1 || limit > kListLimit / 2 * std::abs(scale_of(batch_.llr));
         });
     }
 
@@ -61,7 +61,7 @@ class Stream {
     const l2box_batch& batch_;
     const Plan& plan_;
     const Qam& qam_;
-    bool is_unlimited_ = true;  // whether the output shows LLRs beyond kListLimit
+    bool is_unlimited_ = true;  // unless the output's own limit hides kListLimit, which saves time
 
     template <int Users>
     [[gnu::noinline]] void equalise(const Sums* sums, int packs) const {

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from l2box import constants
 from l2box.general.evidence import Answer, Evidence, Scene, weigh
+from l2box.general.noise import is_refuted, with_credible_noise
 from l2box.general.searcher import Round
 from l2box.problem import Detection, Problem, Work
 from l2box.search import tree
 from l2box.search.equations import NormalEquations
-from l2box.search.linear import equalise
-from l2box.search.lists import dropped_odds, list_llrs, with_fallback
-from l2box.search.pooled import noise_factor, pooled_llrs, walk_lists
+from l2box.search.linear import Linear, equalise, with_fallback
+from l2box.search.lists import belief_llrs, dropped_odds, list_llrs
+from l2box.search.pooled import pool, shown_noise, walk_lists
 
 # What "best" multiplies the paths and the restarts by, and divides the price by. Each is a choice of budget.
 BEST_PATHS, BEST_RESTARTS, BEST_DISCOUNT = 8, 3, 100
@@ -55,26 +55,43 @@ class Plan:
 
     def __init__(self, model: Any, effort: Effort, antennas: int, users: int) -> None:
         self.model, self.qam, self.effort, self.antennas, self.users = model, model.qam, effort, antennas, users
+        self.bits = int(self.qam.used(users).sum())
         # At the low SNRs where QPSK works, the likeliest vector has more wrong symbols than even MMSE's answer.
         self.is_bitwise = model.is_learned and self.qam.planes == 1
 
     def run(self, problem: Problem, soft: bool) -> Detection:
-        scene = self.scene(problem, soft)
-        start = self.start(scene)
-        answer = self.first_answer(scene, start, soft)
+        scene = self.scene(problem)
+        start, by_bit = self.start(scene), self.decides_by_bit(scene)
+        needs_llr = soft or bool(by_bit.any())
+        answer = self.first_answer(scene, start, needs_llr)
         in_doubt = torch.ones_like(answer.paths, dtype=torch.bool)
         for search in self.rounds():
             if search.gate:
                 in_doubt = in_doubt & self.model.gate(self.evidence(scene, answer), search)
             answer = self.model.searcher(scene, answer, search, in_doubt)
-        llr = self.read_out(scene, answer) if soft else None
-        return Detection(self.estimate(scene, start, answer), llr, work=answer.work)
+        symbols, llr = self.decisions(scene, answer), None
+        if needs_llr:
+            llr = self.read_out(scene, answer)
+            symbols = self.likelier_bits(scene, llr).where(by_bit[..., None], symbols)
+        return Detection(self.estimate(scene, start, symbols), llr, work=answer.work)
 
-    def scene(self, problem: Problem, soft: bool) -> Scene:
+    def scene(self, problem: Problem) -> Scene:
         """Run the layers where they pay, and the linear estimate."""
-        normal, unfolded = NormalEquations.of(problem, self.qam, constants.MAX_PRIOR), self.model.unfolded
-        layers = unfolded.run(problem, soft=soft and self.model.is_learned) if self.runs_layers() else None
-        return Scene(problem, normal, equalise(normal, tree.prior_gaussians(normal)), layers)
+        normal = NormalEquations.of(problem, self.qam, constants.MAX_PRIOR)
+        layers = self.model.unfolded.run(problem, soft=False) if self.runs_layers() else None
+        linear = equalise(normal, tree.prior_gaussians(normal))
+        return Scene(problem, *self.believed(normal, linear), layers, is_refuted(linear.misfit, self.antennas))
+
+    def believed(self, normal: NormalEquations, linear: Linear) -> tuple[NormalEquations, Linear]:
+        return with_credible_noise(normal, linear)
+
+    def decides_by_bit(self, scene: Scene) -> Tensor:
+        """(C, M) where the signs of the LLRs make fewer errors than the best vector that will be found.
+
+        That is so without a search, and where many vectors fit about as well: if the channel cannot carry the bits,
+        or if the noise is not known.
+        """
+        return (scene.linear.capacity < math.log(2) * self.bits) | scene.is_refuted | (not self.effort.paths)
 
     def runs_layers(self) -> bool:
         return not self.model.skip_layers
@@ -110,25 +127,32 @@ class Plan:
         else:
             refined = equalise(normal.noisier(misfit), linear.gaussians).llr(normal)
         if not self.blends():
-            return with_fallback(answer.llr, refined, dropped_odds(normal, linear, evidence.pruned_odds, answer.paths))
-        layers = torch.zeros_like(refined) if scene.layers is None else scene.layers.llr
-        used_bits = int(self.qam.used(self.users).sum())
-        return model.blend([answer.llr, refined, layers, linear.llr(normal)], evidence.features, used_bits)
+            return with_fallback(answer.llr, refined, self.dropped_odds(scene, answer, evidence))
+        layers = torch.zeros_like(refined)
+        if scene.layers is not None:
+            layers = model.unfolded.readout(self.qam, scene.layers.estimate, scene.problem._replace(n0=normal.noise))
+        return model.blend([answer.llr, refined, layers, linear.llr(normal)], evidence.features, self.bits)
+
+    def dropped_odds(self, scene: Scene, answer: Answer, evidence: Evidence) -> Tensor:
+        """(C, M) the log-odds that the truth is in no list."""
+        return dropped_odds(scene.normal, scene.linear, evidence.pruned_odds, answer.paths)
 
     def blends(self) -> bool:
         return self.model.is_learned
 
-    def estimate(self, scene: Scene, start: Tensor, answer: Answer) -> Tensor:
-        """The start where the searches agree with it, and otherwise their decisions."""
-        symbols = self.decisions(scene, answer)
+    def estimate(self, scene: Scene, start: Tensor, symbols: Tensor) -> Tensor:
+        """The start where the decisions agree with it, and otherwise those."""
         agrees = self.qam.differences(self.qam.slice(start.detach()), symbols) == 0
         return start.where(agrees[..., None], symbols)
 
     def decisions(self, scene: Scene, answer: Answer) -> Tensor:
         if not self.is_bitwise:
             return answer.symbols
-        posterior = answer.llr if scene.normal.prior is None else answer.llr + scene.normal.prior
-        return self.qam.modulate(posterior > 0, answer.symbols.dtype).where(answer.paths[..., None] > 0, answer.symbols)
+        return self.likelier_bits(scene, answer.llr).where(answer.paths[..., None] > 0, answer.symbols)
+
+    def likelier_bits(self, scene: Scene, llr: Tensor) -> Tensor:
+        posterior = llr if scene.normal.prior is None else llr + scene.normal.prior
+        return self.qam.modulate(posterior > 0, scene.problem.y.dtype)
 
     def most_work(self) -> Work:
         rounds, layers = self.rounds(), self.model.unfolded.most_work(self.antennas, self.users).layers
@@ -138,50 +162,55 @@ class Plan:
 
 
 class UpToFourUsers(Plan):
-    """Every vector gets the pooled lists. Those whose lists may all have lost the truth get a tree search."""
+    """Every vector gets the pooled lists. One whose lists may all have lost the truth gets a tree search too."""
 
-    @property
-    def window(self) -> int:
-        pair = constants.PAIR_WINDOW if self.effort.paths else constants.FAST_PAIR_WINDOW
-        return min(self.qam.side, pair if self.users == 2 else constants.WINDOW)
-
-    @property
-    def is_exact(self) -> bool:
-        return self.users == 1 or (self.users == 2 and self.window == self.qam.side)
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
+        self.window = side = self.qam.side
+        if self.users > 2 or (self.users == 2 and not (self.effort.paths and side <= constants.EXACT_SIDE)):
+            is_narrowed = self.users > 2 and not self.effort.paths
+            self.window = min(side, constants.FAST_WINDOW if is_narrowed else constants.WINDOW)
+        self.is_exact = self.users <= 2 and self.window == side
+        self.nodes = 2 * self.users * (self.users - 1) * self.window**2
 
     def run(self, problem: Problem, soft: bool) -> Detection:
-        scene = self.scene(problem, soft=False)
-        stated, linear, bits = scene.normal, scene.linear, math.log(math.prod(self.qam.for_users(self.users)))
-        lists = walk_lists(stated, linear.gaussians, self.window)
+        scene, qam, nats = self.scene(problem), self.qam, math.log(2) * self.bits
+        normal, linear = scene.normal, scene.linear
+        lists = walk_lists(normal, linear, self.window, self.is_exact)
         answer = Answer.before_any_search(scene, lists.best, None)
-        # The chance that the signal matches the model at all, and that every list has lost the truth.
-        gain = logsigmoid(lists.unseen.amin(-1)) + logsigmoid(lists.unseen - lists.seen.amax(-1, True)).sum(-1)
-        for search in self.rounds():  # where the channel cannot carry the bits, the likeliest leaf is seldom the truth
-            answer = self.model.searcher(scene, answer, search, (gain > math.log(search.cost)) & (linear.capacity > bits))
+        for search in self.rounds():
+            # The gain is the chance that the signal matches the model at all, and that every list has lost the truth.
+            # Where the channel cannot carry the bits, no search would know the truth if it found it.
+            gain = lists.unseen.amin(-1).sigmoid() * (lists.unseen - lists.seen.amax(-1, True)).sigmoid().prod(-1)
+            answer = self.model.searcher(scene, answer, search, (gain > search.cost) & (linear.capacity > nats))
 
-        normal = stated._replace(noise=stated.noise * noise_factor(stated, linear, answer.symbols))
+        normal = shown_noise(normal, linear, answer.symbols)
         linear = equalise(normal, linear.gaussians)
-        llr, odds = pooled_llrs(normal, walk_lists(normal, linear.gaussians, self.window), answer.symbols)
-        if self.users > 1 and 2 * self.window <= self.qam.side:  # LMMSE does not know where the constellation ends
-            llr = with_fallback(llr, self.model.refiner(normal, linear, 0 * linear.misfit).llr(normal), odds)
+        beliefs, unseen = pool(normal, walk_lists(normal, linear, self.window, self.is_exact), answer.symbols)
+        if qam.side > constants.WINDOW and not self.is_exact:
+            # The unseen nodes count as in LMMSE, which does not know where a constellation ends.
+            refined = self.model.refiner(normal, linear, 0 * unseen)
+            logits = qam.log_likelihood(refined.equalised, refined.precision) + normal.log_prior
+            beliefs = beliefs.lerp(logits.softmax(-1), (unseen - constants.UNSEEN_SHARE).relu()[..., None, None, None])
+        llr = belief_llrs(normal, beliefs)
 
         # The best leaf has the fewest wrong symbols where it stands out. Elsewhere each bit is decided alone.
-        signs = self.qam.modulate((llr if normal.prior is None else llr + normal.prior) > 0, lists.best.dtype)
-        stands_out = (linear.capacity > bits) & ((odds < 0) | self.is_exact) & (self.qam.planes > 1)
-        answer = answer._replace(symbols=answer.symbols.where(stands_out[..., None], signs))
-        work = answer.work._replace(nodes=answer.work.nodes + self.fixed_nodes())
-        return Detection(self.estimate(scene, self.start(scene), answer), llr if soft else None, work=work)
+        stands_out = (linear.capacity > nats) & (unseen < 0.5) & (qam.planes > 1)
+        symbols = answer.symbols.where(stands_out[..., None], self.likelier_bits(scene, llr))
+        work = answer.work._replace(nodes=answer.work.nodes + self.nodes)
+        return Detection(self.estimate(scene, self.start(scene), symbols), llr, work=work)
+
+    def believed(self, normal: NormalEquations, linear: Linear) -> tuple[NormalEquations, Linear]:
+        """The best leaf will show the noise better."""
+        return normal, linear
 
     def rounds(self) -> list[Round]:
         paths, _, price = self.effort
         return [Round(paths, is_first=True, cost=price * paths)] if paths and not self.is_exact else []
 
-    def fixed_nodes(self) -> int:
-        return 2 * self.users * (self.users - 1) * self.window**2
-
     def most_work(self) -> Work:
         most = super().most_work()
-        return most._replace(nodes=most.nodes + self.fixed_nodes())
+        return most._replace(nodes=most.nodes + self.nodes)
 
 
 class FewUsers(Plan):
@@ -237,3 +266,7 @@ class ManyUsers(Plan):
 
     def evidence(self, scene: Scene, answer: Answer) -> Evidence:
         return weigh(scene, answer, with_pairs=True)
+
+    def dropped_odds(self, scene: Scene, answer: Answer, evidence: Evidence) -> Tensor:
+        """A search that leans towards its start overrates the paths that it drops, so the answer's lead is used."""
+        return -evidence.lead

@@ -3,8 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,11 +14,15 @@ from l2box.checks.syntax import parse_range
 from l2box.link.draws import Batch, Slots
 from l2box.link.link import Link
 from l2box.link.names import MODELS, has_own_size
+from l2box.link.settings import LinkSettings
 from l2box.link.slots import PRB
+from l2box.qam import Qam
 
 RANGED = ("antennas", "antennas_per_user", "users", "power_spread", "estimation_error", "interferers")
 WHOLE_SLOT_OPTIONS = ("prbs", "dmrs", "type", "length", "pilots", "data")
 POOLED = ("umi", "uma")  # training draws them from a pool of drops, and each array needs its own
+DEFAULT_MARGIN = (0.75, 2.25)  # bits a user: it covers the fall of the error curve on every link
+SAMPLE_CHANNELS = 32
 LEAST_CAPACITY = 0.25  # bits a user, however low the margin
 LEAST_THERMAL_SHARE = 0.1  # of the noise, however large the estimation error
 MAX_SNR_DB = 80.0  # a singular channel may carry its bits at no SNR
@@ -49,15 +52,19 @@ class LinkFamily:
     (10, 5, 'kronecker:rx=0.45')
     """
 
-    def __init__(self, settings: Mapping[str, Any]) -> None:
+    def __init__(self, settings: checks.Record) -> None:
         self.channels = channel_list(settings["channel"])
         self.ranges = {name: _ends(name, settings[name]) for name in RANGED if settings.get(name) is not None}
         self.slot = settings.get("slot")
         self.fixed = {name: value for name, value in settings.items() if name not in (*RANGED, "channel", "slot")}
         if "users" not in self.ranges or not {"antennas", "antennas_per_user"} & self.ranges.keys():
             raise ValueError("a link needs users, and antennas or antennas_per_user")
-        if any(map(has_own_size, self.channels)):
-            self._require_one_array()
+        (fewest, _), (most, _) = self._size(lambda: 0.0), self._size(lambda: ALMOST_ONE)
+        if fewest != most and any(map(has_own_size, self.channels)):
+            raise ValueError(
+                "give --antennas and --users: recorded channels have their own number of antennas, but a flag, "
+                f"the config or the starting checkpoint lets it vary from {fewest} to {most}"
+            )
         # Building both extremes refuses a bad setting now, and not at some later step.
         self.largest = [Link(**self.fixed, **self._settings(channel, lambda: ALMOST_ONE)) for channel in self.channels]
         self.smallest = [self._link(index, lambda: 0.0) for index in range(len(self.channels))]
@@ -72,15 +79,6 @@ class LinkFamily:
         """One link of the family."""
         return self._link(int(uniform() * len(self.channels)), uniform) if self.varies else self.largest[0]
 
-    def _require_one_array(self) -> None:
-        name = "antennas_per_user" if "antennas_per_user" in self.ranges else "antennas"
-        if self._size(lambda: 0.0)[0] != self._size(lambda: ALMOST_ONE)[0]:
-            ranges = "{} {}..{} and users {}..{}".format(name, *self.ranges[name], *self.ranges["users"])
-            raise ValueError(
-                "give --antennas and --users: recorded channels have their own number of antennas, but a flag, "
-                f"the config or the starting checkpoint lets it vary, with {ranges}"
-            )
-
     def _size(self, uniform: Uniform, pooled: bool = False) -> tuple[int, int]:
         users = _whole(*self.ranges["users"], uniform)
         return self._antennas(users, pooled, uniform), users
@@ -92,22 +90,21 @@ class LinkFamily:
             del settings["channel"]
         return self.largest[index].varied(**settings)
 
-    def _settings(self, channel: Any, uniform: Uniform) -> dict[str, Any]:
+    def _settings(self, channel: Any, uniform: Uniform) -> checks.Record:
         pooled = _model_name(channel) in POOLED
         if _has_ranges(channel):
             if pooled:
                 raise ValueError(f"the options in {channel} cannot be ranges: list a few such channels instead")
             channel = _without_ranges(channel, uniform)
         antennas, users = self._size(uniform, pooled)
-        drawn: dict[str, Any] = {
-            name: _real(*self.ranges[name], uniform)
-            for name in ("power_spread", "estimation_error")
-            if name in self.ranges
-        }
-        interferers = self.ranges.get("interferers", (0, 0))
-        drawn["interferers"] = interferers[1] if self.slot is None else _whole(*interferers, uniform)
-        slot = _without_ranges(self.slot, uniform) if isinstance(self.slot, str) else self.slot
-        return {"antennas": antennas, "users": users, "channel": channel, "slot": slot} | drawn
+        settings = {"antennas": antennas, "users": users, "channel": channel}
+        for name in ("power_spread", "estimation_error"):
+            if name in self.ranges:
+                settings[name] = _real(*self.ranges[name], uniform)
+        fewest, most = self.ranges.get("interferers", (0, 0))
+        settings["interferers"] = most if self.slot is None else _whole(fewest, most, uniform)
+        settings["slot"] = _without_ranges(self.slot, uniform) if isinstance(self.slot, str) else self.slot
+        return settings
 
     def _antennas(self, users: int, pooled: bool, uniform: Uniform) -> int:
         """At least `users`, where the range allows it. A pooled channel's count varies among powers of two."""
@@ -140,6 +137,16 @@ def at_margin(batch: Batch, link: Link, bits: float, margin: tuple[float, float]
     return batch._replace(y=clean + (batch.y - clean) * (n0 / batch.n0).sqrt()[..., None], n0=n0)
 
 
+def suitable_snr(link: Link) -> list[float]:
+    """The whole decibels that enclose the usual margin, on the link's median channel."""
+    h = link.analogue().draw(SAMPLE_CHANNELS * link.vectors_per_channel, 0, stream="train").true_h
+    bits = float(Qam(link.qam).used(link.users).sum()) / link.users
+    capacity = bits + torch.tensor(DEFAULT_MARGIN) * min(1, bits / 4)  # below 16-QAM, the errors end sooner
+    n0 = noise_for_capacity(h.reshape(-1, *h.shape[-2:]), capacity[None]).median(0).values
+    low, high = (10 * (link.users / n0).log10()).tolist()
+    return [float(math.floor(low)), float(math.ceil(high))]
+
+
 def slots_at_margin(slots: Slots, bits: float, margin: tuple[float, float], generator: torch.Generator) -> Slots:
     """As `at_margin`, but each slot gets the geometric mean over its resource blocks. Interferers are ignored."""
     low, high = (max(bits + end, LEAST_CAPACITY) for end in margin)
@@ -165,11 +172,11 @@ def noise_for_capacity(h: Tensor, capacity: Tensor) -> Tensor:
 
 
 def _ends(name: str, value: Any) -> tuple[Any, Any]:
-    whole = {"antennas": checks.integer, "users": checks.integer, "interferers": partial(checks.integer, low=0)}
-    check: Any = whole.get(name, checks.number)
-    check = partial(checks.positive, high=checks.MAX_ANTENNAS) if name == "antennas_per_user" else check
     low, high = parse_range(name, value)
-    return check(name, low), check(name, high)
+    if name == "antennas_per_user":
+        return checks.positive(name, low), checks.positive(name, high, checks.MAX_ANTENNAS)
+    low, high = (getattr(LinkSettings(**{name: end}), name) for end in (low, high))
+    return low, high
 
 
 def _model_name(channel: Any) -> str:

@@ -1,16 +1,18 @@
-"""The urban micro- and macrocells of 3GPP TR 38.901, through Sionna."""
+"""The channels of 3GPP TR 38.901, through Sionna: urban micro- and macrocells, and tapped delay lines."""
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from l2box import checks
-from l2box.link.channels import GHZ, ChannelModel, Motion, Paths, from_columns, unit_power
+from l2box.link.channels import GHZ, ChannelModel, Motion, Paths, pick, unit_power
 from l2box.link.seeds import Stream, generator_for
 from l2box.link.sionna_import import import_sionna
 
@@ -19,6 +21,8 @@ LINKS_AT_ONCE = 2048  # the same over a slot, in pairs of a user and an antenna
 POOL_DROPS, POOL_USERS = 1024, 16
 SPEC_VERSION = "19.2"  # of TR 38.901. Sionna's default may move on, and the draws would move with it.
 _WHERE = {"precision": "single", "device": "cpu"}
+SCALED = ("A", "B", "C", "D", "E")  # these take their delay spread from `ns`
+FIXED = ("A30", "B100", "C300")
 
 
 class Site(NamedTuple):
@@ -63,25 +67,20 @@ class Urban(ChannelModel):
 
     def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
         if stream == "train":
-            return from_columns(_pool(self.site), count, self.users, generator)
+            pool = _pool(self.site)
+            return unit_power(pool[pick(count, self.users, len(pool), generator)].mT.contiguous())
         return unit_power(drops(self.site, count, self.users, generator))
 
     def paths(self, count: int, generator: torch.Generator, stream: Stream, motion: Motion) -> Paths:
-        phy, site = import_sionna(f"the {self.site.scenario} channel"), self.site
-        arrays, speeds = _arrays(phy, site), {"min_ut_velocity": 0.0, "max_ut_velocity": 1.0}
         gains, delays = [], []
-        with drawing_from(generator, phy.config.torch_rng("cpu")):
+        with drawing_from(generator):
             for part in torch.arange(count).split(max(1, LINKS_AT_ONCE // (self.users * self.antennas))):
-                topology = phy.channel.gen_single_sector_topology
-                *places, velocities, indoors = topology(len(part), self.users, site.scenario, **speeds, **_WHERE)
-                model = _scenario(phy, site, *arrays)
-                model.set_topology(*places, velocities * torch.tensor(motion.speeds)[:, None], indoors)
-                gain, delay = model(motion.symbols, 1 / motion.interval)
+                gain, delay = _dropped(self.site, len(part), motion.speeds)(motion.symbols, 1 / motion.interval)
                 gains.append(gain[:, 0, :, :, 0].permute(0, 2, 3, 4, 1))
                 delays.append(delay[:, 0])
         return Paths(torch.cat(gains), torch.cat(delays))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> checks.Record:
         return {"channel_site": self.site._asdict() | {"spec_version": SPEC_VERSION}}
 
 
@@ -95,37 +94,44 @@ def drops(site: Site, count: int, users: int, generator: torch.Generator, *, fas
     """(count, antennas, users), not scaled. Without `fast`, Sionna adds up the rays too: the reference."""
     from l2box.link.rays import RaySum
 
-    phy = import_sionna(f"the {site.scenario} channel")
-    station, terminal = _arrays(phy, site)
+    station, terminal = _arrays(site)
     h = torch.empty(count, station.num_ant, users, dtype=torch.complex64)
-    with drawing_from(generator, phy.config.torch_rng("cpu")) as source:
+    with drawing_from(generator) as source:
         for part in h.split(max(1, USERS_AT_ONCE // users)) if count else ():
-            model = _scenario(phy, site, station, terminal)
+            model = _dropped(site, len(part), [0.0] * users)
             if fast:  # were Sionna to rename the attribute, its own sum would run: slower, but as right
                 vars(model)["_cir_sampler"] = RaySum(station, terminal, 1e9 * site.ghz, source)
-            model.set_topology(*phy.channel.gen_single_sector_topology(len(part), users, site.scenario, **_WHERE))
             paths, _ = model(1, 1.0)
             part.copy_(paths[:, 0, :, :, 0, :, 0].sum(-1))
     return h
 
 
-def _arrays(phy: Any, site: Site) -> tuple[Any, Any]:
+@lru_cache(maxsize=16)
+def _arrays(site: Site) -> tuple[Any, Any]:
     """The base station's and a user's."""
-    array, hertz = phy.channel.tr38901.AntennaArray, 1e9 * site.ghz
+    array, hertz = import_sionna(site.scenario).channel.tr38901.AntennaArray, 1e9 * site.ghz
     slant = ("dual", "cross") if site.polarisations == 2 else ("single", "V")
     station = array(site.rows, site.columns, *slant, "38.901", hertz, **_WHERE)
     return station, array(1, 1, "single", "V", "omni", hertz, **_WHERE)
 
 
-def _scenario(phy: Any, site: Site, station: Any, terminal: Any) -> Any:
-    kind = phy.channel.tr38901.UMi if site.scenario == "umi" else phy.channel.tr38901.UMa
+def _dropped(site: Site, count: int, speeds: list[float]) -> Any:
+    """Sionna's model, with `count` fresh drops of users who have up to these speeds."""
+    channel, (station, terminal) = import_sionna(site.scenario).channel, _arrays(site)
+    kind = channel.tr38901.UMi if site.scenario == "umi" else channel.tr38901.UMa
     losses = {"enable_pathloss": site.pathloss, "enable_shadow_fading": site.pathloss}
-    return kind(1e9 * site.ghz, "low", terminal, station, "uplink", spec_version=SPEC_VERSION, **losses, **_WHERE)
+    model = kind(1e9 * site.ghz, "low", terminal, station, "uplink", spec_version=SPEC_VERSION, **losses, **_WHERE)
+    *places, velocities, indoors = channel.gen_single_sector_topology(
+        count, len(speeds), site.scenario, min_ut_velocity=0.0, max_ut_velocity=1.0, **_WHERE
+    )
+    model.set_topology(*places, velocities * torch.tensor(speeds)[:, None], indoors)
+    return model
 
 
 @contextmanager
-def drawing_from(ours: torch.Generator, theirs: torch.Generator) -> Iterator[torch.Generator]:
+def drawing_from(ours: torch.Generator) -> Iterator[torch.Generator]:
     """Let Sionna's generator continue our sequence for a while, and then give it its own state back."""
+    theirs = import_sionna("a 3GPP channel").config.torch_rng("cpu")
     saved = theirs.get_state()
     theirs.set_state(ours.get_state())
     try:
@@ -133,3 +139,31 @@ def drawing_from(ours: torch.Generator, theirs: torch.Generator) -> Iterator[tor
         ours.set_state(theirs.get_state())
     finally:
         theirs.set_state(saved)
+
+
+class Tdl(ChannelModel):
+    """A delay line, also of TS 38.101-4, with uncorrelated antennas. A list of models is dealt out to the users."""
+
+    moves = True
+
+    def __init__(self, antennas: int, users: int, *, model: Any = "C", ns: float = 100.0, ghz: float = GHZ) -> None:
+        super().__init__(antennas, users)
+        self.profiles = [checks.choice("model", str(name).upper(), SCALED + FIXED) for name in checks.listed(model)]
+        self.ns, self.ghz = checks.number("ns", ns, 0, 1e5), checks.number("ghz", ghz, 0.5, 100)
+        self.line = import_sionna("the tdl channel").channel.tr38901.TDL
+
+    def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
+        instant = Motion(1, 1.0, [0.0] * self.users)
+        return self.paths(count, generator, stream, instant).gains[:, :, :, 0].sum(2).mT.contiguous()
+
+    def paths(self, count: int, generator: torch.Generator, stream: Stream, motion: Motion) -> Paths:
+        common = {"num_rx_ant": self.antennas, "spec_version": SPEC_VERSION, **_WHERE}
+        gains, delays = [], []
+        with drawing_from(generator):
+            for speed, profile in zip(motion.speeds, cycle(self.profiles)):
+                spread = 1e-9 * self.ns if profile in SCALED else None
+                line = self.line(profile, spread, 1e9 * self.ghz, max_speed=speed, **common)
+                gain, delay = line(count, motion.symbols, 1 / motion.interval)
+                gains.append(gain[:, 0, :, 0, 0].permute(2, 0, 3, 1))  # taps first, since profiles differ in them
+                delays.append(delay[:, 0, 0].T)
+        return Paths(*(pad_sequence(each).transpose(0, 2) for each in (gains, delays)))
