@@ -2,6 +2,9 @@
 //
 // A path is its levels, packed into a few words. A child is one number, its key: its cost, with its parent and its
 // own levels in the low bits. So sorting networks of minima and maxima pick the survivors of every lane at once.
+//
+// Those bits round the cost. From 64-QAM up, a key therefore holds the level of only one axis, and each turn takes the
+// best path's cost off all of them. That keeps them to about a thousandth of a nat at every order.
 #pragma once
 
 #include "linear.hpp"
@@ -162,20 +165,30 @@ class Narrow {
                 }
             }
 
-            for (int k = 0; k < paths; ++k) keys[k] = tagged<Planes>(keys[k], (Int{k} << 2 * Planes) + Ints{});
+            if (kIsSplit<Planes>) rebase(keys, paths, dropped);
+            number<Planes>(keys, paths);
             paths = extend<Planes, 0>(p, equalised, keys, paths, dropped);
-            for (int k = 0; k < paths; ++k) equalised[k] = pick<2 * Planes>(later, keys[k]);
+            Pack firsts[kNarrowPaths];
+            for (int k = 0; k < paths; ++k) equalised[k] = pick<kLevelBits<Planes>>(later, keys[k]);
+            if (kIsSplit<Planes>) {
+                std::copy_n(keys, kNarrowPaths, firsts);
+                number<Planes>(keys, paths);
+            }
             paths = extend<Planes, 1>(p, equalised, keys, paths, dropped);
 
             if (p + 1 == users_) sort_keys(keys);
+            Pack* origins = kIsSplit<Planes> ? equalised : keys;  // the keys that hold the parents
+            for (int k = 0; kIsSplit<Planes> && k < paths; ++k) origins[k] = pick<Planes>(firsts, keys[k]);
             for (int w = 0; w * kPerWord < p; ++w) {
                 Pack parents[kNarrowPaths];
                 std::copy_n(words[w], kNarrowPaths, parents);
-                for (int k = 0; k < paths; ++k) words[w][k] = pick<2 * Planes>(parents, keys[k]);
+                for (int k = 0; k < paths; ++k) words[w][k] = pick<kLevelBits<Planes>>(parents, origins[k]);
             }
             for (int k = 0; k < paths; ++k) {
+                const Ints own = bits_of(keys[k]);
+                const Ints both = kIsSplit<Planes> ? (bits_of(origins[k]) & kLevel) | (own & kLevel) << Planes : own & kSymbol;
                 Pack& word = words[p / kPerWord][k];
-                word = Pack(Words(word) | Words(bits_of(keys[k]) & kSymbol) << (p % kPerWord * 2 * Planes));
+                word = Pack(Words(word) | Words(both) << (p % kPerWord * 2 * Planes));
             }
         }
 
@@ -195,11 +208,29 @@ class Narrow {
     }
 
     template <int Planes>
-    static constexpr Int kTag = kNarrowPaths*(Int{1} << 2 * Planes) - 1;
+    static constexpr bool kIsSplit = Planes > 2;
+    template <int Planes>
+    static constexpr int kLevelBits = kIsSplit<Planes> ? Planes : 2 * Planes;
+    template <int Planes>
+    static constexpr Int kTag = (Int{kNarrowPaths} << kLevelBits<Planes>)-1;
 
     template <int Planes>
     L2BOX_INLINE static Pack tagged(Pack cost, Ints tag) {
         return with_bits((bits_of(cost) & ~kTag<Planes>) | tag);
+    }
+
+    // Makes each path the parent of its children.
+    template <int Planes>
+    L2BOX_INLINE static void number(Pack* keys, int paths) {
+        for (int k = 0; k < paths; ++k) keys[k] = tagged<Planes>(keys[k], (Int{k} << kLevelBits<Planes>)+Ints{});
+    }
+
+    // Gives the best path the cost that the root had.
+    L2BOX_INLINE static void rebase(Pack* keys, int paths, Pack& dropped) {
+        Pack least = keys[0];
+        for (int k = 1; k < paths; ++k) least = min(keys[k], least);
+        for (int k = 0; k < paths; ++k) keys[k] = keys[k] - least + 1;
+        dropped = dropped - least + 1;
     }
 
     // Replaces the keys by those of the best children on one axis, and returns how many there are.
@@ -220,7 +251,7 @@ class Narrow {
                 L2BOX_UNROLL
                 for (int l = 0; l < kSide; ++l) {  // an insertion sort that lets the worst fall off
                     const Pack error = points[l] - estimate;
-                    Pack key = tagged<Planes>(fma(error, error, keys[k] + own_cost[l]), tag | l << Part * Planes);
+                    Pack key = tagged<Planes>(fma(error, error, keys[k] + own_cost[l]), tag | l << (kIsSplit<Planes> ? 0 : Part * Planes));
                     for (int c = 0; c < l && c < each; ++c) {
                         const Pack least = min(key, best[c]);
                         key = max(best[c], key);

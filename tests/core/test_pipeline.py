@@ -48,18 +48,17 @@ def test_the_answers_and_the_work_agree(seed, spec):
 
 @pytest.mark.parametrize(
     ("antennas", "users", "order", "snr_db"),
-    [(4, 2, 64, 15), (4, 4, 16, 14), (16, 8, 256, 24), (16, 16, 4, 8), (20, 18, 16, 16), (48, 24, 64, 19)],
+    [
+        *((4, 1, 256, 16), (4, 2, 16, 8), (4, 2, 64, 15), (4, 3, 1024, 33), (4, 4, 16, 14), (4, 4, 256, 26)),
+        *((16, 8, 256, 24), (16, 8, 1024, 28), (12, 12, 64, 24), (16, 16, 4, 8), (20, 18, 16, 16), (48, 24, 64, 19)),
+    ],
 )
 @pytest.mark.parametrize("effort", ["fast", "normal"])
 def test_they_agree_in_single_precision_but_for_rare_ties(antennas, users, order, snr_db, effort):
-    """Rounding can tip a gate or a list's last place, so one vector in fifty may differ.
-
-    The narrow search keeps a path's symbol in the low bits of its cost, so its rounding grows with the order.
-    """
-    accuracy = max(0.01, order / 2048)
+    """Rounding can tip a gate or a list's last place, so one vector in fifty may differ."""
     batch = l2box.Link(antennas, users, order, "kronecker", vectors_per_channel=2).draw(200, snr_db)
     core, reference = both(f"general:effort={effort}", order, (*batch[:3], None))
-    same_llrs = torch.isclose(core.llr, reference.llr, rtol=accuracy, atol=accuracy).all((-2, -1))
+    same_llrs = torch.isclose(core.llr, reference.llr, rtol=0.01, atol=0.01).all((-2, -1))
     same_estimates = torch.isclose(core.estimate, reference.estimate, atol=1e-3).all(-1)
     assert core.llr.dtype == torch.float32 and (same_llrs & same_estimates).sum() >= 196
 
