@@ -15,6 +15,25 @@ class Batcher {
 
     void run() {
         pipeline_.start();
+        const Plan& plan = pipeline_.plan;
+        if (plan.window > 0 && batch_.users > 2 && !plan.has_layers && batch_.channels >= kPacksAtOnce * kLanes) {
+            pipeline_.allow_deferring(true);
+            sweep();
+            pipeline_.allow_deferring(false);
+        }
+        sweep();
+    }
+
+  private:
+    const Call& call_;
+    const l2box_batch& batch_;
+    Pipeline pipeline_;
+    Direct direct_;
+    Places channels_, vectors_[kBlock];
+    Mask pending_[kBlock];
+    bool is_prepared_ = false, is_matched_ = false;
+
+    void sweep() {
         for (int64_t next = 0; next < batch_.channels && !call_.is_cancelled();) {
             if (next + kLanes <= batch_.channels && are_all_pending(next)) {
                 const int packs = direct_.is_on() ? run_directly(next) : 0;
@@ -29,15 +48,6 @@ class Batcher {
             if (count > 0) run_channels(found, count);
         }
     }
-
-  private:
-    const Call& call_;
-    const l2box_batch& batch_;
-    Pipeline pipeline_;
-    Direct direct_;
-    Places channels_, vectors_[kBlock];
-    Mask pending_[kBlock];
-    bool is_prepared_ = false, is_matched_ = false;
 
     // In the channels that would fill the lanes, from this one on.
     bool are_all_pending(int64_t channel) const {
@@ -74,10 +84,10 @@ class Batcher {
         for (int pack = 0; pack < packs; ++pack) {
             channels_.set_evenly(first + pack * kLanes, 1);
             direct_.sums[pack].give(pipeline_.normal);
-            pipeline_.run(~Mask{});
+            const unsigned lanes = lanes_of(~pipeline_.run(~Mask{}));
             if (call_.is_cancelled()) break;
-            write_answers(vectors_[0], kAllLanes, Mask{}, 1);
-            std::memset(batch_.status + channels_.at[0], L2BOX_DETECTED, kLanes);
+            write_answers(vectors_[0], lanes, Mask{}, 1);
+            write_statuses(vectors_[0], lanes, Faults{});
         }
         return packs;
     }

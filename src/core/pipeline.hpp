@@ -72,7 +72,7 @@ class Pipeline {
         return call_.batch.noise.data != nullptr && (!plan.has_layers || plan.searches || model_.guard || plan.is_soft || wants_variance());
     }
 
-    // Detects the `wanted` lanes of `normal`. Returns those that turn out to need double precision.
+    // Detects the `wanted` lanes of `normal`. Returns those that it leaves: to double precision, or deferred.
     Mask run(Mask wanted) {
         if (plan.is_small) return run_small(wanted);
         std::fill_n(llr, plan.is_soft || plan.searches ? qam.users * qam.bits : 0, Pack{});
@@ -98,6 +98,8 @@ class Pipeline {
         decide();
         return delicate;
     }
+
+    void allow_deferring(bool allowed) { small_.may_defer = allowed; }
 
     // Whether `stream` gives all the outputs.
     bool can_stream() const {
@@ -142,19 +144,18 @@ class Pipeline {
     }
 
     Mask run_small(Mask wanted) {
-        answer.layers = answer.restarts = Pack{};
-        answer.nodes = splat(Real(plan.fixed_nodes));
+        answer.layers = answer.nodes = answer.restarts = Pack{};
         if (normal.has_prior) normal.weigh_levels();
-        const Mask delicate = plan.has_layers ? run_layers() : Mask{};
+        Mask left = plan.has_layers ? run_layers() : Mask{};
         small_.equalise(normal, llr);
         if (wants_variance()) report_variance(small_.precision, qam.users);
         if (plan.decides && !plan.has_layers) std::copy_n(small_.equalised, qam.users, estimate);
-        if (!plan.is_streamed && (plan.searches || plan.is_soft)) small_.find_llrs(normal, wanted & ~delicate, llr, answer.nodes);
+        if (!plan.is_streamed && (plan.searches || plan.is_soft)) left |= small_.find_llrs(normal, wanted & ~left, llr, answer.nodes);
         if (plan.searches && plan.decides) {
             small_.decide(normal, llr, answer.best.symbols);
             decide();
         }
-        return delicate;
+        return left;
     }
 
     void read_factors(const Places& channels) const {

@@ -16,7 +16,6 @@ struct Plan {
     int restarts = 0;
     bool is_small, is_exact = false;   // whether small.hpp does the work, and whether its lists are exact
     bool is_streamed, decides;         // whether stream.hpp does it, and whether symbols are wanted
-    int fixed_nodes = 0;
     int window = 0, pooled_paths = 0;  // of those lists, and of the search that may follow them
 
     explicit Plan(const Call& call) {
@@ -59,7 +58,6 @@ struct Plan {
         const bool is_folded = side >= 4 && bits == 2 * call.model.bits;
         is_streamed = is_exact && call.batch.prior.data == nullptr && (users == 1 || is_folded);
         window = is_small ? width : 0;
-        fixed_nodes = 2 * users * (users - 1) * window * window;
         pooled_paths = is_small && !is_exact ? call.effort.paths : 0;
         return is_small;
     }

@@ -22,8 +22,8 @@ class PooledLists {
           errors_(arena.take<Complex[kPaths]>(users_)),
           own_(arena.take<Pack>(2 * users_ * qam.side)) {}
 
-    // Walks every path, at the noise of `linear`. `best` gets the likeliest leaf, unless it is null.
-    void walk(const NormalEquations& normal, const SmallLinear& linear, Complex* best) {
+    // Walks every path, at the noise of `linear`. 
+    void walk(const NormalEquations& normal, const SmallLinear& linear) {
         has_prior_ = normal.has_prior;
         for (int i = 0; has_prior_ && i < 2 * users_ * qam_.side; ++i) {
             const int a = i / qam_.side, l = i % qam_.side;
@@ -33,15 +33,51 @@ class PooledLists {
         }
         with_users<2>(users_, [&](auto users) {
             plan_turns<users>(normal, linear, window_ < qam_.side, turns_);
-            walk_lists<users>(best);
+            walk_lists<users>();
         });
     }
 
-    // After `walk`.
+    // These come after `walk`.
+    void find_best(Complex* symbols) const {
+        Pack codes[2] = {};
+        for (const List* list = lists_ + users_; list-- > lists_;) {
+            for (const Path* path = list->paths + list->count(); path-- > list->paths;) {
+                codes[0] = path->weight == best_weight_ ? path->codes[0] : codes[0];
+                codes[1] = path->weight == best_weight_ ? path->codes[1] : codes[1];
+            }
+        }
+        for (int a = 0; a < 2 * users_; ++a)
+            axes(symbols)[a] = qam_.axis[a].point(to_real(to_ints(codes[a % 2]) >> kMaxPlanes * (a / 2) & (kMaxSide - 1)));
+    }
+
     void weigh(const Beliefs& beliefs) {
         if (window_ < qam_.side) weigh_the_heads(beliefs);
         with_users<2>(users_, [&](auto users) { add_up<users>(beliefs); });
         if (window_ < qam_.side) add_the_untried(beliefs);
+    }
+
+    // Raises each level's belief to the weight of the best leaf in any other list that has it.
+    void pool_leaves(const Beliefs& beliefs) const {
+        qam_.for_axes([&](auto planes, int a) {
+            constexpr int kCount = 1 << planes, kAtOnce = std::min(kCount, 8);
+            const int shift = kMaxPlanes * (a / 2);
+            for (int first = 0; first < kCount; first += kAtOnce) {
+                Pack most[kAtOnce], *weights = beliefs.weights + a * qam_.side + first;
+                L2BOX_UNROLL
+                for (Pack& each : most) each = splat(-kExcluded);
+                for (const List* list = lists_; list < lists_ + users_; ++list) {
+                    const Path* end = list->paths + (list == lists_ + a / 2 ? 0 : list->count());
+                    for (const Path* path = list->paths; path < end; ++path) {
+                        const Ints level = to_ints(path->codes[a % 2]) & (kMaxSide - 1) << shift;
+                        L2BOX_UNROLL
+                        for (int l = 0; l < kAtOnce; ++l)
+                            most[l] = level == (first + l) << shift ? max(path->weight, most[l]) : most[l];
+                    }
+                }
+                L2BOX_UNROLL
+                for (int l = 0; l < kAtOnce; ++l) weights[l] = max(exp2(most[l] - unit), weights[l]);
+            }
+        });
     }
 
   private:
@@ -57,12 +93,15 @@ class PooledLists {
 
     struct Path {
         Pack weight, gaps[2];            // of its latest node, and then of its leaf
-        Pack passed[kPooledUsers - 2];  // the weight of the runner-up in each earlier turn
+        Pack passed[kPooledUsers - 2];  // the weight of what it passed by in each earlier turn
+        Pack codes[2];  // its real and its imaginary levels, counted from the lowest, with a digit for each user
     };
 
     struct List {
         Window windows[2];
         Path paths[kPaths];
+
+        int count() const { return windows[0].count * windows[1].count; }
     };
 
     const Qam& qam_;
@@ -72,12 +111,13 @@ class PooledLists {
     Complex (*errors_)[kPaths];  // [turn][path] of one list
     Pack* own_;                  // as PriorLevels takes it
     bool has_prior_ = false;
+    Pack best_weight_{};
 
-    // Starts a path at each point of the window, and returns how many there are.
-    L2BOX_INLINE int start_paths(int head) const {
+    // Starts a path at each point of the window, with the `middles` of all the users' axes in its codes.
+    L2BOX_INLINE void start_paths(int head, const Real* middles) const {
         const Turn& turn = turns_[head][0];
         List& list = lists_[head];
-        Pack errors[2][kWindow], weights[2][kWindow];
+        Pack errors[2][kWindow], weights[2][kWindow], codes[2][kWindow];
         L2BOX_UNROLL
         for (int part = 0; part < 2; ++part) {
             const int a = 2 * head + part, count = list.windows[part].count = std::min(window_, qam_.axis[a].count);
@@ -88,6 +128,7 @@ class PooledLists {
                 const Pack level = first - edge + Real(i), error = errors[part][i] = level - root;
                 const Pack own = has_prior_ && i < count ? gather(own_ + a * qam_.side + i, to_ints(first)) : turn.flatness * level * level;
                 weights[part][i] = fms(turn.sharpness * error, error, own);
+                codes[part][i] = fma(level, turn.digit, splat(middles[part]));
             }
         }
         const int across = list.windows[0].count, up = list.windows[1].count;
@@ -96,10 +137,12 @@ class PooledLists {
             L2BOX_UNROLL
             for (int y = 0; y < kWindow; ++y) {  // what lies past `up` is overwritten, or never read
                 starts[x * up + y] = {errors[0][x], errors[1][y]};
-                list.paths[x * up + y].weight = weights[0][x] + weights[1][y];
+                Path& path = list.paths[x * up + y];
+                path.weight = weights[0][x] + weights[1][y];
+                path.codes[0] = codes[0][x];
+                path.codes[1] = codes[1][y];
             }
         }
-        return across * up;
     }
 
     // One turn of all the paths of a list, which the processor can overlap. Returns the greatest weight that it keeps.
@@ -111,22 +154,25 @@ class PooledLists {
         L2BOX_UNROLL
         for (int q = 0; q < Place; ++q) links[q] = turn.link[q];
         Complex(*errors)[kPaths] = errors_;
-        const Pack plausible = turn.plausible;
+        const Pack plausible = turn.plausible, digit = turn.digit;
         Pack most = splat(-kLargest);
         for (int i = 0; i < count; ++i) {
             Complex estimate = root;
             L2BOX_UNROLL
             for (int q = 0; q < Place; ++q) estimate = add_product(estimate, links[q], errors[q][i]);
             const Decision re = levels.decide(0, estimate.re), im = levels.decide(1, estimate.im);
-            errors[Place][i] = {re.error, im.error};
             Path& path = paths[i];
+            path.codes[0] = fma(re.level, digit, path.codes[0]);
+            path.codes[1] = fma(im.level, digit, path.codes[1]);
             const Pack weight = path.weight = levels.extend(path.weight, re, im);
             if constexpr (IsLast) {
                 path.gaps[0] = re.gap;
                 path.gaps[1] = im.gap;
                 most = max(weight, most);
             } else {
-                most = max(path.passed[Place - 1] = weight + plausible + max(re.gap, im.gap), most);
+                errors[Place][i] = {re.error, im.error};
+                const Pack both = max(max(re.gap, im.gap), fma(re.gap + im.gap, splat(0.5), splat(1)));
+                most = max(path.passed[Place - 1] = weight + plausible + both, most);
             }
         }
         return most;
@@ -146,40 +192,15 @@ class PooledLists {
     }
 
     template <int Users>
-    void walk_lists(Complex* best) {
-        Pack leaf = unit = splat(-kLargest);
+    void walk_lists() {
+        Real middles[2] = {};
+        for (int a = 0; a < 2 * Users; ++a) middles[a % 2] += Real((qam_.axis[a].count - 1) << kMaxPlanes * (a / 2)) / 2;
+        best_weight_ = unit = splat(-kLargest);
         for (int head = 0; head < Users; ++head) {
-            const int count = start_paths(head);
-            const Pack most = take_turns<Users>(turns_[head], count, lists_[head].paths);
-            if (best != nullptr) trace<Users>(head, count, most, most > leaf, best);
-            leaf = max(most, leaf);
+            start_paths(head, middles);
+            best_weight_ = max(take_turns<Users>(turns_[head], lists_[head].count(), lists_[head].paths), best_weight_);
         }
-        unit = max(leaf, unit);
-        for (int a = 0; best != nullptr && a < 2 * Users; ++a)
-            axes(best)[a] = qam_.axis[a].slice(axes(best)[a] * (2 * qam_.axis[a].unit));
-    }
-
-    // In the lanes `where`, `best` gets the leaf of this weight from the list just walked.
-    template <int Users>
-    L2BOX_INLINE void trace(int head, int count, Pack weight, Mask where, Complex* best) const {
-        L2BOX_UNSET(own, Complex[Users]);
-        L2BOX_UNROLL
-        for (int p = 0; p < Users; ++p) own[p] = errors_[p][count - 1];
-        for (int i = count - 2; i >= 0; --i) {
-            const Pack other = lists_[head].paths[i].weight;
-            L2BOX_UNROLL
-            for (int p = 0; p < Users; ++p) own[p] = choose(other == weight, errors_[p][i], own[p]);
-        }
-        L2BOX_UNROLL
-        for (int p = 0; p < Users; ++p) {
-            const Turn& turn = turns_[head][p];
-            Complex point = turn.root + own[p];
-            L2BOX_UNROLL
-            for (int q = 0; q < p; ++q) point = add_product(point, turn.link[q], own[q]);
-            const Pack user = where ? turn.user : splat(-1);
-            L2BOX_UNROLL
-            for (int u = 0; u < Users; ++u) best[u] = choose(user == Real(u), point, best[u]);
-        }
+        unit = max(best_weight_, unit);
     }
 
     // Each window's weights, summed along its rows and its columns.

@@ -15,6 +15,7 @@ class Small {
     Stream stream;
     const Complex* equalised = nullptr;  // these two are the linear estimate's, at the stated noise
     const Pack* precision = nullptr;
+    bool may_defer = false;
 
     Small(Arena& arena, const Call& call, const Plan& plan, const Qam& qam, const Weights<Real>& weights)
         : stream(arena, call, plan, qam),
@@ -56,8 +57,13 @@ class Small {
     }
 
     // Otherwise this gives them. For `general` it raises the noise of `normal`, and adds to the `nodes` visited.
-    void find_llrs(NormalEquations& normal, Mask wanted, Pack* llr, Pack& nodes) {
-        if (!plan_.searches) return demap(qam_, equalised, precision, normal.prior, llr);
+    // Returns the lanes that it has left for later, which it does only if it `may_defer`.
+    Mask find_llrs(NormalEquations& normal, Mask wanted, Pack* llr, Pack& nodes) {
+        Mask deferred{};
+        if (!plan_.searches) {
+            demap(qam_, equalised, precision, normal.prior, llr);
+            return deferred;
+        }
         if (qam_.users == 1) {
             search_alone(normal);
         } else if (plan_.is_exact) {
@@ -65,24 +71,16 @@ class Small {
                 if constexpr (1 << planes <= kExactSide) search_one_list<planes>(normal);
             });
         } else {
-            lists_.walk(normal, *linear_, best_.symbols);
-            const bool is_weighed = plan_.pooled_paths > 0 && weigh_and_search(normal, wanted, nodes);
-            const bool is_raised = raise_noise(normal);
-            if (is_raised) {
-                linear_->estimate(normal, normal.noise);
-                lists_.walk(normal, *linear_, nullptr);
-            }
-            if (is_raised || !is_weighed) lists_.weigh(beliefs_);
-            share_the_best(normal);
-            if (kWindow < qam_.side && any(unseen_ > kUnseenShare)) mix_with_refined(normal);
+            deferred = search_lists(normal, wanted, nodes);
         }
         beliefs_.llrs(normal.prior_or_null(), llr);
+        return deferred;
     }
 
     // The best leaf has the fewest wrong symbols where it stands out. Elsewhere each bit is decided alone.
     void decide(const NormalEquations& normal, const Pack* llr, Complex* symbols) const {
         if (plan_.is_exact) linear_->estimate(normal, normal.noise);
-        const Mask stands_out = qam_.planes > 1 ? (spare() > 0) & (unseen_ < 0.5_r) : Mask{};
+        const Mask stands_out = (spare() > 0) & (unseen_ < 0.5_r);
         for (int a = 0; a < 2 * qam_.users; ++a) {
             axes(symbols)[a] = stands_out ? axes(best_.symbols)[a] : point_of_signs(qam_, a, llr, normal.prior_or_null());
         }
@@ -105,14 +103,14 @@ class Small {
     // The nats that the channel could carry beyond the bits that were sent.
     Pack spare() const { return linear_->capacity(qam_.users) - kLn2 * Real(plan_.bits); }
 
-    // Measures the best leaf, and takes the noise that it shows. Returns whether that is more in any lane.
-    bool raise_noise(NormalEquations& normal) const {
+    // Measures the best leaf, and takes the noise that it shows. Returns the lanes where that is more.
+    Mask raise_noise(NormalEquations& normal) const {
         const Pack stated = normal.noise;
         with_users(qam_.users, [&](auto users) {
             const Pack residual = SmallLinear::measure<users>(normal, best_.symbols, best_.gradient);
             normal.noise = shown_noise<users>(qam_, normal.antennas, stated, linear_->excess, residual);
         });
-        return any(normal.noise > stated);
+        return normal.noise > stated;
     }
 
     // One user, with a prior: its axes are independent.
@@ -127,7 +125,7 @@ class Small {
                 if (pass == 0) axes(best_.symbols)[a] = point;
                 std::copy_n(logits, 1 << planes, beliefs_.weights + a * qam_.side);
             });
-            if (pass > 0 || !raise_noise(normal)) return;
+            if (pass > 0 || !any(raise_noise(normal))) return;
         }
     }
 
@@ -135,8 +133,27 @@ class Small {
     [[gnu::noinline]] void search_one_list(NormalEquations& normal) const {
         OneList<Planes> list(normal);
         list.find_best(best_.symbols);
-        if (raise_noise(normal)) list.find_best(nullptr);
+        if (any(raise_noise(normal))) list.find_best(nullptr);
         list.weigh(beliefs_);
+    }
+
+    Mask search_lists(NormalEquations& normal, Mask wanted, Pack& nodes) {
+        lists_.walk(normal, *linear_);
+        lists_.find_best(best_.symbols);
+        const bool is_weighed = plan_.pooled_paths > 0 && weigh_and_search(normal, wanted, nodes);
+        // All the lanes would walk again for the few whose noise is raised. Those can do so later, and fill a pack.
+        const Mask raised = wanted & raise_noise(normal);
+        const bool defers = may_defer && __builtin_popcount(lanes_of(raised)) <= kLanes / 4;
+        const bool walks_again = any(raised) && !defers;
+        if (walks_again) {
+            linear_->estimate(normal, normal.noise);
+            lists_.walk(normal, *linear_);
+        }
+        if (walks_again || !is_weighed) lists_.weigh(beliefs_);
+        if (qam_.users > 2 && plan_.window != kFastWindow) lists_.pool_leaves(beliefs_);
+        share_the_best(normal);
+        if (kWindow < qam_.side && any(unseen_ > kUnseenShare)) mix_with_refined(normal);
+        return defers ? raised : Mask{};
     }
 
     // A tree search for the vectors whose lists may all have lost the truth. Returns whether it weighed the lists.

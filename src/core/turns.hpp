@@ -9,12 +9,12 @@
 namespace l2box::L2BOX_VARIANT {
 
 struct Turn {
-    Pack user;
+    Pack user, digit;                      // the second is kMaxSide^user: see `Path::codes`
     Complex root, link[kPooledUsers - 1];  // its estimate is the root, plus each earlier turn's error times its link
     Complex edge;                          // the highest level of each axis
     Pack sharpness, flatness;              // 1 / the variance of that estimate, and 1 / that of the user's Gaussian
     Pack curvature, stretch;               // their difference, and what takes the estimate to the likeliest level
-    Pack plausible;                        // the weight that the later users add to a node of this turn
+    Pack plausible;                        // what the points that it stands for add to the weight of an unseen node
 };
 
 // Each lane's own user's value.
@@ -39,13 +39,14 @@ void plan_turns(const NormalEquations& normal, const SmallLinear& linear, bool w
     const Axis* axis = normal.qam.axis;
     L2BOX_UNSET(covariance, Complex[Users][Users]);
     Complex root[Users], edge[Users];
-    Pack least[Users], flatness[Users];
+    Pack least[Users], flatness[Users], digits[Users];
     L2BOX_UNROLL
     for (int u = 0; u < Users; ++u) {
         const Real steps = axis[2 * u].scale / 2;
         const Pack noise = linear.noise * (steps * steps);
         root[u] = (linear.mean[u] + linear.shift[u]) * steps;
         edge[u] = {splat(Real(axis[2 * u].count - 1) / 2), splat(Real(axis[2 * u + 1].count - 1) / 2)};
+        digits[u] = splat(Real(1 << kMaxPlanes * u));
         least[u] = noise / (normal.gram[u][u].re + linear.ridge[u]);  // only rounding goes below this
         flatness[u] = kLog2E / (steps * steps) / linear.variance[u];
         covariance[u][u] = {linear.own[u] * noise, Pack{}};
@@ -74,6 +75,7 @@ void plan_turns(const NormalEquations& normal, const SmallLinear& linear, bool w
 
             const Pack variance = variances[head][p] = pick(own), inverse = 1 / variance;
             turn.user = user;
+            turn.digit = pick(digits);
             turn.root = pick(root);
             turn.edge = pick(edge);
             turn.sharpness = kLog2E * inverse;
@@ -104,15 +106,16 @@ void plan_turns(const NormalEquations& normal, const SmallLinear& linear, bool w
             turn.curvature = max(turn.sharpness - turn.flatness, kEpsilon * turn.flatness);
             turn.stretch = turn.sharpness / turn.curvature;
             points *= (2 * turn.edge.re + 1) * (2 * turn.edge.im + 1) * (variances[head][p] * turn.flatness * kLn2);
-            if (p > 1 || weighs_heads) lists[head][p - 1].plausible = kLog2E * log_ratio(points, splat(1));
+            const Pack stands_for = p > 1 ? 3 * variances[head][p - 1] * points : points;
+            if (p > 1 || weighs_heads) lists[head][p - 1].plausible = kLog2E * log_ratio(stands_for, splat(1));
         }
     }
 }
 
 // What a turn decides on one axis: the likeliest level. `gap` is the weight of the runner-up, over that level's.
 struct Decision {
-    Pack error, gap;
-    Pack own;  // what `extend` needs besides
+    Pack level, error, gap;
+    Pack weight;  // with a prior
 };
 
 // Without a prior, those two levels lie on either side of the nearest boundary.
@@ -131,12 +134,12 @@ class EqualLevels {
     L2BOX_INLINE Decision decide(int part, Pack estimate) const {
         const Pack unbiased = estimate * stretch_, boundary = nearest_whole(clip(unbiased, last_[part]));
         const Pack beyond = unbiased - boundary, level = boundary + with_sign(half_[part], beyond), error = level - estimate;
-        return {error, fms(slope_, abs(beyond), lone_[part]), level};
+        return {level, error, fms(slope_, abs(beyond), lone_[part]), Pack{}};
     }
 
     // A path's weight after this turn.
     L2BOX_INLINE Pack extend(Pack weight, const Decision& re, const Decision& im) const {
-        return fms(sharpness_, norm({re.error, im.error}), fma(flatness_, norm({re.own, im.own}), weight));
+        return fms(sharpness_, norm({re.error, im.error}), fma(flatness_, norm({re.level, im.level}), weight));
     }
 
   private:
@@ -156,17 +159,17 @@ class PriorLevels {
     }
 
     L2BOX_INLINE Decision decide(int part, Pack estimate) const {
-        Pack error = -axes(&turn_.edge)[part] - estimate, best_error = error, best = splat(-kExcluded), second = best;
-        for (int l = 0; l < side_; ++l, error += 1) {
-            const Pack weight = fms(turn_.sharpness * error, error, own_[part * side_ + l]);
-            best_error = weight > best ? error : best_error;
+        Pack level = -axes(&turn_.edge)[part], best_level = level, best = splat(-kExcluded), second = best;
+        for (int l = 0; l < side_; ++l, level += 1) {
+            const Pack error = level - estimate, weight = fms(turn_.sharpness * error, error, own_[part * side_ + l]);
+            best_level = weight > best ? level : best_level;
             second = max(min(weight, best), second);
             best = max(weight, best);
         }
-        return {best_error, second - best, best};
+        return {best_level, best_level - estimate, second - best, best};
     }
 
-    L2BOX_INLINE static Pack extend(Pack weight, const Decision& re, const Decision& im) { return weight + re.own + im.own; }
+    L2BOX_INLINE static Pack extend(Pack weight, const Decision& re, const Decision& im) { return weight + re.weight + im.weight; }
 
   private:
     const Turn& turn_;

@@ -47,9 +47,9 @@ class Writer {
             if (run.stride == 1 && count_ >= kLanes) transposed();
         }
         if constexpr (sizeof(T) <= 4 && !std::is_same_v<T, Bfloat16>) {
-            if (source.lanes == kAllLanes && (run.stride == 1 || sizeof(T) == 4)) {
+            if (run.stride == 1 || sizeof(T) == 4) {
                 constexpr int kInWord = 4 / sizeof(T);
-                if (run.stride == 1 && offsets.have_step(run.count)) densely<kInWord, 1>();
+                if (source.lanes == kAllLanes && run.stride == 1 && offsets.have_step(run.count)) densely<kInWord, 1>();
                 by_words<kInWord>();
                 if constexpr (sizeof(T) == 1) by_words<2>();
             }
@@ -119,6 +119,12 @@ class Writer {
 
     template <int AtOnce>
     L2BOX_INLINE void by_words() {
+        if (done_ + AtOnce > count_ || source_.lanes == 0) return;
+        int64_t lanes[kLanes], places[kLanes];  // a lane that is not written repeats one that is, which needs no branch
+        for (int i = 0; i < kLanes; ++i) {
+            lanes[i] = source_.lanes >> i & 1 ? i : __builtin_ctz(source_.lanes);
+            places[i] = Parts * starts_[lanes[i]];
+        }
         for (; done_ + AtOnce <= count_; done_ += AtOnce) {
             for (int pack = 0; pack < source_.packs; ++pack) {
                 const Shorts word = word_at<AtOnce>(pack, done_);
@@ -127,8 +133,7 @@ class Writer {
                 std::memcpy(words, &word, sizeof word);
                 keep_in_memory(words);
                 L2BOX_UNROLL
-                for (int lane = 0; lane < kLanes; ++lane)
-                    std::memcpy(to + Parts * starts_[lane], words + lane, AtOnce * sizeof(T));
+                for (int i = 0; i < kLanes; ++i) std::memcpy(to + places[i], words + lanes[i], AtOnce * sizeof(T));
             }
         }
     }

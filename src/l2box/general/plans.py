@@ -18,7 +18,7 @@ from l2box.search import tree
 from l2box.search.equations import NormalEquations
 from l2box.search.linear import Linear, equalise, with_fallback
 from l2box.search.lists import belief_llrs, dropped_odds, list_llrs
-from l2box.search.pooled import pool, shown_noise, walk_lists
+from l2box.search.pooled import pool, shown_noise
 
 # What "best" multiplies the paths and the restarts by, and divides the price by. Each is a choice of budget.
 BEST_PATHS, BEST_RESTARTS, BEST_DISCOUNT = 8, 3, 100
@@ -164,30 +164,24 @@ class Plan:
 class UpToFourUsers(Plan):
     """Every vector gets the pooled lists. One whose lists may all have lost the truth gets a tree search too."""
 
-    def __init__(self, *given: Any) -> None:
-        super().__init__(*given)
-        self.window = side = self.qam.side
-        if self.users > 2 or (self.users == 2 and not (self.effort.paths and side <= constants.EXACT_SIDE)):
-            is_narrowed = self.users > 2 and not self.effort.paths
-            self.window = min(side, constants.FAST_WINDOW if is_narrowed else constants.WINDOW)
-        self.is_exact = self.users <= 2 and self.window == side
-        self.nodes = 2 * self.users * (self.users - 1) * self.window**2
+    @property
+    def is_exact(self) -> bool:
+        most = constants.EXACT_SIDE if self.effort.paths else constants.WINDOW
+        return self.users == 1 or (self.users == 2 and self.qam.side <= most)
 
     def run(self, problem: Problem, soft: bool) -> Detection:
-        scene, qam, nats = self.scene(problem), self.qam, math.log(2) * self.bits
-        normal, linear = scene.normal, scene.linear
-        lists = walk_lists(normal, linear, self.window, self.is_exact)
+        scene, qam, is_exact, nats = self.scene(problem), self.qam, self.is_exact, math.log(2) * self.bits
+        window = constants.WINDOW if self.effort.paths or self.users == 2 else constants.FAST_WINDOW
+        window = qam.side if is_exact else min(window, qam.side)
+        lists = pool(scene.normal, scene.linear, window, is_exact)
         answer = Answer.before_any_search(scene, lists.best, None)
-        for search in self.rounds():
-            # The gain is the chance that the signal matches the model at all, and that every list has lost the truth.
-            # Where the channel cannot carry the bits, no search would know the truth if it found it.
-            gain = lists.unseen.amin(-1).sigmoid() * (lists.unseen - lists.seen.amax(-1, True)).sigmoid().prod(-1)
-            answer = self.model.searcher(scene, answer, search, (gain > search.cost) & (linear.capacity > nats))
+        for search in self.rounds():  # where the channel cannot carry the bits, no search would know the truth
+            answer = self.model.searcher(scene, answer, search, (lists.lost > search.cost) & (scene.linear.capacity > nats))
 
-        normal = shown_noise(normal, linear, answer.symbols)
-        linear = equalise(normal, linear.gaussians)
-        beliefs, unseen = pool(normal, walk_lists(normal, linear, self.window, self.is_exact), answer.symbols)
-        if qam.side > constants.WINDOW and not self.is_exact:
+        normal = shown_noise(scene.normal, scene.linear, answer.symbols)
+        linear = equalise(normal, scene.linear.gaussians)
+        best, beliefs, unseen, _ = pool(normal, linear, window, is_exact, answer.symbols)
+        if qam.side > constants.WINDOW and not is_exact:
             # The unseen nodes count as in LMMSE, which does not know where a constellation ends.
             refined = self.model.refiner(normal, linear, 0 * unseen)
             logits = qam.log_likelihood(refined.equalised, refined.precision) + normal.log_prior
@@ -195,10 +189,8 @@ class UpToFourUsers(Plan):
         llr = belief_llrs(normal, beliefs)
 
         # The best leaf has the fewest wrong symbols where it stands out. Elsewhere each bit is decided alone.
-        stands_out = (linear.capacity > nats) & (unseen < 0.5) & (qam.planes > 1)
-        symbols = answer.symbols.where(stands_out[..., None], self.likelier_bits(scene, llr))
-        work = answer.work._replace(nodes=answer.work.nodes + self.nodes)
-        return Detection(self.estimate(scene, self.start(scene), symbols), llr, work=work)
+        symbols = best.where(((linear.capacity > nats) & (unseen < 0.5))[..., None], self.likelier_bits(scene, llr))
+        return Detection(self.estimate(scene, self.start(scene), symbols), llr, work=answer.work)
 
     def believed(self, normal: NormalEquations, linear: Linear) -> tuple[NormalEquations, Linear]:
         """The best leaf will show the noise better."""
@@ -207,10 +199,6 @@ class UpToFourUsers(Plan):
     def rounds(self) -> list[Round]:
         paths, _, price = self.effort
         return [Round(paths, is_first=True, cost=price * paths)] if paths and not self.is_exact else []
-
-    def most_work(self) -> Work:
-        most = super().most_work()
-        return most._replace(nodes=most.nodes + self.nodes)
 
 
 class FewUsers(Plan):
