@@ -39,15 +39,9 @@ class PooledLists {
 
     // These come after `walk`.
     void find_best(Complex* symbols) const {
-        Pack codes[2] = {};
-        for (const List* list = lists_ + users_; list-- > lists_;) {
-            for (const Path* path = list->paths + list->count(); path-- > list->paths;) {
-                codes[0] = path->weight == best_weight_ ? path->codes[0] : codes[0];
-                codes[1] = path->weight == best_weight_ ? path->codes[1] : codes[1];
-            }
-        }
-        for (int a = 0; a < 2 * users_; ++a)
-            axes(symbols)[a] = qam_.axis[a].point(to_real(to_ints(codes[a % 2]) >> kMaxPlanes * (a / 2) & (kMaxSide - 1)));
+        Leaf best = lists_[0].leaders[0];
+        for (int head = 1; head < users_; ++head) best.keep_better(lists_[head].leaders[0]);
+        for (int a = 0; a < 2 * users_; ++a) axes(symbols)[a] = qam_.axis[a].point(to_real(best.level(a)));
     }
 
     void weigh(const Beliefs& beliefs) {
@@ -56,26 +50,19 @@ class PooledLists {
         if (window_ < qam_.side) add_the_untried(beliefs);
     }
 
-    // Raises each level's belief to the weight of the best leaf in any other list that has it.
-    void pool_leaves(const Beliefs& beliefs) const {
+    // After `weigh`. Raises each level's belief to the weight of any other list's leader that has it.
+    void pool_leaders(const Beliefs& beliefs) const {
+        Pack weights[kPooledUsers][2];
+        for (int i = 0; i < 2 * users_; ++i) weights[i / 2][i % 2] = exp2(lists_[i / 2].leaders[i % 2].weight - unit);
         qam_.for_axes([&](auto planes, int a) {
-            constexpr int kCount = 1 << planes, kAtOnce = std::min(kCount, 8);
-            const int shift = kMaxPlanes * (a / 2);
-            for (int first = 0; first < kCount; first += kAtOnce) {
-                Pack most[kAtOnce], *weights = beliefs.weights + a * qam_.side + first;
+            constexpr int kCount = 1 << planes;
+            Pack* own = beliefs.weights + a * qam_.side;
+            for (int head = 0; head < users_; ++head) {
+                if (head == a / 2) continue;
+                const Ints first = lists_[head].leaders[0].level(a), second = lists_[head].leaders[1].level(a);
                 L2BOX_UNROLL
-                for (Pack& each : most) each = splat(-kExcluded);
-                for (const List* list = lists_; list < lists_ + users_; ++list) {
-                    const Path* end = list->paths + (list == lists_ + a / 2 ? 0 : list->count());
-                    for (const Path* path = list->paths; path < end; ++path) {
-                        const Ints level = to_ints(path->codes[a % 2]) & (kMaxSide - 1) << shift;
-                        L2BOX_UNROLL
-                        for (int l = 0; l < kAtOnce; ++l)
-                            most[l] = level == (first + l) << shift ? max(path->weight, most[l]) : most[l];
-                    }
-                }
-                L2BOX_UNROLL
-                for (int l = 0; l < kAtOnce; ++l) weights[l] = max(exp2(most[l] - unit), weights[l]);
+                for (int l = 0; l < kCount; ++l)
+                    own[l] = max(first == l ? weights[head][0] : second == l ? weights[head][1] : Pack{}, own[l]);
             }
         });
     }
@@ -86,121 +73,131 @@ class PooledLists {
     // One axis of a list's head.
     struct Window {
         int count;
-        Pack first;  // counted from the lowest level
+        Pack first;                                                 // counted from the lowest level
+        Pack errors[kWindow], weights[kWindow], codes[kWindow];  // with which the paths start
         Pack sums[kWindow];
         Pack top, inside, outside;  // the greatest weight of any level, and the sums over that
     };
 
-    struct Path {
-        Pack weight, gaps[2];            // of its latest node, and then of its leaf
-        Pack passed[kPooledUsers - 2];  // the weight of what it passed by in each earlier turn
+    struct Leaf {
+        Pack weight;
         Pack codes[2];  // its real and its imaginary levels, counted from the lowest, with a digit for each user
+
+        L2BOX_INLINE Ints level(int a) const { return to_ints(codes[a % 2]) >> kMaxPlanes * (a / 2) & (kMaxSide - 1); }
+
+        L2BOX_INLINE void keep_better(const Leaf& other) {
+            codes[0] = other.weight > weight ? other.codes[0] : codes[0];
+            codes[1] = other.weight > weight ? other.codes[1] : codes[1];
+            weight = max(other.weight, weight);
+        }
+    };
+
+    struct Path {
+        Leaf end;                       // its latest node, and in the end its leaf
+        Pack gaps[2];                   // of its last turn
+        Pack passed[kPooledUsers - 2];  // the weight of what it passed by in each earlier one
     };
 
     struct List {
         Window windows[2];
         Path paths[kPaths];
-
-        int count() const { return windows[0].count * windows[1].count; }
+        Leaf leaders[2];  // its best leaf, and the next
     };
 
     const Qam& qam_;
     int window_, users_;  // the first is at most kWindow
     Turn (*turns_)[kPooledUsers];
     List* lists_;
-    Complex (*errors_)[kPaths];  // [turn][path] of one list
+    Complex (*errors_)[kPaths];  // [turn][path] of one list, from the turn after the head's
     Pack* own_;                  // as PriorLevels takes it
     bool has_prior_ = false;
-    Pack best_weight_{};
 
-    // Starts a path at each point of the window, with the `middles` of all the users' axes in its codes.
-    L2BOX_INLINE void start_paths(int head, const Real* middles) const {
+    // The codes start with the `middles` of all the users' axes.
+    L2BOX_INLINE void place_windows(int head, const Real* middles) const {
         const Turn& turn = turns_[head][0];
-        List& list = lists_[head];
-        Pack errors[2][kWindow], weights[2][kWindow], codes[2][kWindow];
         L2BOX_UNROLL
         for (int part = 0; part < 2; ++part) {
-            const int a = 2 * head + part, count = list.windows[part].count = std::min(window_, qam_.axis[a].count);
+            Window& window = lists_[head].windows[part];
+            const int a = 2 * head + part, count = window.count = std::min(window_, qam_.axis[a].count);
             const Pack root = axes(&turn.root)[part], edge = axes(&turn.edge)[part], reach = max(edge - Real(window_ - 1) / 2, 0);
-            const Pack first = list.windows[part].first = nearest_whole(clip(root, reach) + reach);
+            const Pack first = window.first = nearest_whole(clip(root, reach) + reach);
             L2BOX_UNROLL
             for (int i = 0; i < kWindow; ++i) {
-                const Pack level = first - edge + Real(i), error = errors[part][i] = level - root;
+                const Pack level = first - edge + Real(i), error = window.errors[i] = level - root;
                 const Pack own = has_prior_ && i < count ? gather(own_ + a * qam_.side + i, to_ints(first)) : turn.flatness * level * level;
-                weights[part][i] = fms(turn.sharpness * error, error, own);
-                codes[part][i] = fma(level, turn.digit, splat(middles[part]));
-            }
-        }
-        const int across = list.windows[0].count, up = list.windows[1].count;
-        Complex* starts = errors_[0];
-        for (int x = 0; x < across; ++x) {
-            L2BOX_UNROLL
-            for (int y = 0; y < kWindow; ++y) {  // what lies past `up` is overwritten, or never read
-                starts[x * up + y] = {errors[0][x], errors[1][y]};
-                Path& path = list.paths[x * up + y];
-                path.weight = weights[0][x] + weights[1][y];
-                path.codes[0] = codes[0][x];
-                path.codes[1] = codes[1][y];
+                window.weights[i] = fms(turn.sharpness * error, error, own);
+                window.codes[i] = fma(level, turn.digit, splat(middles[part]));
             }
         }
     }
 
-    // One turn of all the paths of a list, which the processor can overlap. Returns the greatest weight that it keeps.
+    // One turn of all the paths of a list, which the processor can overlap. Returns the greatest weight passed by.
     template <int Place, bool IsLast, class Levels>
-    [[gnu::noinline]] Pack take_turn(const Turn& turn, int count, Path* paths) const {
+    [[gnu::noinline]] Pack take_turn(const Turn& turn, List& list) const {
         const Levels levels(turn, own_, qam_.side, users_);
-        const Complex root = turn.root;
         L2BOX_UNSET(links, Complex[Place]);
         L2BOX_UNROLL
         for (int q = 0; q < Place; ++q) links[q] = turn.link[q];
         Complex(*errors)[kPaths] = errors_;
+        const Window &across = list.windows[0], &up = list.windows[1];
         const Pack plausible = turn.plausible, digit = turn.digit;
         Pack most = splat(-kLargest);
-        for (int i = 0; i < count; ++i) {
-            Complex estimate = root;
-            L2BOX_UNROLL
-            for (int q = 0; q < Place; ++q) estimate = add_product(estimate, links[q], errors[q][i]);
-            const Decision re = levels.decide(0, estimate.re), im = levels.decide(1, estimate.im);
-            Path& path = paths[i];
-            path.codes[0] = fma(re.level, digit, path.codes[0]);
-            path.codes[1] = fma(im.level, digit, path.codes[1]);
-            const Pack weight = path.weight = levels.extend(path.weight, re, im);
-            if constexpr (IsLast) {
-                path.gaps[0] = re.gap;
-                path.gaps[1] = im.gap;
-                most = max(weight, most);
-            } else {
-                errors[Place][i] = {re.error, im.error};
-                const Pack both = max(max(re.gap, im.gap), fma(re.gap + im.gap, splat(0.5), splat(1)));
-                most = max(path.passed[Place - 1] = weight + plausible + both, most);
+        for (int x = 0, i = 0, rows = across.count, columns = up.count; x < rows; ++x) {
+            const Complex start = turn.root + links[0] * across.errors[x];
+            for (int y = 0; y < columns; ++y, ++i) {
+                Complex estimate{fms(links[0].im, up.errors[y], start.re), fma(links[0].re, up.errors[y], start.im)};
+                L2BOX_UNROLL
+                for (int q = 1; q < Place; ++q) estimate = add_product(estimate, links[q], errors[q - 1][i]);
+                const Decision re = levels.decide(0, estimate.re), im = levels.decide(1, estimate.im);
+                Path& path = list.paths[i];
+                path.end.codes[0] = fma(re.level, digit, Place == 1 ? across.codes[x] : path.end.codes[0]);
+                path.end.codes[1] = fma(im.level, digit, Place == 1 ? up.codes[y] : path.end.codes[1]);
+                const Pack weight = levels.extend(Place == 1 ? across.weights[x] + up.weights[y] : path.end.weight, re, im);
+                path.end.weight = weight;
+                if constexpr (IsLast) {
+                    path.gaps[0] = re.gap;
+                    path.gaps[1] = im.gap;
+                } else {
+                    errors[Place - 1][i] = {re.error, im.error};
+                    const Pack both = max(max(re.gap, im.gap), fma(re.gap + im.gap, splat(0.5), splat(1)));
+                    most = max(path.passed[Place - 1] = weight + plausible + both, most);
+                }
             }
         }
         return most;
     }
 
-    // The turns of a list from this one on. Returns its best leaf's weight.
+    // The turns of a list from this one on.
     template <int Users, int Place = 1>
-    L2BOX_INLINE Pack take_turns(const Turn* turns, int count, Path* paths) {
+    L2BOX_INLINE void take_turns(const Turn* turns, List& list) {
         constexpr bool kIsLast = Place + 1 == Users;
-        const Pack most = has_prior_ ? take_turn<Place, kIsLast, PriorLevels>(turns[Place], count, paths)
-                                     : take_turn<Place, kIsLast, EqualLevels>(turns[Place], count, paths);
-        if constexpr (!kIsLast) {
-            unit = max(most, unit);
-            return take_turns<Users, Place + 1>(turns, count, paths);
-        }
-        return most;
+        unit = max(has_prior_ ? take_turn<Place, kIsLast, PriorLevels>(turns[Place], list)
+                              : take_turn<Place, kIsLast, EqualLevels>(turns[Place], list),
+                   unit);
+        if constexpr (!kIsLast) take_turns<Users, Place + 1>(turns, list);
     }
 
     template <int Users>
     void walk_lists() {
         Real middles[2] = {};
         for (int a = 0; a < 2 * Users; ++a) middles[a % 2] += Real((qam_.axis[a].count - 1) << kMaxPlanes * (a / 2)) / 2;
-        best_weight_ = unit = splat(-kLargest);
-        for (int head = 0; head < Users; ++head) {
-            start_paths(head, middles);
-            best_weight_ = max(take_turns<Users>(turns_[head], lists_[head].count(), lists_[head].paths), best_weight_);
+        unit = splat(-kLargest);
+        for (int head = 0; head < Users; ++head) place_windows(head, middles);
+        for (int head = 0; head < Users; ++head) take_turns<Users>(turns_[head], lists_[head]);
+        for (List* list = lists_; list < lists_ + Users; ++list) {
+            Leaf best = list->paths[0].end, next = best;
+            next.weight = splat(-kLargest);
+            for (int i = 1, count = list->windows[0].count * list->windows[1].count; i < count; ++i) {
+                const Leaf& own = list->paths[i].end;
+                next.keep_better({min(own.weight, best.weight),
+                                  {own.weight > best.weight ? best.codes[0] : own.codes[0],
+                                   own.weight > best.weight ? best.codes[1] : own.codes[1]}});
+                best.keep_better(own);
+            }
+            list->leaders[0] = best;
+            list->leaders[1] = next;
+            unit = max(best.weight, unit);
         }
-        unit = max(best_weight_, unit);
     }
 
     // Each window's weights, summed along its rows and its columns.
@@ -219,7 +216,7 @@ class PooledLists {
                 L2BOX_UNROLL
                 for (int y = 0; y < kWindow; ++y) {
                     if (y >= up) break;
-                    Pack weight = exp2(path->weight - own_unit);
+                    Pack weight = exp2(path->end.weight - own_unit);
                     weight = fma(weight, exp2(path->gaps[0]), weight);
                     leaves += weight = fma(weight, exp2(path->gaps[1]), weight);
                     if constexpr (Users > 2) {

@@ -150,7 +150,7 @@ class Small {
             lists_.walk(normal, *linear_);
         }
         if (walks_again || !is_weighed) lists_.weigh(beliefs_);
-        if (qam_.users > 2 && plan_.window != kFastWindow) lists_.pool_leaves(beliefs_);
+        lists_.pool_leaders(beliefs_);
         share_the_best(normal);
         if (kWindow < qam_.side && any(unseen_ > kUnseenShare)) mix_with_refined(normal);
         return defers ? raised : Mask{};

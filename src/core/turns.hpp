@@ -9,7 +9,7 @@
 namespace l2box::L2BOX_VARIANT {
 
 struct Turn {
-    Pack user, digit;                      // the second is kMaxSide^user: see `Path::codes`
+    Pack user, digit;                      // the second is kMaxSide^user: see `Leaf::codes`
     Complex root, link[kPooledUsers - 1];  // its estimate is the root, plus each earlier turn's error times its link
     Complex edge;                          // the highest level of each axis
     Pack sharpness, flatness;              // 1 / the variance of that estimate, and 1 / that of the user's Gaussian

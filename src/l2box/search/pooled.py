@@ -6,7 +6,7 @@ of search/tree.py, so it stands for all the leaves below it.
 
 A point weighs as much as its leaf, and the nodes that its path passed by. A point outside the window keeps its own
 weight. So at a low SNR the beliefs come close to those of LMMSE, and at a high one to those of the best leaves.
-A list may lose a good leaf that another finds, so the lists pool their leaves.
+A list may lose a good leaf that another finds, so each shares its two best leaves with all the others.
 """
 
 import math
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from l2box.constants import CHANCE_DEVIATIONS, EXCLUDED, FAST_WINDOW, TIE
+from l2box.constants import CHANCE_DEVIATIONS, EXCLUDED, TIE
 from l2box.search.equations import NormalEquations
 from l2box.search.linear import Linear
 
@@ -35,9 +35,8 @@ def pool(normal: NormalEquations, linear: Linear, window: int, is_exact: bool, b
         part.unflatten(0, normal.target.shape) for part in _walk(normal, linear, window, is_exact)
     )
     leaves, weights = normal.qam.slice(leaves.flatten(2, 3)), weights.flatten(2)
-    if normal.users > 2 and window != FAST_WINDOW:
-        levels = normal.qam.level_index(leaves).movedim(2, -1)
-        beliefs = beliefs.scatter_reduce(-1, levels, weights[:, :, None, None].expand_as(levels), "amax")
+    levels = normal.qam.level_index(leaves).movedim(2, -1)
+    beliefs = beliefs.scatter_reduce(-1, levels, weights[:, :, None, None].expand_as(levels), "amax")
 
     # Each list also gets the best leaf with every change to its head, whose two axes are then independent.
     weight, index = weights.max(-1, True)
@@ -50,7 +49,7 @@ def pool(normal: NormalEquations, linear: Linear, window: int, is_exact: bool, b
 
 
 def _walk(normal: NormalEquations, linear: Linear, window: int, is_exact: bool) -> tuple[Tensor, ...]:
-    """For the lists of all the vectors: the leaves, and the log-weights of those, of the head's levels, of all the
+    """For the lists of all the vectors: the two best leaves, and the log-weights of those, of the head's levels, of all the
     leaves together and of all the other nodes. A list's weights sum to about 1 if the signal fits the model.
 
     A decision weighs its two likeliest levels on each axis, or all of them if it `is_exact`.
@@ -95,7 +94,8 @@ def _walk(normal: NormalEquations, linear: Linear, window: int, is_exact: bool) 
     passed = passed[:-1]  # what the last turn passes by are leaves, and `seen` has them
     unseen = torch.cat([grid.scatter(1, places, -EXCLUDED), *passed], 1)
     grid = grid.scatter(1, places, torch.stack([seen, *passed]).logsumexp(0)).view(-1, side, side)
-    return paths.detach().mT, weight, torch.stack([grid, grid.mT], 1).logsumexp(-1), seen.logsumexp(1), unseen.logsumexp(1)
+    weight, leaders = weight.topk(2)
+    return paths.detach().mT[each[:, None], leaders], weight, torch.stack([grid, grid.mT], 1).logsumexp(-1), seen.logsumexp(1), unseen.logsumexp(1)
 
 
 def shown_noise(normal: NormalEquations, linear: Linear, best: Tensor) -> NormalEquations:
