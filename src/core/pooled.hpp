@@ -210,6 +210,7 @@ class PooledLists {
             const bool is_whole = window_ >= qam_.side;
             Pack* rows = is_whole ? beliefs.weights + 2 * head * qam_.side : windows[0].sums;
             Pack columns[kWindow] = {}, leaves{}, passed{};
+            const Pack plausible = turns_[head][Users - 1].plausible;
             const int across = windows[0].count, up = windows[1].count;
             for (int x = 0; x < across; ++x) {
                 Pack row{};
@@ -219,6 +220,7 @@ class PooledLists {
                     Pack weight = exp2(path->end.weight - own_unit);
                     weight = fma(weight, exp2(path->gaps[0]), weight);
                     leaves += weight = fma(weight, exp2(path->gaps[1]), weight);
+                    weight = fma(weight, plausible, weight);
                     if constexpr (Users > 2) {
                         Pack others = exp2(path->passed[0] - own_unit);
                         if constexpr (Users > 3) others += exp2(path->passed[1] - own_unit);
@@ -237,7 +239,7 @@ class PooledLists {
                 if (y < up) to[y] = columns[y];
             }
             seen[head] = leaves;
-            unseen[head] = passed;
+            unseen[head] = fma(leaves, plausible, passed);
         }
     }
 

@@ -14,7 +14,9 @@ struct Turn {
     Complex edge;                          // the highest level of each axis
     Pack sharpness, flatness;              // 1 / the variance of that estimate, and 1 / that of the user's Gaussian
     Pack curvature, stretch;               // their difference, and what takes the estimate to the likeliest level
-    Pack plausible;                        // what the points that it stands for add to the weight of an unseen node
+    // What the points that an unseen node stands for add to its weight. In the last turn, how many times the weight
+    // of the leaves that it has seen is unseen.
+    Pack plausible;
 };
 
 // Each lane's own user's value.
@@ -99,7 +101,7 @@ void plan_turns(const NormalEquations& normal, const SmallLinear& linear, bool w
     }
     for (int head = 0; head < Users; ++head) {
         Pack points = splat(1);  // of the later users, that lie within their variances
-        lists[head][Users - 1].plausible = Pack{};
+        lists[head][Users - 1].plausible = max(1.5_r * variances[head][Users - 1] - 1, 0);
         L2BOX_UNROLL
         for (int p = Users - 1; p > 0; --p) {
             Turn& turn = lists[head][p];

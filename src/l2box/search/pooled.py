@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from l2box.constants import CHANCE_DEVIATIONS, EXCLUDED, TIE
+from l2box.constants import CHANCE_DEVIATIONS, EXCLUDED, LEAST_BELIEF, TIE
 from l2box.search.equations import NormalEquations
 from l2box.search.linear import Linear
 
@@ -91,7 +91,8 @@ def _walk(normal: NormalEquations, linear: Linear, window: int, is_exact: bool) 
         paths = paths + link * torch.view_as_complex(errors.take_along_dim(levels[..., :1], -1).mT).mT
         covariance = covariance - link * column.mH
 
-    passed = passed[:-1]  # what the last turn passes by are leaves, and `seen` has them
+    # The last turn has seen the four points that it weighed, and those stand for the others within its variance.
+    passed[-1:] = [seen + ((1.5 / 4 * on_grid[each, user, None] - 1) * (not is_exact)).clamp_min(LEAST_BELIEF).log()]
     unseen = torch.cat([grid.scatter(1, places, -EXCLUDED), *passed], 1)
     grid = grid.scatter(1, places, torch.stack([seen, *passed]).logsumexp(0)).view(-1, side, side)
     weight, leaders = weight.topk(2)
