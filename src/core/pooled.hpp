@@ -287,7 +287,7 @@ class PooledLists {
             const Pack end = first + Real(own.count);
             L2BOX_UNROLL
             for (int l = 0; l < kCount; ++l) {
-                Pack weight = weights[l] * ((first <= Real(l)) & (end > Real(l)) ? beside : all);
+                Pack weight = weights[l] * (((first <= Real(l)) & (end > Real(l))) ? beside : all);
                 L2BOX_UNROLL
                 for (int i = 0; i < kTried; ++i) {
                     if (i <= l && l - i <= std::max(kCount - kFastWindow, 0)) weight = first == Real(l - i) ? weight + sums[i] : weight;

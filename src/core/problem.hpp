@@ -157,7 +157,7 @@ class Problem {
         // The exponents' bits of a number and of this factor add up to those of 1/2 and 1.
         constexpr Real kLeast = std::numeric_limits<Real>::min();
         const Ints exponent = bits_of(min(max(largest, kLeast), 0.5_r / kLeast)) >> kMantissaBits << kMantissaBits;
-        factor_ = where & (largest > 0) ? with_bits(bits_of(splat(0.5)) - exponent + bits_of(splat(1))) : factor_;
+        factor_ = (where & (largest > 0)) ? with_bits(bits_of(splat(0.5)) - exponent + bits_of(splat(1))) : factor_;
         for (int u = 0; u < users_; ++u) {
             for (int b = 0; b < antennas_; ++b) h[u][b] = only(~faults_.any(), h[u][b] * factor_);
         }
