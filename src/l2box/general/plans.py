@@ -17,8 +17,8 @@ from l2box.problem import Detection, Problem, Work
 from l2box.search import tree
 from l2box.search.equations import NormalEquations
 from l2box.search.linear import Linear, equalise, with_fallback
-from l2box.search.lists import dropped_odds, list_llrs
-from l2box.search.pair import solve_pair
+from l2box.search.lists import belief_llrs, dropped_odds, list_llrs
+from l2box.search.pooled import pool, shown_noise
 
 # What "best" multiplies the paths and the restarts by, and divides the price by. Each is a choice of budget.
 BEST_PATHS, BEST_RESTARTS, BEST_DISCOUNT = 8, 3, 100
@@ -44,8 +44,10 @@ class Effort(NamedTuple):
 def plan_for(model: Any, effort: Effort, antennas: int, users: int) -> "Plan":
     if users > constants.FEW_USERS:
         return ManyUsers(model, effort, antennas, users)
-    is_pair = users <= 2 and model.qam.planes <= constants.MAX_PAIR_PLANES
-    return (OneOrTwoUsers if is_pair else FewUsers)(model, effort, antennas, users)
+    pooled = UpToFourUsers(model, effort, antennas, users)
+    # With fewer antennas than users, a list's second user is seldom right, so any effort but the least needs a tree.
+    is_pooled = users <= constants.POOLED_USERS and (users <= antennas or not pooled.rounds())
+    return pooled if is_pooled else FewUsers(model, effort, antennas, users)
 
 
 class Plan:
@@ -159,30 +161,44 @@ class Plan:
         return Work(runs * layers, nodes, rounds[-1].restart if rounds else 0)
 
 
-class OneOrTwoUsers(Plan):
-    """Trying every point of the first user gives the exact answer, at any effort."""
+class UpToFourUsers(Plan):
+    """Every vector gets the pooled lists. One whose lists may all have lost the truth gets a tree search too."""
 
-    def first_answer(self, scene: Scene, start: Tensor, soft: bool) -> Answer:
-        answer = Answer.before_any_search(scene, *solve_pair(scene.normal))
-        work = answer.work._replace(nodes=answer.work.nodes + self.qam.for_users(self.users)[0])
-        return answer._replace(paths=answer.paths + 1, work=work)
+    @property
+    def is_exact(self) -> bool:
+        most = constants.EXACT_SIDE if self.effort.paths else constants.WINDOW
+        return self.users == 1 or (self.users == 2 and self.qam.side <= most)
 
-    def read_out(self, scene: Scene, answer: Answer) -> Tensor:
-        return answer.llr
+    def run(self, problem: Problem, soft: bool) -> Detection:
+        scene, qam, is_exact, nats = self.scene(problem), self.qam, self.is_exact, math.log(2) * self.bits
+        window = constants.WINDOW if self.effort.paths or self.users == 2 else constants.FAST_WINDOW
+        window = qam.side if is_exact else min(window, qam.side)
+        lists = pool(scene.normal, scene.linear, window, is_exact)
+        answer = Answer.before_any_search(scene, lists.best, None)
+        for search in self.rounds():  # where the channel cannot carry the bits, no search would know the truth
+            answer = self.model.searcher(scene, answer, search, (lists.lost > search.cost) & (scene.linear.capacity > nats))
+
+        normal = shown_noise(scene.normal, scene.linear, answer.symbols)
+        linear = equalise(normal, scene.linear.gaussians)
+        best, beliefs, unseen, _ = pool(normal, linear, window, is_exact, answer.symbols)
+        if qam.side > constants.WINDOW and not is_exact:
+            # The unseen nodes count as in LMMSE, which does not know where a constellation ends.
+            refined = self.model.refiner(normal, linear, 0 * unseen)
+            logits = qam.log_likelihood(refined.equalised, refined.precision) + normal.log_prior
+            beliefs = beliefs.lerp(logits.softmax(-1), (unseen - constants.UNSEEN_SHARE).relu()[..., None, None, None])
+        llr = belief_llrs(normal, beliefs)
+
+        # The best leaf has the fewest wrong symbols where it stands out. Elsewhere each bit is decided alone.
+        symbols = best.where(((linear.capacity > nats) & (unseen < 0.5))[..., None], self.likelier_bits(scene, llr))
+        return Detection(self.estimate(scene, self.start(scene), symbols), llr, work=answer.work)
 
     def believed(self, normal: NormalEquations, linear: Linear) -> tuple[NormalEquations, Linear]:
+        """The best leaf will show the noise better."""
         return normal, linear
 
-    def decides_by_bit(self, scene: Scene) -> Tensor:
-        return torch.zeros_like(scene.normal.noise, dtype=torch.bool)
-
-    def estimate(self, scene: Scene, start: Tensor, symbols: Tensor) -> Tensor:
-        if scene.layers is None:  # the start lends only its gradient
-            return symbols + (start - start.detach())
-        return super().estimate(scene, start, symbols)
-
-    def most_work(self) -> Work:
-        return super().most_work()._replace(nodes=self.qam.order)
+    def rounds(self) -> list[Round]:
+        paths, _, price = self.effort
+        return [Round(paths, is_first=True, cost=price * paths)] if paths and not self.is_exact else []
 
 
 class FewUsers(Plan):
