@@ -21,6 +21,17 @@ struct Complex {
     }
 };
 
+// A local `value` that starts unset. GCC would clear an array of Complex in memory, and then keep it there.
+template <class T>
+union Unset {
+    T value;
+
+    L2BOX_INLINE Unset() {}
+};
+#define L2BOX_UNSET(name, ...)      \
+    Unset<__VA_ARGS__> name##_unset; \
+    auto& name = name##_unset.value
+
 L2BOX_INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
 L2BOX_INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
 L2BOX_INLINE Complex operator*(Complex a, Pack b) { return {a.re * b, a.im * b}; }
@@ -107,6 +118,11 @@ L2BOX_INLINE Tile<Rows, Columns> tile(const Complex* a, ptrdiff_t a_stride, cons
         }
     }
     return t;
+}
+
+// The sum over k of conj(a[k]) b[k]
+L2BOX_INLINE Complex inner(const Complex* a, const Complex* b, int count) {
+    return tile<1, 1, true>(b, 0, a, 0, 0, count).sum[0][0];
 }
 
 // out[i][j] = the sum over k of x[i][k] conj(a[j][k]), for `count` rows of x and an even number of rows of a.

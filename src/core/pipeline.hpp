@@ -5,6 +5,7 @@
 #include "gate.hpp"
 #include "noise.hpp"
 #include "refine.hpp"
+#include "small.hpp"
 #include "stages.hpp"
 
 namespace l2box::L2BOX_VARIANT {
@@ -17,26 +18,26 @@ class Pipeline {
     NormalEquations normal;
     Answer answer;
     Complex* estimate;
-    Pack* llr;
+    Pack *llr, *variance;
 
     Pipeline(Arena& arena, const Call& call)
         : plan(call),
           qam(arena, call.model, call.batch.users),
-          problem(arena, call),
+          problem(arena, call, plan.is_small && !plan.has_layers ? kMostSmallPower : kMostPower),
           normal(arena, qam, call.batch),
           answer{{arena, qam.users}},
-          estimate(arena.take<Complex>(qam.users)),
-          llr(arena.take<Pack>(qam.users * qam.bits)),
+          estimate(arena.take<Complex>(most_packs() * qam.users)),
+          llr(arena.take<Pack>(most_packs() * qam.users * qam.bits)),
+          variance(arena.take<Pack>(most_packs() * qam.users)),
           call_(call),
           model_(call.model),
           weights_(numbers_of(model_).weights),
           is_dense_(call.batch.eigenvectors.data && call.batch.eigenvectors.type == kOwnType &&
                     call.batch.noise_kind == L2BOX_N0),
           layers_(arena, call, qam, plan.has_layers, is_dense_),
-          linear_(arena,
-                  model_.kind == Kind::kMmse || plan.searches || plan.is_soft || model_.by_precision ? qam.users : 0),
+          linear_(arena, model_.kind == Kind::kMmse || plan.searches || plan.is_soft || model_.by_precision || wants_variance() ? qam.users : 0),
           refined_(arena, plan.searches ? qam.users : 0),
-          pair_(arena, qam, plan.is_pair),
+          small_(arena, call, plan, qam, weights_),
           narrow_(arena, qam, plan.is_narrow),
           wide_(arena, call, qam, plan, is_dense_),
           leaf_(arena, qam.users),
@@ -48,31 +49,38 @@ class Pipeline {
         normal.is_exact = model_.kind == Kind::kSearch && plan.is_exhaustive;
         if (!normal.has_prior) normal.weigh_levels();
         blend_.clear();
+        problem.start();
+        if (!plan.is_small) return;
+        small_.start(normal);
+        std::fill_n(llr, most_packs() * qam.users * qam.bits, Pack{});
     }
 
     // All that depends on the channels alone, once `problem` has them.
     void prepare_channels(const Places& channels) {
         const bool needs_gram = !is_dense_ || plan.is_soft || plan.searches || model_.guard || model_.branches > 1 ||
-                                !plan.has_layers || model_.by_precision;
-        if (needs_gram) gram_of(problem.h, normal.size, normal.antennas, false, normal.gram);
+                                !plan.has_layers || model_.by_precision || wants_variance();
+        if (plan.is_small) problem.small_gram(normal.gram);
+        if (needs_gram && !plan.is_small) gram_of(problem.h, normal.size, normal.antennas, false, normal.gram);
         if (plan.has_layers && is_dense_) read_factors(channels);
         if (plan.has_layers) layers_.prepare(normal.gram, problem.energies, linear_);
-        if (plan.searches && !plan.is_pair) evidence_.take_channel(normal);
+        if (plan.searches && !plan.is_small) evidence_.take_channel(normal);
         is_factorised_ = false;
     }
 
     // Whether the stated noise decides the precision. The layers' estimate does not use it.
     bool heeds_noise() const {
-        return call_.batch.noise.data != nullptr && (!plan.has_layers || plan.searches || model_.guard || plan.is_soft);
+        return call_.batch.noise.data != nullptr && (!plan.has_layers || plan.searches || model_.guard || plan.is_soft || wants_variance());
     }
 
-    // Detects the `wanted` lanes of `normal`. Returns those that turn out to need double precision.
+    // Detects the `wanted` lanes of `normal`. Returns those that it leaves: to double precision, or deferred.
     Mask run(Mask wanted) {
+        if (plan.is_small) return run_small(wanted);
         std::fill_n(llr, plan.is_soft || plan.searches ? qam.users * qam.bits : 0, Pack{});
         answer.paths = answer.layers = answer.nodes = answer.restarts = Pack{};
         if (normal.has_prior) normal.weigh_levels();
+        if (model_.kind == Kind::kMmse || wants_variance()) equalise(true);
+        if (wants_variance()) report_variance(linear_.precision, qam.users);
         if (model_.kind == Kind::kMmse) {
-            equalise(true);
             std::copy_n(linear_.equalised, qam.users, estimate);
             if (plan.is_soft) demap(qam, linear_.equalised, linear_.precision, normal.prior_or_null(), llr);
             return Mask{};
@@ -83,19 +91,27 @@ class Pipeline {
             if (plan.is_soft) hedged_read_out();
             return delicate;
         }
-        if (plan.is_pair) {
-            pair_.solve(normal, answer.best.symbols, beliefs_);
-            answer.paths = splat(1);
-            answer.nodes = splat(Real(qam.axis[0].count * qam.axis[1].count));
-            if (plan.is_soft) beliefs_.llrs(normal.prior_or_null(), llr);
-        } else {
-            prepare_search(wanted & ~delicate);
-            find_start();
-            search_the_doubtful(wanted & ~delicate);
-            if (needs_llr_) read_out();
-        }
+        prepare_search(wanted & ~delicate);
+        find_start();
+        search_the_doubtful(wanted & ~delicate);
+        if (needs_llr_) read_out();
         decide();
         return delicate;
+    }
+
+    void allow_deferring(bool allowed) { small_.may_defer = allowed; }
+
+    // Whether `stream` gives all the outputs.
+    bool can_stream() const {
+        const l2box_batch& batch = call_.batch;
+        return plan.is_streamed && !batch.symbols.data && !batch.work.data && !(plan.searches && plan.decides);
+    }
+
+    // Detects several packs at once. The outputs then have an axis of packs first.
+    void stream(Sums* sums, int packs) const {
+        small_.stream.run(sums, packs, llr);
+        if (plan.decides) std::copy_n(small_.stream.equalised, packs * qam.users, estimate);
+        if (wants_variance()) report_variance(small_.stream.precision, packs * qam.users);
     }
 
   private:
@@ -105,7 +121,7 @@ class Pipeline {
     bool is_dense_;
     Layers layers_;
     Linear linear_, refined_;
-    Pair pair_;
+    Small small_;
     Narrow narrow_;
     WideSearch wide_;
     Candidate leaf_;
@@ -117,9 +133,30 @@ class Pipeline {
     Pack factorised_noise_{};
 
     // With few users and no search, the refined estimate gives the decisions too.
-    bool decides_by_refining() const { return plan.searches && plan.is_few && plan.paths == 0 && !plan.is_pair; }
+    bool decides_by_refining() const { return plan.searches && plan.is_few && plan.paths == 0; }
     bool is_learned() const { return model_.blends && !plan.is_exhaustive; }
     bool keeps_list() const { return needs_llr_ || plan.is_bitwise; }
+    int most_packs() const { return plan.is_streamed ? kPacksAtOnce : 1; }
+    bool wants_variance() const { return call_.batch.variance.data != nullptr; }
+
+    void report_variance(const Pack* precision, int count) const {
+        for (int i = 0; i < count; ++i) variance[i] = 1 / precision[i];  // writing it limits an infinity
+    }
+
+    Mask run_small(Mask wanted) {
+        answer.layers = answer.nodes = answer.restarts = Pack{};
+        if (normal.has_prior) normal.weigh_levels();
+        Mask left = plan.has_layers ? run_layers() : Mask{};
+        small_.equalise(normal, llr);
+        if (wants_variance()) report_variance(small_.precision, qam.users);
+        if (plan.decides && !plan.has_layers) std::copy_n(small_.equalised, qam.users, estimate);
+        if (!plan.is_streamed && (plan.searches || plan.is_soft)) left |= small_.find_llrs(normal, wanted & ~left, llr, answer.nodes);
+        if (plan.searches && plan.decides) {
+            small_.decide(normal, llr, answer.best.symbols);
+            decide();
+        }
+        return left;
+    }
 
     void read_factors(const Places& channels) const {
         const l2box_input &values = call_.batch.eigenvalues, &vectors = call_.batch.eigenvectors;
@@ -170,13 +207,13 @@ class Pipeline {
     void prepare_search(Mask wanted) {
         const bool is_general = model_.kind == Kind::kLayers, whole = plan.is_soft || (plan.is_few && is_general);
         equalise(whole);
-        if (const Mask refuted = wanted & is_refuted(normal, linear_); is_general && any(refuted)) {
+        const Mask refuted = is_general ? wanted & is_refuted(normal, linear_) : Mask{};
+        if (any(refuted)) {
             raise_noise(normal, refuted, refined_);
             equalise(whole);
         }
-        by_bit_ = !is_general      ? Mask{}
-                  : plan.paths > 0 ? wanted & (evidence_.capacity < kLn2 * Real(plan.bits))
-                                   : wanted;
+        const Mask is_crowded = evidence_.capacity < kLn2 * Real(plan.bits);
+        by_bit_ = !is_general ? Mask{} : plan.paths > 0 ? wanted & (is_crowded | refuted) : wanted;
         needs_llr_ = plan.is_soft || any(by_bit_);
         if (whole || !needs_llr_) return;
         if (!is_inverted_) linear_.invert(normal.noise);
@@ -290,18 +327,6 @@ class Pipeline {
         blend_.combine<true>(weights_, evidence(), llr);
     }
 
-    // The level of an axis whose label has the likelier value of each bit.
-    Pack point_of_signs(int a) const {
-        const Axis& axis = qam.axis[a];
-        Pack level{};
-        for (int plane = axis.planes - 1; plane >= 0; --plane) {
-            const int bit = qam.first_bit(a) + 2 * plane;
-            const Pack size = Real(1 << (axis.planes - 1 - plane)) - level;
-            level = llr[bit] + (normal.has_prior ? normal.prior[bit] : Pack{}) > 0 ? -size : size;
-        }
-        return axis.point((level + Real(axis.count - 1)) / 2);
-    }
-
     // The estimate stays the start's where the search agrees with it, and is otherwise the decisions.
     void decide() const {
         Complex* decisions = answer.best.symbols;
@@ -311,8 +336,8 @@ class Pipeline {
             axes(decisions)[a] = answer.paths > 0 ? likelier : axes(decisions)[a];
         }
         for (int a = 0; any(by_bit_) && a < 2 * qam.users; ++a)
-            axes(decisions)[a] = by_bit_ ? point_of_signs(a) : axes(decisions)[a];
-        const bool has_start = model_.kind == Kind::kLayers && (plan.has_layers || !plan.is_pair);
+            axes(decisions)[a] = by_bit_ ? point_of_signs(qam, a, llr, normal.prior_or_null()) : axes(decisions)[a];
+        const bool has_start = model_.kind == Kind::kLayers;
         if (has_start) qam.slice(estimate, leaf_.symbols);
         const Mask is_changed = has_start ? qam.differ(leaf_.symbols, decisions) : ~Mask{};
         for (int u = 0; u < qam.users; ++u) estimate[u] = choose(is_changed, decisions[u], estimate[u]);

@@ -24,7 +24,8 @@ Orders: TypeAlias = "int | str | Sequence[int | str] | Qam"
 class Qam:
     """4^Q-QAM, for all users or with an order for each. An axis holds 2^Q levels: the odd integers over `scale`.
 
-    The order 2 is BPSK: the real axis of QPSK, with +1 for the bit 0 and -1 for the bit 1.
+    The order 2 is BPSK: the real axis of QPSK, with +1 for the bit 0 and -1 for the bit 1. That of TS 38.211 is
+    this one times (1 + j) / sqrt(2), and its pi/2-BPSK has another factor j at every odd symbol: turn `h` by those.
 
     With several orders, `order` and the properties are the highest's. Bits and LLRs are as wide as the highest's
     too, and a user's unused places, at the end, are 0.
@@ -41,6 +42,10 @@ class Qam:
         orders = given if isinstance(given, tuple) else (given,)
         object.__setattr__(self, "order", max(orders))
         object.__setattr__(self, "orders", orders if len(orders) > 1 else None)
+
+    def __str__(self) -> str:
+        """As `--qam` takes it."""
+        return ",".join(map(str, self.orders or [self.order]))
 
     @property
     def mixed(self) -> bool:
@@ -91,6 +96,12 @@ class Qam:
         some = copy.copy(self)
         object.__setattr__(some, "orders", self.orders and tuple(self.orders[user] for user in users))
         return some
+
+    def require_of(self, detector: str, its: "Qam") -> None:
+        """Refuse a detector whose orders are not these. An order alone is the same as a list of it."""
+        users = len(self.orders or its.orders or [1])
+        if (its.orders or (its.order,) * users) != self.for_users(users):
+            raise ValueError(f"{detector} detects {its}-QAM, but qam is {self}")
 
     def used(self, users: int) -> Tensor:
         """(users, bits_per_symbol) true in the places that carry a bit."""
