@@ -82,7 +82,7 @@ class Draws:
     def _receive(self, receiver: Receiver, soft: bool, decoding: Record) -> Detection:
         """The answers for the data vectors. The receiver is not told the noise."""
         assert self.slots is not None
-        got = receiver(self.slots.y, self.slots.pilots, self.slots.data, **decoding)
+        got = receiver(*self.slots[:3], warn=False, **decoding)
         return Detection(got.symbols[:, self.slots.data], got.llr[:, self.slots.data] if soft else None)
 
 

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +18,7 @@ _BUILT_IN = (
 # Its first feature said how much the search had lost. Today's nearest is the answer's lead, with the sign reversed.
 _LEAD = 29
 _BLEND_INPUTS = [0, 1, 2, 4, 5, 6, 8, 9, 10, 12, 13, 14, _LEAD, *range(17, 24)]
+_RECEIVER_TABLES = {"trust.data": "learned.trust", "trust.doubt": "learned.doubt", "caution.kept": "learned.kept"}
 
 
 def sweep_settings(settings: Record, version: int) -> Record:
@@ -80,6 +82,8 @@ def without_idle_options(settings: Record) -> Record:
 
 def weights(saved: Record, fresh: Record) -> Record:
     """Version 2 had no learned gate, which then starts as a `fresh` detector's does."""
+    if saved.keys() >= _RECEIVER_TABLES.keys() | {"prior.doppler", "prior.delay"} and "learned.density" in fresh:
+        return _receiver(saved, fresh)
     if "blend.hidden" not in saved.keys() & fresh.keys() or saved["blend.hidden"].shape[1:] != (len(_BLEND_INPUTS),):
         return saved
     added = {name: value for name, value in fresh.items() if name.startswith(("gate.", "refiner.", "searcher."))}
@@ -89,12 +93,29 @@ def weights(saved: Record, fresh: Record) -> Record:
     return added | widened
 
 
+def _receiver(saved: Record, fresh: Record) -> Record:
+    """Up to version 3, a receiver had its spectra on fixed ranges of turns. They become its first densities.
+
+    Its other numbers carry over where today's method has the same step. The rest start as a `fresh` one's do.
+    """
+    octave = np.arange(-9, 10)
+    knots = np.sign(octave) * (2.0 ** abs(octave) - 1) / 1024
+    density = fresh["learned.density"].clone()
+    spectra = *saved["prior.doppler"], saved["prior.delay"].flip(0)
+    for row, spectrum, ends in zip(density, spectra, [(-0.04, 0.04), (-0.04, 0.04), (-0.18, 0.06)], strict=True):
+        own = np.interp(knots, np.linspace(*ends, len(spectrum)), spectrum - spectrum.max(), -np.inf, -np.inf)
+        row[:] = row.maximum(torch.from_numpy(own))
+    return fresh | {new: saved[old] for old, new in _RECEIVER_TABLES.items()} | {"learned.density": density}
+
+
 def training_state(content: Record, loaded: Record, trained: Record) -> None:
     """Lightning's state, for a module that has `loaded` its weights. New parameters come last, with no momentum."""
     if content["l2box"]["format_version"] >= 4:
         return
     content["state_dict"] = loaded
     (optimiser,), (cycle,) = content["optimizer_states"], content["lr_schedulers"]
+    if content["l2box"]["kind"] == "receiver":  # whose parameters are others today
+        optimiser["state"].clear()
     for index, (name, like) in enumerate(trained.items()):
         if state := optimiser["state"].get(index):
             state |= {moment: _widened(name, state[moment], like) for moment in ("exp_avg", "exp_avg_sq")}

@@ -14,13 +14,12 @@ from torch.nn.functional import pad
 from l2box.qam import Qam
 from l2box.receiver.allocations import BLOCK, WINDOW, parts
 from l2box.receiver.covariance import Noise, noise_of, scatter_of
-from l2box.receiver.learned import STEPS, Numbers
+from l2box.receiver.learned import Numbers
 from l2box.receiver.pilots import GOLDEN
 from l2box.receiver.regression import Posterior, Terms, regress, terms_of
-from l2box.receiver.spectra import NEGLIGIBLE, Statistics, refined
+from l2box.receiver.spectra import NEGLIGIBLE, Statistics
 
 POOLED = 16  # the samples that the whole region's noise counts as in each block: those of two symbols
-REFINE = False
 SLIVER = 0.1  # of a sample, which keeps the old noise where nothing is left over to measure it
 
 
@@ -42,7 +41,7 @@ class Observed(NamedTuple):
 class Estimate(NamedTuple):
     """Powers are shares of all that is received, once it is whitened."""
 
-    statistics: Statistics
+    power: Tensor  # (users, 1, 1, 1)
     posteriors: list[Posterior]
     error: Tensor  # (users, *places) the variance of the channel's
     noise: Noise  # (blocks,)
@@ -64,20 +63,19 @@ def tiled(grid: Tensor) -> Tensor:
 
 def from_pilots(seen: Observed, statistics: Statistics, n0: Tensor, numbers: Numbers) -> Estimate:
     n0 = n0.to(seen.floor).maximum(seen.floor).expand(seen.y.shape[1], 1, 1)
-    # Another user's data counts as noise.
-    weight = seen.pilot_power.sum(0).sign() / (1 + (seen.data * statistics.power[..., None].to(n0)).sum(0) / n0)
-    return _fitted(seen, statistics, _terms(seen, statistics, n0), n0, seen.pilots, weight, numbers.caution[-1])
+    power, (symbols, size) = statistics.power[..., None].to(n0), seen.y.shape[2:]
+    blocks = len(n0) // seen.windows
+    # A term that is weaker than the noise of one vector could not be measured, and counts as error.
+    least = n0.min() / (blocks * symbols * size)
+    terms = terms_of(statistics, (symbols if seen.varies else 1, blocks * size), blocks, least)
+    weight = seen.pilot_power.sum(0).sign() / (1 + (seen.data * power).sum(0) / n0)  # another user's data is noise
+    return _fitted(seen, power, terms, n0, seen.pilots, weight, numbers.caution[-1])
 
 
 def from_decisions(seen: Observed, old: Estimate, llr: Tensor, numbers: Numbers, row: int) -> Estimate:
     """One step of expectation maximisation, from the posterior LLRs (*places, users, bits)."""
-    statistics, n0, terms = old.statistics, old.n0, [each.terms for each in old.posteriors]
-    if row and REFINE:  # a fit of the pilots alone holds no further evidence
-        whitening, waves = old.noise.whitening * n0.sqrt(), statistics.spectra.shape[2]
-        evidence = torch.stack([each.evidence(whitening, waves) for each in old.posteriors], 1)
-        statistics = refined(statistics, evidence, n0.mean(), numbers, STEPS + row)
-        terms = _terms(seen, statistics, n0)
-    power, error = statistics.power.detach()[..., None].to(n0), old.error.detach().mean((2, 3), keepdim=True)
+    n0, terms = old.n0, [each.terms for each in old.posteriors]
+    power, error = old.power.detach(), old.error.detach().mean((2, 3), keepdim=True)
 
     mean, variance = (seen.data * part.movedim(3, 0) for part in seen.qam.moments(llr, numbers.coupling[row]))
     # Decisions that know nothing teach nothing, even where the noise is thought to hide their errors.
@@ -90,18 +88,16 @@ def from_decisions(seen: Observed, old: Estimate, llr: Tensor, numbers: Numbers,
     _, blocks, symbols, size = terms[0].values.shape
     symbol = (torch.arange(blocks * size, device=n0.device) * GOLDEN % 1 * symbols).long().view(1, blocks, 1, size)
 
-    def probed(own: Terms) -> Tensor:
-        return own.values.take_along_dim(symbol, 2).flatten(1)
-
-    h = torch.stack([probed(each.terms).T @ each.mean for each in old.posteriors], 2).detach().to(seen.y)
+    probed = [each.values.take_along_dim(symbol, 2).flatten(1) for each in terms]
+    h = torch.stack([own.T @ each.mean for own, each in zip(probed, old.posteriors, strict=True)], 2).detach().to(seen.y)
     h, noise = h.view(len(n0), size, *h.shape[2:]), (1 + error.sum(0) / n0.detach())[..., None]
     white = h @ old.noise.whitening.detach()[:, None]
     deviation = (weight * variance + NEGLIGIBLE**2).sqrt().permute(1, 3, 2, 0)
     absorbed = numbers.absorbed[row] * _symbol_covariance(white @ white.mH / noise, deviation) @ h
     by_user = (absorbed / n0[..., None]).view(seen.windows, -1, *h.shape[2:]).unbind(2)
-    offset = torch.cat([probed(each).conj() @ own.to(each.values) for each, own in zip(terms, by_user, strict=True)], 1)
+    offset = torch.cat([each.conj() @ own.to(each) for each, own in zip(probed, by_user, strict=True)], 1)
     scatter = (absorbed / noise).flatten(1, 2).mT @ h.flatten(1, 2).conj()  # the rest is the error of h
-    new = _fitted(seen, statistics, terms, n0, seen.pilots + mean, weight, numbers.caution[row], (offset, scatter))
+    new = _fitted(seen, old.power, terms, n0, seen.pilots + mean, weight, numbers.caution[row], (offset, scatter))
 
     # Decisions from a poor estimate may all have slipped to another point, and then they confirm its error.
     kept = numbers.kept[row] + (numbers.slip[row] * len(seen.y) * (1 - power / (error + NEGLIGIBLE))).exp()
@@ -110,16 +106,9 @@ def from_decisions(seen: Observed, old: Estimate, llr: Tensor, numbers: Numbers,
     return new._replace(error=new.error + kept.clamp_max(1) * old.error, known=seen.pilots + echo * mean)
 
 
-def _terms(seen: Observed, statistics: Statistics, n0: Tensor) -> list[Terms]:
-    """Those that are stronger than the noise of one vector. A weaker one could not be measured, and counts as error."""
-    blocks, (symbols, size) = len(n0) // seen.windows, seen.y.shape[2:]
-    lengths = symbols if seen.varies else 1, blocks * size
-    return terms_of(statistics, lengths, blocks, n0.min() / (blocks * symbols * size))
-
-
 def _fitted(
     seen: Observed,
-    statistics: Statistics,
+    power: Tensor,
     terms: list[Terms],
     n0: Tensor,
     x: Tensor,
@@ -142,7 +131,7 @@ def _fitted(
     pooled = (samples.sum() - samples).clamp_max(POOLED / antennas) + SLIVER
     noise = noise_of(scatter + pooled * whole, (samples + pooled).flatten(), seen.floor)
     level = torch.linalg.vecdot(noise.whitening, seen.received.T @ noise.whitening).real.mean(1)
-    return Estimate(statistics, posteriors, caution * error, noise, 1 / level.clamp_min(1)[:, None, None], seen.pilots)
+    return Estimate(power, posteriors, caution * error, noise, 1 / level.clamp_min(1)[:, None, None], seen.pilots)
 
 
 def _symbol_covariance(gram: Tensor, deviation: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """What was heard of each user, and whether a sample of the data bears an estimate out."""
 
 import math
-import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -84,8 +84,8 @@ def users_of(sums: Tensor) -> Users:
     return Users(heard, heard & (misfit < SURE) & ~is_off, snr, *sums[6:].angle() / math.tau, level * is_off)
 
 
-def warn_of(users: Users) -> None:
-    """`users` has the axes (slots, users)."""
+def faults(users: Users) -> Iterator[str]:
+    """A sentence for each reason not to trust the symbols."""
     is_off = users.level != 0
     for faulty, message in (
         (~users.heard, "not heard: check the pilots' sequence, port and place. The user may be silent, or too weak"),
@@ -101,6 +101,7 @@ def warn_of(users: Users) -> None:
             "under fading='block' or faster than the pilots resolve, and interference that misses the pilots",
         ),
     ):
-        if faulty.any():
-            who = faulty.any(0).nonzero()[:, 0].tolist()
-            warnings.warn(f"users {who}, in {faulty.any(1).sum()} of {len(faulty)} slots: {message}", stacklevel=2)
+        if (by_slot := faulty.reshape(-1, faulty.shape[-1])).any():
+            who = by_slot.any(0).nonzero()[:, 0].tolist()
+            named = f"user{'s' * (len(who) > 1)} {', '.join(map(str, who))} of {by_slot.shape[1]}, counting from 0"
+            yield f"{named}, in {by_slot.any(1).sum()} of {len(by_slot)} slots: {message}"

@@ -14,7 +14,7 @@ Numbers = SimpleNamespace  # the values of all tables, by name
 
 def untrained() -> torch.nn.ParameterDict:
     """Each table holds logarithms."""
-    rounds, rows = torch.ones(ROUNDS + 1), torch.ones(STEPS + ROUNDS + 1, 2, 1)
+    rounds, rows = torch.ones(ROUNDS + 1), torch.ones(STEPS, 2, 1)
     octave = torch.arange(-OCTAVES, OCTAVES + 1)
     fall = torch.where(octave < 0, torch.tensor([[0.08], [0.08], [0.25]]), torch.tensor([[0.08], [0.08], [0.05]]))
     tables = {
@@ -24,7 +24,7 @@ def untrained() -> torch.nn.ParameterDict:
         "density": fall ** (octave.abs() - torch.tensor([[0], [2], [2]])).relu(),
         "sharpness": torch.tensor([[1.3], [0.5]]),  # the weight of the evidence for a centre, in time and in frequency
         "noise": torch.tensor(0.7),  # where it starts, as a share of the power in the weakest directions
-        # How evidence changes the spectra: a row for each step on the pilots and for each round, by time and frequency
+        # How evidence changes the spectra: a row for each step on the pilots, by time and frequency
         "shrinkage": rows,  # the measurements that the old spectrum counts as
         "step": 1.8 * rows,  # the exponent of the update
         "floor": 0.003 * rows,  # how much of the first spectrum is mixed in again

@@ -1,6 +1,7 @@
 """From a received grid and its pilots to symbols and LLRs."""
 
 import copy
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from l2box.qam import Qam
 from l2box.receiver.allocations import regions
 from l2box.receiver.covariance import scatter_of
 from l2box.receiver.estimation import Estimate, Observed, from_decisions, tiled
-from l2box.receiver.hearing import findings, users_of, warn_of
+from l2box.receiver.hearing import faults, findings, users_of
 from l2box.receiver.inputs import Grid, checked_grid, data_mask
 from l2box.receiver.learned import DECODED, Numbers, untrained
 from l2box.receiver.region import detect, receive, relative_error, whitened
@@ -135,11 +136,14 @@ class Receiver(torch.nn.Module):
             y: (..., symbols, subcarriers, antennas).
             pilots: (..., symbols, subcarriers, users), on the scale of unit-energy data, and 0 where a user sends
                 none. Its leading axes broadcast.
-            data: (symbols, subcarriers) true where data is sent. By default, wherever no user has a pilot.
-            n0: the variance of white noise, for all slots or for each. By default the noise's covariance is
-                estimated, with any interference. Leave it out when unsure: a value far too low ruins the estimate.
+            data: (symbols, subcarriers) true where data is sent, or (symbols, subcarriers, users) for each user. By
+                default, wherever no user has a pilot. Without a mask for each user, a user is absent from the
+                resource blocks in which it has no pilot.
+            n0: the least that the noise's variance can be, for all slots or for each. The noise's covariance is
+                estimated in any case, with any interference.
             decode: takes LLRs, shaped as the result's, and returns the decoder's posterior LLRs of the same bits.
             passes: `decode` runs between one pass and the next. The last pass's LLRs are for the caller to decode.
+            warn: whether to warn of users who are not heard, or whose symbols do not fit.
         """
         if checks.integer("passes", passes, 1, MAX_PASSES) > 1 and not callable(decode):
             raise ValueError("more than one pass needs decode, a function from LLRs to the decoder's posterior LLRs")
@@ -181,8 +185,8 @@ class Receiver(torch.nn.Module):
         if places != shape:  # a channel that varies would pass for noise
             free = self.varied(fading="slot", rounds=0)(*grid[:4], warn=False).users
             users = users._replace(fits=users.fits & (free.snr < users.snr + 3))
-        if warn:
-            warn_of(users)
+        for fault in faults(users) if warn else ():
+            warnings.warn(fault, stacklevel=1)  # how many frames of torch lie above depends on the hooks
         reception: Reception = each_part(found._replace(h=found.h.mT, users=users), for_caller)
         return reception
 

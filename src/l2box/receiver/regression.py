@@ -22,8 +22,6 @@ class Terms(NamedTuple):
 
     values: Tensor  # (terms, blocks of a window, symbols, subcarriers of a block)
     left_out: Tensor  # the power of all other terms
-    # For time and for frequency: each term's mode, its (terms, length) shape, and its share of the power
-    axes: list[tuple[Tensor, Tensor, Tensor]]
 
 
 def terms_of(statistics: Statistics, lengths: tuple[int, int], blocks: int, least: Tensor) -> list[Terms]:
@@ -31,14 +29,12 @@ def terms_of(statistics: Statistics, lengths: tuple[int, int], blocks: int, leas
     time, frequency = (zip(*each) for each in map(modes, correlation(statistics.spectra).unbind(1), lengths))
     dtype = torch.cdouble if statistics.power.max() > SINGLE_UP_TO * least else least.dtype.to_complex()
     found = []
-    for power, *own in zip(statistics.power, time, frequency, strict=True):
-        every = power * own[0][1].outer(own[1][1])
+    for power, (in_time, rows), (in_frequency, columns) in zip(statistics.power, time, frequency, strict=True):
+        every = power * rows.outer(columns)
         strongest, order = every.flatten().topk(int((every > least).sum().clamp(1, MAX_TERMS)))
-        indices = order // every.shape[1], order % every.shape[1]
-        axes = [(index, shapes[index], share[index, None]) for index, (shapes, share) in zip(indices, own, strict=True)]
-        in_time, in_frequency = (axes[0][1] * strongest[:, None].sqrt()).to(dtype), axes[1][1].to(dtype)
-        values = in_time[:, None, :, None] * in_frequency.view(len(order), blocks, 1, -1)
-        found.append(Terms(values, (power - strongest.sum()).relu(), axes))
+        along = (in_time[order // len(columns)] * strongest[:, None].sqrt()).to(dtype)
+        across = in_frequency[order % len(columns)].to(dtype).view(len(order), blocks, 1, -1)
+        found.append(Terms(along[:, None, :, None] * across, (power - strongest.sum()).relu()))
     return found
 
 
@@ -61,17 +57,6 @@ class Posterior(NamedTuple):
         """(windows, places) the variance of the channel's error."""
         values = self.terms.values.flatten(1)
         return torch.linalg.vecdot(values, self.covariance.mT @ values, dim=-2).real.relu() + self.terms.left_out
-
-    def evidence(self, whitening: Tensor, waves: int) -> Tensor:
-        """(2, 2, waves) for `refined`."""
-        white = self.mixed(whitening)[:, 0]
-        determined = torch.eye(white.shape[1], device=white.device) - self.covariance
-        moments = torch.stack([white @ white.mH, white.shape[2] * determined]).sum(1).cdouble()
-        sums = []
-        for (_, shapes, share), (other, _, _) in zip(self.terms.axes, reversed(self.terms.axes), strict=True):
-            by_wave = torch.fft.fft(shapes / shapes.shape[1] / share.sqrt(), waves).conj()
-            sums.append(torch.linalg.vecdot(by_wave, moments * (other[:, None] == other) @ by_wave, dim=-2).real)
-        return torch.stack(sums, 1).relu()
 
 
 def regress(

@@ -15,10 +15,10 @@ from l2box.files.signal_options import DetectOptions
 from l2box.files.signals import Signals, open_signals, read_signals, write_signals
 from l2box.files.stated_noise import Noise
 from l2box.qam import Orders, Qam
-from l2box.receiver import Receiver
+from l2box.receiver import Receiver, Users
 from l2box.signals.constellations import Constellations
 from l2box.signals.doubts import warn
-from l2box.signals.pilots import Piloted, has_only_pilots, read_piloted, receiver_for
+from l2box.signals.pilots import Piloted, has_only_pilots, read_piloted, receiver_for, user_lines
 from l2box.signals.stages import Stages
 
 
@@ -33,6 +33,7 @@ class Detected:
     summary: str  # the lines that `l2box detect` prints
     fits: bool = False  # true if a test showed that the decisions explain y as well as the noise allows
     misfit_users: tuple[int, ...] = ()  # those for whom they do not, counting from 0
+    users: Users | None = None  # what a receiver heard, where the file has pilots
 
 
 @keywords_of(DetectOptions)
@@ -99,6 +100,9 @@ def detect_file(source: File, out: File, *, detector: Any = "general", **keyword
         lines.append(f"{errors:,} symbol errors in {np.count_nonzero(sent):,}, against {name}")
     arrays = {name: signals.layout.restore(values) for name, values in results.items()}
     about = {"detector": title, "checkpoint_sha256": getattr(model, "checkpoint_hash", None) or ""}
+    if stages.users:
+        lines += user_lines(stages.users)
+        about |= {f"user_{name}": values for name, values in stages.users._asdict().items()}
     about |= {"fits": verdict.fits, "user_fits": ~np.isin(range(users), verdict.misfit + verdict.untested)}
     write_signals(out, arrays | about, model.qam, points.grid, options.overwrite)
     lack = f" (no llr from {title})" if has_noise else " (no llr without n0)"
@@ -111,7 +115,7 @@ def detect_file(source: File, out: File, *, detector: Any = "general", **keyword
         figures.save_figure(figure, options.plot, options.overwrite)
         lines.append(f"drew the equalised symbols in {options.plot}")
     found = arrays["symbols"], arrays["bits"], arrays.get("llr")
-    return Detected(*found, errors, "\n".join(lines), verdict.fits, tuple(verdict.misfit))
+    return Detected(*found, errors, "\n".join(lines), verdict.fits, tuple(verdict.misfit), stages.users)
 
 
 def _detector(given: Any, signals: Signals, qam: "Orders | None") -> tuple[str, Any]:

@@ -36,6 +36,7 @@ class Verdict(NamedTuple):
     misfit: list[int]  # those whose symbols do not fit
     untested: list[int]  # those of whom the test can say nothing
     cause: str = ""  # of any misfit
+    statement: str = ""  # a receiver's own, in place of the usual one
 
     @property
     def fits(self) -> bool:
@@ -44,6 +45,8 @@ class Verdict(NamedTuple):
     def __str__(self) -> str:
         if self.fits:
             return "the decisions explain y as well as the noise allows"
+        if self.statement:
+            return self.statement
         named = self.misfit or self.untested
         who = f"user{'s' * (len(named) > 1)} {', '.join(map(str, named))} of {self.users}, counting from 0"
         if self.misfit:

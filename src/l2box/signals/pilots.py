@@ -1,6 +1,7 @@
 """A file with pilots in place of `h`: a grid that holds them, or `y_pilot` beside the data."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,12 +10,14 @@ import numpy as np
 from l2box.catalog import load
 from l2box.detector import Detector
 from l2box.files.arrays import ArrayFile
+from l2box.files.axes import sample_of
 from l2box.files.channels import NAMES, RARER_NAMES
 from l2box.files.layout import Layout
+from l2box.files.parts import doubts_about
 from l2box.files.signals import Signals
 from l2box.files.stated_noise import ESTIMATED, Noise
 from l2box.files.variables import as_complex, shape_text
-from l2box.receiver import Receiver
+from l2box.receiver import Receiver, Users
 
 PILOTS, RECEIVED_PILOTS = ("pilots", "pilot"), ("y_pilot", "y_pilots")
 SUBCARRIERS, SYMBOLS = 12, 14  # of a resource block
@@ -50,8 +53,12 @@ class Piloted(Signals):
 
     grid: Grid
 
+    def doubts(self) -> list[str]:
+        """None about `h`, which is not the file's."""
+        return doubts_about(self.file.title(self.y_name), sample_of(self.y, 1).astype(complex))
+
     def noise(self, n0: float | str | None, n0_per: str | None, covariance: str | None) -> Noise:
-        """White noise if the user gives n0. The file's own is not taken, since it would hide any interference."""
+        """The user's n0 is a floor. The file's own is not taken, since it may be in other units."""
         if covariance not in (None, "estimate") or n0_per is not None:
             raise ValueError(
                 "from pilots the noise is estimated: leave out --covariance and --n0-per, or give one --n0"
@@ -65,13 +72,21 @@ class Piloted(Signals):
 
     def receive(
         self, receiver: Receiver, scales: np.ndarray, n0: np.ndarray | None
-    ) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-        """The results; and the channel and the noise's covariance, for symbols that are `scales` times smaller."""
+    ) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray, Users]:
+        """The results, the channel, the noise's covariance and the users, for symbols `scales` times smaller."""
         grid = self.grid
-        got = receiver(grid.y, grid.pilots / scales, grid.data, n0)
+        got = receiver(grid.y, grid.pilots / scales, grid.data, n0, warn=False)
         llr = grid.as_in_file(got.llr, 2)
         results = {"symbols": grid.as_in_file(got.symbols, 1), "bits": (llr > 0).astype(np.int8), "llr": llr}
-        return results, grid.as_in_file(got.h, 2), grid.as_in_file(got.covariance, 2)
+        return results, grid.as_in_file(got.h, 2), grid.as_in_file(got.covariance, 2), got.users
+
+
+def user_lines(users: Users) -> Iterator[str]:
+    """What was heard of each user, with the medians over the slots."""
+    for user, (heard, _, *figures, _) in enumerate(np.reshape(users, (len(users), -1, users.snr.shape[-1])).T.mT):
+        snr, delay, offset = np.median(figures, 1)
+        found = f"SNR {snr:.1f} dB, delay {delay:.4f} turns a subcarrier, offset {offset:.4f} turns a symbol"
+        yield f"user {user}: heard in {heard.sum():.0f} of {len(heard)} slots" + f", {found}" * bool(heard.any())
 
 
 def has_only_pilots(file: ArrayFile, y_name: str, detector: Any) -> bool:
@@ -101,12 +116,15 @@ def read_piloted(file: ArrayFile, y_name: str, batch_axis: str | None, axes: str
     has_parts = arrays[0].dtype.kind != "c" and stored[-1:] == (2,) and len(stored) > 2
     if has_parts:
         arrays = [_with_parts_joined(each) for each in arrays]
+    if len(arrays) == 2:
+        arrays = _with_dropped_axes(*arrays)
+        stored = arrays[0].shape + (2,) * has_parts
     shapes = ", ".join(f"{name} is {shape_text(each.shape)}" for name, each in zip(names, arrays, strict=True))
     is_last = _is_batch_last(arrays, batch_axis, shapes)
     y, pilots, *y_pilot = (each.T if is_last else each for each in arrays)
     grid = _with_prefix(y, pilots, y_pilot[0]) if y_pilot else _as_grid(file, y_name, y, pilots)
 
-    got = load("receiver", detector="mmse", rounds=0, fading=grid.fading)(grid.y, grid.pilots, grid.data)
+    got = load("receiver", detector="mmse", rounds=0, fading=grid.fading)(grid.y, grid.pilots, grid.data, warn=False)
     h, has_data = grid.as_in_file(got.h, 2), grid.as_in_file(got.symbols, 1) != 0
     if not has_data.any():
         raise ValueError(f"{shapes}, and no place is left for data. {SHAPES_HELP}")
@@ -127,6 +145,14 @@ class PilotLayout(Layout):
 def _with_parts_joined(array: np.ndarray) -> np.ndarray:
     is_pair = array.dtype.kind != "c" and array.ndim > 2 and array.shape[-1] == 2
     return as_complex(array[..., 0], array[..., 1]) if is_pair else array
+
+
+def _with_dropped_axes(y: np.ndarray, pilots: np.ndarray) -> list[np.ndarray]:
+    """MATLAB drops a last axis of length 1. As a list, such a grid of one antenna would have users without pilots."""
+    if y.ndim == 2 and y.shape == pilots.shape and not (pilots.any(0).all() or pilots.any(1).all()):
+        y = y[..., None]
+    is_dropped = y.ndim > 2 and pilots.shape[-2:] == y.shape[-3:-1] != pilots.shape[-3:-1]
+    return [y, pilots[..., None] if is_dropped else pilots]
 
 
 def _is_batch_last(arrays: list[np.ndarray], batch_axis: str | None, shapes: str) -> bool:
@@ -167,12 +193,14 @@ def _as_grid(file: ArrayFile, y_name: str, y: np.ndarray, pilots: np.ndarray) ->
             raise ValueError(f"{file.title(name)} must be the text slot or block")
     data = None
     for name in file.beside(y_name, ["data"])[:1]:
-        if math.prod(file.variables[name].shape) != symbols * subcarriers:
-            wanted = f"a mask of {symbols}x{subcarriers} that is true where data is sent"
-            raise ValueError(f"{file.title(name)} must be {wanted}, got {file.variables[name]}")
-        data = file.load(name).reshape(-1, 1) if subcarriers == 1 else file.load(name)
-    if symbols % SUBCARRIERS == 0 and 1 < subcarriers <= SYMBOLS and subcarriers != SUBCARRIERS:  # as in 5G Toolbox
-        swapped = y.swapaxes(-3, -2), pilots.swapaxes(-3, -2), None if data is None else data.T
+        data = file.load(name)
+        if subcarriers == 1 and data.size == symbols:
+            data = data.reshape(-1, 1)
+    # 5G Toolbox has the subcarriers first. Where 12 could be either, the pilots show which: they lie on few symbols.
+    has_pilot = grid.pilots.any(-1)
+    is_swapped = subcarriers != SUBCARRIERS or has_pilot.any(-2).mean() < has_pilot.any(-1).mean()
+    if symbols % SUBCARRIERS == 0 and 1 < subcarriers <= SYMBOLS and is_swapped:
+        swapped = y.swapaxes(-3, -2), pilots.swapaxes(-3, -2), None if data is None else data.swapaxes(0, 1)
         return Grid(*swapped, fading, is_swapped=True)
     return replace(grid, data=data, fading=fading)
 

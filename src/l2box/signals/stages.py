@@ -11,6 +11,8 @@ from l2box.files.sample import Sample, take_sample
 from l2box.files.signal_options import DetectOptions
 from l2box.files.signals import Signals
 from l2box.files.stated_noise import ESTIMATED, Noise
+from l2box.problem import each_part
+from l2box.receiver.hearing import Users, faults
 from l2box.signals import doubts, fit
 from l2box.signals.constellations import Constellations
 from l2box.signals.covariance import COLOURED, check_noise, covariance_from_decisions, whitened
@@ -31,6 +33,7 @@ class Stages:
         self.y, self.h, self.n0 = whitened(signals.y, signals.h, noise)
         self.used, self.sent = signals.has_data, None
         self.estimate: np.ndarray | None = None  # of the noise's covariance
+        self.users: Users | None = None  # what a receiver heard
         if sample := take_sample(self.y, self.h, self.n0, self.used):
             self.shown, self.sent = doubts.check_constellations(sample, signals, self.points, options)
         if self.sent:  # a zero was not sent, and tests nothing; but a user who is silent throughout is to be named
@@ -46,7 +49,8 @@ class Stages:
     def detect(self) -> dict[str, np.ndarray]:
         """Unit-energy symbols, bits and any LLRs, with the batch axes first."""
         if isinstance(self.signals, Piloted):
-            received, self.h, self.estimate = self.signals.receive(self.model, self.points.scales(), self.n0)
+            scales = self.points.scales()
+            received, self.h, self.estimate, self.users = self.signals.receive(self.model, scales, self.n0)
             return received
         if self.noise is ESTIMATED:
             self.estimate = covariance_from_decisions(self.y, self.h, self.qam)
@@ -65,10 +69,13 @@ class Stages:
             return fit.Verdict(users, others, list(range(users))), None
         decisions, layout = symbols[None][sample.places], self.signals.layout
         white = sample if self.estimate is None else sample.whitened(self.estimate)
-        if not isinstance(self.signals, Piloted):
-            if not self.options.axes:
-                doubts.check_square(white, self.qam, layout)
-            doubts.check_detector(white, decisions, self.qam, title)
+        if self.users:  # the noise that a receiver finds may have swallowed a misfit, so it has tests of its own
+            misfit = sorted({*others, *np.nonzero(~self.users.fits)[-1].tolist()})
+            found = ". ".join(faults(each_part(self.users, torch.from_numpy)))
+            return fit.Verdict(users, misfit, [], statement=found), white
+        if not self.options.axes:
+            doubts.check_square(white, self.qam, layout)
+        doubts.check_detector(white, decisions, self.qam, title)
         if self.estimate is None:
             check_noise(sample, self.noise.covariance is not None, bool(layout.real_form))
         misfit = sorted({*others, *fit.misfit_users(sample, self.qam, decisions, estimate=self.estimate)})

@@ -21,6 +21,8 @@ class SionnaReceiver(torch.nn.Module):
         transmitter: a `sionna.phy.nr.PUSCHTransmitter` with output in the frequency domain.
         passes: each further pass estimates and detects again with the help of Sionna's LDPC decoder.
         receiver: as from `l2box.load("receiver", ...)`, with the transmitter's QAM order. By default the shipped one.
+        pilots: (symbols, subcarriers, layers) in place of the transmitter's, which are those of resource block 0
+            wherever the allocation starts. `l2box.nr.pusch` gives them for any block.
         iterations: the decoder's, in each pass.
         return_tb_crc_status: also return whether each transport block passed its CRC.
 
@@ -37,6 +39,7 @@ class SionnaReceiver(torch.nn.Module):
         passes: int = 1,
         *,
         receiver: Receiver | None = None,
+        pilots: Any = None,
         iterations: int = 20,
         return_tb_crc_status: bool = False,
     ) -> None:
@@ -52,9 +55,9 @@ class SionnaReceiver(torch.nn.Module):
 
         pattern = transmitter.pilot_pattern
         self.transmitters, self.layers = pattern.mask.shape[:2]
-        pilots = pattern.pilots.new_zeros(pattern.mask.shape)
-        pilots[pattern.mask.bool()] = pattern.pilots.flatten()
-        self.pilots, self.data = pilots.flatten(0, 1).permute(1, 2, 0), ~pattern.mask.bool().any(0).any(0)
+        own = pattern.pilots.new_zeros(pattern.mask.shape).masked_scatter(pattern.mask.bool(), pattern.pilots)
+        self.pilots = own.flatten(0, 1).permute(1, 2, 0) if pilots is None else pilots
+        self.data = ~pattern.mask.bool().any(0).any(0)
 
         where = {"precision": transmitter.precision, "device": transmitter.device}
         iterations = checks.integer("iterations", iterations, 1, 1000)
@@ -69,8 +72,8 @@ class SionnaReceiver(torch.nn.Module):
 
         Args:
             y: (batch, 1, antennas, symbols, subcarriers), as from `OFDMChannel`.
-            no: the variance of white noise: a scalar, or one for each batch entry. None estimates the noise,
-                with any interference.
+            no: the least that the noise's variance can be: a scalar, or one for each batch entry. The noise is
+                estimated in any case, with any interference.
         """
         y = as_tensor("y", y)
         if y.ndim != 5 or y.shape[1] != 1 or y.shape[3:] != self.data.shape:

@@ -32,10 +32,10 @@ class SlotExample(NamedTuple):
         rounds = receiver.rounds if self.stop is None else int(self.stop * (receiver.rounds + 1))
         receiver = receiver.varied(_detector(self.spec, self.order), rounds=rounds)
         if prior is None:
-            return receiver(slots.y, slots.pilots, slots.data)
+            return receiver(*slots[:3], warn=False)
         added = prior.new_zeros(slots.bits.shape)
         added[:, slots.data] = prior
-        return receiver(slots.y, slots.pilots, slots.data, decode=lambda llr: llr + added, passes=2)
+        return receiver(*slots[:3], decode=added.add, passes=2, warn=False)
 
     def detection(self, got: Reception) -> Detection:
         """The answers for the data vectors alone."""
