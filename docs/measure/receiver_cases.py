@@ -144,6 +144,27 @@ def random_case(seed, index):
     return Case(f"{antennas}x{users}, {qam}-QAM, {snr:.1f} dB, {name}", y, pilots, data, bits, n0, qam, *layout)
 
 
+def hearing_case(seed, index, fault=None):
+    """One slot of `l2box.nr.pusch` as (y, pilots, data, qam). A `fault` is that of user 0."""
+    rng = np.random.default_rng([seed, index])
+    antennas, prbs = int(rng.choice([1, 2, 4, 8, 16])), int(rng.choice([1, 2, 4, 8, 16]))
+    users, qam = int(rng.integers(1, min(4, antennas) + 1)), int(rng.choice([4, 16, 64]))
+    dmrs = [[2], [2, 11], [2, 7, 11]][rng.integers(3)]
+    own = {"first_prb": 0, "prbs": prbs, "dmrs": dmrs, "scrambling_id": 1}
+    ports = [0, 2, 1, 3][:users]
+    pilots, data = l2box.nr.pusch([own | {"ports": ports}], slot=0, prbs=prbs)
+    link = l2box.Link(antennas, users, slot=f"nr:prbs={prbs}:speed=3:spread={rng.choice([30, 100, 300])}")
+    h, sent = link.draw_slots(1, 0, int(rng.integers(2**31))).h, pilots
+    if fault == "Wrong pilots":
+        sent = l2box.nr.pusch([own | {"ports": ports, "scrambling_id": int(rng.integers(2, 1000))}], slot=0, prbs=prbs)[
+            0
+        ]
+    h = h * ({"Pure noise": 0, "A silent user": torch.arange(users) > 0}.get(fault, 1))
+    # From where the order begins to decode, to 20 dB above that
+    snr = 3 * math.log2(qam) - 10 * math.log10((antennas - users + 1) / users) + rng.uniform(-3, 17)
+    return transmit(rng, h, sent, data, qam, snr)[0][0], pilots, data, qam
+
+
 def information(llr, case):
     """(slots,) per bit that was sent."""
     lost = torch.nn.functional.softplus((1 - 2 * case.bits[:, case.data]) * llr[:, case.data])

@@ -49,7 +49,7 @@ _HOMES = {
     "train": "l2box.training.run",
     "tune": "l2box.evaluation.tuning",
 }
-_MODULES = ("export", "plots", "signals", "sionna")
+_MODULES = ("export", "nr", "plots", "signals", "sionna")
 
 
 def __getattr__(name: str) -> Any:

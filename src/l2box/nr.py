@@ -85,7 +85,9 @@ def _layers(
     layers = []
     for port in ports:
         in_time, rest = divmod(checks.integer("a port", port, 0, 2 * count * length - 1), 2 * count)
-        is_own = groups == checks.integer(f"the CDM group of port {port}, one without data,", rest // 2, 0, reserved - 1)
+        is_own = groups == checks.integer(
+            f"the CDM group of port {port}, one without data,", rest // 2, 0, reserved - 1
+        )
         code = cover_code(is_own, rest % 2 + 2 * in_time, length).repeat(len(known) // length, 1)
         pilots = torch.zeros_like(data, dtype=torch.complex64)
         pilots[known, band] = (code * sequence[:, is_own.cumsum(0) - 1])[:, band]

@@ -49,6 +49,17 @@ def test_layers_precoding_and_code_blocks_of_two_lengths_go_round_the_decoder_an
     assert torch.equal(decoded, bits) and passed.shape == (1, 2) and passed.all()
 
 
+def test_an_allocation_that_does_not_start_at_block_0_needs_its_own_pilots():
+    transmitter, _ = uplink(1, prbs=4)
+    x, bits = transmitter(1)
+    allocation = {"first_prb": 7, "prbs": 4, "ports": [0], "dmrs": [2], "scrambling_id": 1}
+    pilots = l2box.nr.pusch([allocation], slot=0, prbs=11)[0][:, 84:]
+    y = torch.where(pilots[..., 0] != 0, pilots[..., 0], x)
+    assert torch.equal(SionnaReceiver(transmitter, pilots=pilots)(y), bits)
+    with pytest.warns(UserWarning, match="not heard"):
+        SionnaReceiver(transmitter)(y)
+
+
 def test_mistakes_are_named():
     transmitter, channel = uplink(1)
     y = channel(transmitter(2)[0], 0.1)

@@ -143,7 +143,8 @@ def test_init_starts_from_the_shipped_numbers_and_its_link_becomes_the_default(c
 def test_version_3_of_checkpoints_and_results_opens():
     with np.load(DATA / "checkpoint_v3.npz") as file:
         got = l2box.load(DATA / "checkpoint_v3.ckpt", detector="mmse")(file["y"], file["pilots"])
-        np.testing.assert_allclose(got.h, file["h"], atol=1e-3)
+        # Its release had another estimator, so the two agree only as far as each is right.
+        assert np.mean(abs(got.h - file["h"]) ** 2) < 2 * np.mean(got.error * got.covariance[..., 0, 0].real)
     stored = l2box.Results.load(DATA / "results_v3.json")
     assert [(point.channels, point.vectors, point.blocks) for point in stored] == [(5, 240, 10)] * 2
     again = l2box.ber({"mmse": l2box.load("mmse")}, BLOCK, 6, code="ldpc:k=96:n=192", max_vectors=240)

@@ -4,64 +4,69 @@ import numpy as np
 import pytest
 import torch
 
-from l2box.receiver import estimate_covariance, spectra
-from l2box.receiver.regression import Basis, regress
-from l2box.receiver.spectra import DELAYS, DOPPLERS
-from l2box.receiver.windows import Windows, segments
+from l2box.receiver import estimate_covariance
+from l2box.receiver.allocations import regions
+from l2box.receiver.pilots import pairs_of
+from l2box.receiver.regression import regress, terms_of
+from l2box.receiver.spectra import WAVES, Statistics, correlation
 
 
 def gaussian(rng, *shape):
     return rng.normal(size=(*shape, 2)) @ [1, 1j] / 2**0.5
 
 
-def waves(grid, length):
-    return np.exp(2j * np.pi * np.arange(length)[:, None] * np.linspace(*grid))
+def covariance(spectrum, length):
+    waves = np.exp(2j * np.pi * np.arange(length)[:, None] * np.arange(WAVES) / WAVES)
+    return (waves * spectrum) @ waves.conj().T
 
 
-def test_the_regression_is_the_gaussian_posterior_and_its_evidence_is_mackays():
-    rng, (symbols, width, antennas, users), n0 = np.random.default_rng(0), (3, 7, 2, 2), 0.1
-    doppler, delay = (rng.dirichlet(np.ones(grid[2]), users) for grid in (DOPPLERS, DELAYS))
-    power, x, y = np.array([1.0, 0.3]), gaussian(rng, symbols * width, users), gaussian(rng, symbols * width, antennas)
-    time, frequency = waves(DOPPLERS, symbols), waves(DELAYS, width)
-    in_time = [(time * doppler[user]) @ time.conj().T for user in range(users)]
-    priors = [power[u] * np.kron(in_time[u], (frequency * delay[u]) @ frequency.conj().T) for u in range(users)]
-    seen = [x[:, user, None] * priors[user] for user in range(users)]
-    inverse = np.linalg.inv(sum(seen[user] * x[:, user].conj() for user in range(users)) + n0 * np.eye(len(y)))
-    h = np.stack([each.conj().T @ inverse @ y for each in seen], 1)
-    error = sum(np.diag(prior - each.conj().T @ inverse @ each).real for prior, each in zip(priors, seen, strict=True))
-
-    modes = map(spectra.modes, (torch.tensor(doppler)[None], torch.tensor(delay)[None]), (DOPPLERS, DELAYS), (3, 7))
-    basis = Basis(*modes, 1, torch.tensor(power)[None], torch.tensor([1e-12]))
-    window = (torch.tensor(part).view(1, 1, 1, symbols, width, -1) for part in (y, x))
-    fit = regress(basis, basis.terms(), *window, torch.full((1, 1, 1, symbols, width), 1 / n0), 0)
-    np.testing.assert_allclose(basis.channel(fit.mean).reshape(h.shape), h, atol=1e-5)
-    np.testing.assert_allclose(fit.error().flatten(), error, atol=1e-5)
-    np.testing.assert_allclose(fit.leverage().flatten(), 1 - n0 * np.diag(inverse).real, atol=1e-5)
-
-    found, expected = fit.evidence(torch.eye(antennas)[None, None])[1][:, 0, 1, 20]
-    own = power[1] * delay[1, 20] * np.kron(in_time[1], np.outer(frequency[:, 20], frequency[:, 20].conj()))
-    own = x[:, 1, None] * own * x[:, 1].conj()
-    assert float(found) == pytest.approx(np.trace(y.conj().T @ inverse @ own @ inverse @ y).real, rel=1e-3)
-    assert float(expected) == pytest.approx(antennas * np.trace(inverse @ own).real, rel=1e-3)
-
-    values = torch.tensor(gaussian(rng, 1, 1, 1, symbols, width, users, antennas))
-    products = (basis.channel(fit.mean).conj() * values).sum(), (fit.mean.conj() * basis.project(values)).sum()
-    torch.testing.assert_close(*products)
+def small_window(symbols=3, width=7, antennas=2, users=2):
+    """Each user's spectra and its covariance over the places, and the pilots and the received vectors."""
+    rng = np.random.default_rng(0)
+    spectra = rng.dirichlet(np.full(WAVES, 0.01), (users, 2))
+    priors = [np.kron(covariance(time, symbols), covariance(frequency, width)) for time, frequency in spectra]
+    return spectra, priors, gaussian(rng, symbols * width, users), gaussian(rng, symbols * width, antennas)
 
 
-@pytest.mark.parametrize("users", [1, 8])
-@pytest.mark.parametrize("subcarriers", [1, 11, 12, 13, 48, 49, 60, 100, 156, 383, 384])
-def test_windows_give_back_the_grid(subcarriers, users):
-    grid = torch.arange(3 * subcarriers).view(1, 3, subcarriers)
-    windows = Windows(3, subcarriers, users, grid.device, whole=False)
-    assert torch.equal(windows.join(windows.cut(grid)), grid) and 1 <= windows.overlap < 2
-    assert torch.equal(windows.join(windows.cut(grid), grid[0] % 2 == 0), grid[grid % 2 == 0][None])
+def test_the_regression_is_the_gaussian_posterior():
+    (spectra, priors, x, y), power, n0 = small_window(), np.array([1.0, 0.3]), 0.1
+    seen = [power[user] * x[:, user, None] * priors[user] for user in range(2)]
+    inverse = np.linalg.inv(sum(seen[user] * x[:, user].conj() for user in range(2)) + n0 * np.eye(len(y)))
+
+    statistics = Statistics(torch.tensor(spectra), None, torch.tensor(power)[:, None, None])
+    terms = terms_of(statistics, (3, 7), 1, torch.tensor(1e-12, dtype=torch.float64))
+    white_y, white_x = (torch.tensor(each.T / n0**0.5) for each in (y, x))
+    posteriors, _, used = regress(terms, torch.arange(3), white_y[None], white_x[:, None, None], 0)
+    for user, found in enumerate(posteriors):
+        gain = seen[user].conj().T @ inverse
+        np.testing.assert_allclose(found.channel(torch.eye(2)[None], slice(None))[0, 0], gain @ y, atol=1e-6)
+        np.testing.assert_allclose(found.error()[0], power[user] - np.diag(gain @ seen[user]).real, atol=1e-6)
+    assert float(used) == pytest.approx(len(y) - n0 * np.trace(inverse).real)
 
 
-@pytest.mark.parametrize("subcarriers", [1, 384, 385, 3276, 4099])
-def test_segments_cover_the_band_once(subcarriers):
-    parts = [range(subcarriers)[band] for band in segments(subcarriers)]
-    assert [each for part in parts for each in part] == list(range(subcarriers)) and max(map(len, parts)) <= 384
+def test_the_sums_over_lags_give_the_pilots_covariance_and_each_waves_trace():
+    spectra, priors, x, y = small_window()
+    x *= x[:, :1].conj() / abs(x[:, :1])  # as `pairs_of` turns them
+    pairs = pairs_of(torch.tensor(y).view(3, 7, 2), torch.tensor(x).view(3, 7, 2), torch.zeros(3, 7, 2), True)
+    correlations, sample = correlation(torch.tensor(spectra)), y @ y.conj().T
+    terms = pairs.terms(correlations, 1)[:, 0].numpy()
+    for user in range(2):  # the order of the places is its own
+        expected = np.trace(sample @ (x[:, user, None] * priors[user] * x[:, user].conj()))
+        assert np.trace(pairs.sample[0].numpy() @ terms[user]) == pytest.approx(expected)
+    wave = np.kron(covariance(spectra[1, 0], 3), covariance(np.eye(WAVES)[20], 7))
+    expected = np.trace(sample @ (x[:, 1, None] * wave * x[:, 1].conj())).real
+    assert float(pairs.traces(pairs.sample[None, None], correlations)[0, 1, 1, 20]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_regions_cover_every_allocation_once_with_few_idle_users(seed):
+    first, last = np.sort(np.random.default_rng(seed).integers(273, size=(2, 12)), 0)
+    block = np.arange(12 * 273)[:, None] // 12
+    sends = torch.from_numpy((block >= first) & (block <= last)).expand(14, -1, -1)
+    is_dmrs, covered = (torch.arange(14) == 2)[:, None, None], torch.zeros(sends.shape)
+    for region in regions(sends & is_dmrs, sends & ~is_dmrs, 64):
+        covered[region] += 1
+    assert (covered[sends] == 1).all() and covered.sum() <= 2 * sends.sum()
 
 
 def loss_in_db(estimate, truth):

@@ -9,7 +9,6 @@ from l2box.evaluation.counts import information_per_bit
 from l2box.evaluation.meters import working_bytes
 from l2box.link.draws import with_true_channel
 from l2box.qam import Qam
-from l2box.receiver import windows
 from l2box.training.slots import capacity_loss
 
 MOVING = "nr:prbs=2:speed=15:spread=200"
@@ -18,6 +17,10 @@ CROWDED = {"antennas": 16, "users": 15, "qam": 64, "channel": "tdl:model=E:ns=30
 
 def receiver(qam=16, detector="mmse", **options):
     return l2box.load("receiver", qam, detector=detector, **options)
+
+
+def quietly(model, sent, **options):
+    return model(*sent[:2], warn=False, **options)
 
 
 def information(llr, sent, qam=16):
@@ -60,13 +63,13 @@ def test_the_noise_and_the_error_are_about_as_large_as_it_says():
 @pytest.mark.parametrize("snr", [32, 50])
 def test_the_rounds_help_where_the_fit_has_more_terms_than_there_are_pilots(snr):
     sent = l2box.Link(**CROWDED).draw_slots(4, snr)
-    pilots, rounds = (information(receiver(64, "general", rounds=n)(*sent[:2]).llr, sent, 64) for n in (0, 2))
+    pilots, rounds = (information(quietly(receiver(64, "general", rounds=n), sent).llr, sent, 64) for n in (0, 2))
     assert rounds > pilots
 
 
 def test_decisions_that_know_nothing_do_not_drive_the_estimate_away():
     sent = l2box.Link(**CROWDED).draw_slots(4, 7)
-    assert (receiver(64, "general", rounds=3)(*sent[:2]).h - sent.h).norm() < sent.h.norm()
+    assert (quietly(receiver(64, "general", rounds=3), sent).h - sent.h).norm() < sent.h.norm()
 
 
 @pytest.mark.parametrize("qam", [2, 4, 256, 1024, [2, 64, 4]])
@@ -86,7 +89,7 @@ def test_scattered_pilots_on_a_grid_of_any_size(symbols, subcarriers):
     is_pilot = ((time + frequency) % 3 == 0)[..., None]
     y = (h @ sent[..., None])[..., 0] + 0.01 * rng.normal(size=(symbols, subcarriers, 6, 2)) @ [1, 1j]
     got = receiver(4)(y, sent * is_pilot)
-    assert all(isinstance(part, np.ndarray) for part in got) and got.h.dtype == np.complex128
+    assert all(isinstance(part, np.ndarray) for part in (*got[:5], *got.users)) and got.h.dtype == np.complex128
     np.testing.assert_allclose(got.symbols, sent * ~is_pilot, atol=1e-12)
     np.testing.assert_allclose(got.h, h, atol=0.05)
     assert got.covariance.shape == (symbols, subcarriers, 6, 6) and not got.llr[is_pilot[..., 0]].any()
@@ -103,7 +106,8 @@ def test_an_interferer_on_part_of_the_band_is_found_there_and_suppressed():
     got = receiver()(y, sent.pilots)
     power = got.covariance[:, 0].diagonal(dim1=-2, dim2=-1).real.mean((0, 2))
     assert power[36:60].min() > 10 * torch.cat([power[:24], power[72:]]).max()
-    assert 10 * wrong(got, sent) < wrong(receiver()(y, sent.pilots, n0=sent.n0), sent)
+    unaware = l2box.load("mmse")(y, sent.h, sent.n0[:, None, None]) * sent.data[..., None]
+    assert 10 * wrong(got, sent) < ((unaware - sent.symbols).abs() > 1e-3).sum()
 
 
 def test_block_fading_with_interferers_comes_near_the_truth():
@@ -164,7 +168,8 @@ def test_no_noise_and_a_dead_antenna_cause_no_errors(slot, fading, n0):
 def test_a_silent_user_and_one_20_db_down_do_not_harm_the_others():
     sent = l2box.Link(8, 4, slot=MOVING).draw_slots(2, 45)
     h = sent.h * torch.tensor([1, 1, 0.1, 0])
-    got = receiver()((h @ (sent.symbols + sent.pilots)[..., None])[..., 0] + sent.noise, sent.pilots)
+    with pytest.warns(UserWarning, match="user 3 of 4.*not heard"):
+        got = receiver()((h @ (sent.symbols + sent.pilots)[..., None])[..., 0] + sent.noise, sent.pilots)
     assert torch.allclose(got.symbols[..., :3], sent.symbols[..., :3])
     assert got.llr[..., 3, :].abs().mean() < 0.5
 
@@ -173,39 +178,47 @@ def test_a_silent_user_and_one_20_db_down_do_not_harm_the_others():
 @pytest.mark.parametrize("size", [(1, 1), (2, 6), (8, 2)])
 def test_a_grid_without_signal_gives_llrs_that_claim_little(size, noise):
     sent = l2box.Link(*size, slot="nr:prbs=2").draw_slots(2, 0)
-    got = receiver()(noise * sent.noise, sent.pilots, sent.data)
-    assert all(part.isfinite().all() for part in got) and information(got.llr, sent) > -0.1
+    got = receiver()(noise * sent.noise, sent.pilots, sent.data, warn=False)
+    assert not got.users.heard.any()
+    assert all(part.isfinite().all() for part in (*got[:5], *got.users)) and information(got.llr, sent) > -0.1
 
 
 def test_empty_parts_of_the_band_and_a_grid_without_data():
     sent = l2box.Link(4, 2, slot="nr:prbs=40").draw_slots(1, 35)
     used = torch.arange(480) < 150
     got = receiver()(sent.y * used[:, None], sent.pilots * used[:, None], sent.data & used)
-    assert torch.allclose(got.symbols, sent.symbols * used[:, None]) and all(part.isfinite().all() for part in got)
+    assert torch.allclose(got.symbols, sent.symbols * used[:, None]) and all(
+        part.isfinite().all() for part in (*got[:5], *got.users)
+    )
     sounded = receiver()(sent.y, sent.pilots, torch.zeros(14, 480))
     assert not sounded.llr.any() and (sounded.h - sent.h).abs().mean() < 0.03
 
 
-def test_a_full_band_needs_no_more_working_memory_than_a_part_of_it():
-    def beyond_the_result(prbs):
-        sent, found = l2box.Link(2, 1, 4, slot=f"nr:prbs={prbs}").draw_slots(1, 30), []
-        peak = working_bytes(lambda: found.append(model(*sent[:3])) or torch.empty(0))
-        assert wrong(found[0], sent) < 5
-        return peak - sum(part.untyped_storage().nbytes() for part in found[0])
+@pytest.mark.parametrize(("times", "blocks"), [(1, 10), (10, 1)])
+def test_ten_times_the_band_or_the_symbols_needs_at_most_twelve_times_the_memory(times, blocks):
+    sent, model = l2box.Link(2, 1, 4, slot="nr:prbs=10:speed=0").draw_slots(1, 30), receiver(4, backend="torch")
 
-    model = receiver(4, backend="torch", rounds=1)
-    model(*l2box.Link(2, 1, 4, slot="nr").draw_slots(1, 30)[:3])
-    assert beyond_the_result(273) < 1.3 * beyond_the_result(2 * windows.SEGMENT_BLOCKS)
+    def peak(*repeats):
+        y, pilots = (each.repeat(*repeats, 1) for each in (sent.y[0], sent.pilots))
+        return working_bytes(lambda: model(y, pilots, warn=False).llr[:0].clone())
+
+    assert peak(times, blocks) < 12 * peak(1, 1)
+
+
+def test_a_result_that_would_not_fit_in_memory_is_refused_at_once():
+    sent = l2box.Link(1, 1, slot="nr:prbs=273").draw_slots(1, 30)
+    with pytest.raises(ValueError, match="the noise's covariance"):
+        receiver()(sent.y.expand(-1, -1, -1, 1024), sent.pilots)
 
 
 def test_loading_passes_options_on_and_saving_keeps_the_numbers(tmp_path):
     assert l2box.load("receiver:detector=ep:iterations=3:rounds=1", qam=4).detector.options["iterations"] == 3
     built = receiver(None, l2box.load("zf", 64), fading="block")
     assert (built.qam.order, built.rounds, built.fading) == (64, 3, "block")
-    built.prior.noise += 1
+    built.learned["noise"] += 1
     copy = l2box.load(l2box.save(built, tmp_path / "mine.ckpt"), qam=4)
     assert (copy.fading, copy.detector.has_layers, copy.qam.order) == ("block", True, 4)
-    assert torch.equal(copy.prior.noise, built.prior.noise)
+    assert torch.equal(copy.learned["noise"], built.learned["noise"])
     for options, message in [
         ({"detector": "kbest"}, "soft output"),
         ({"fading": "fast"}, "fading must be"),
@@ -233,7 +246,6 @@ def spoilt(array, index, value):
         ({"pilots": spoilt(SENT.pilots.repeat(2, 1, 1, 1), (1, ..., 2), 0)}, r"user 2 has no pilot at index \(1,\)"),
         ({"pilots": spoilt(SENT.pilots, (..., 2), 2j * SENT.pilots[..., 0])}, "users 0 and 2 have the same pilots"),
         ({"pilots": spoilt(SENT.pilots, (..., 2), SENT.pilots[..., :2].sum(-1))}, "linearly dependent"),
-        ({"pilots": torch.stack([SENT.pilots, SENT.pilots.roll(1, 0)])}, "give the mask"),
         ({"data": spoilt(SENT.data, (11, 3), True)}, "overlaps the pilots, first at symbol 11, subcarrier 3"),
         ({"data": SENT.data.T}, r"shape \(symbols, subcarriers\) = \(14, 12\)"),
         ({"data": 0.5 * SENT.data}, "only true and false"),
@@ -241,7 +253,6 @@ def spoilt(array, index, value):
         ({"y": SENT.y[0, 0]}, "must have the shape"),
         ({"y": SENT.y[:0]}, "nothing to receive"),
         ({"pilots": SENT.pilots.repeat(3, 1, 1, 1)}, "do not broadcast"),
-        ({"y": SENT.y.repeat(1, 5, 1, 1), "pilots": SENT.pilots.repeat(5, 1, 1)}, "70 symbols.*fading='block'"),
         ({"y": spoilt(SENT.y, (1, 2, 3, 0), math.nan)}, r"y holds a NaN or infinity at index \(1, 2, 3, 0\)"),
         ({"pilots": spoilt(SENT.pilots, (2, 0, 0), math.inf)}, "pilots holds a NaN"),
         ({"n0": math.nan}, "n0 holds a NaN"),

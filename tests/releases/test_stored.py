@@ -105,6 +105,20 @@ def test_the_released_receiver_receives_the_released_pilots():
     assert (found.symbol_errors, found.fits, found.llr.shape) == (0, True, (1, 14, 12, 2, 4))
 
 
+def test_a_released_receiver_keeps_what_it_learned_and_is_as_good_as_the_shipped_one():
+    old, stored = l2box.load(LAST / "receiver.ckpt", detector="mmse"), read_checkpoint(LAST / "receiver.ckpt")
+    assert torch.equal(old.learned["trust"], stored.weights["trust.data"])
+    sent = l2box.Link(8, 4, slot="nr:prbs=2:speed=10").draw_slots(4, 10)
+    errors = [(each(*sent[:3]).h - sent.h).norm() for each in (old, l2box.load("receiver", detector="mmse"))]
+    assert errors[0] < 1.1 * errors[1]
+
+    content = torch.load(LAST / "receiver.ckpt")
+    content["state_dict"]["detector.prior.delay"][30:] += 5  # as on a site with long delays
+    torch.save(content, "site.ckpt")
+    gained = (l2box.load("site.ckpt").learned["density"] - old.learned["density"])[2]
+    assert gained[2] > 3 and not gained[3:].any()  # the knot at a delay of 1/8 turn
+
+
 def test_released_signals_are_read():
     path = DATA / "83a4314/signals.mat"
     found, content = l2box.detect_file(path, "out.npz", detector="mmse"), scipy.io.loadmat(path)

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from array_files import gaussian, transmit
@@ -98,6 +100,48 @@ def test_a_user_who_sends_only_pilots_is_named(detect):
 def test_refusals_name_the_cause(detect, changes, options, message):
     with pytest.raises(ValueError, match=message):
         detect({name: each for name, each in (BLOCK | changes).items() if each is not None}, **options)
+
+
+def test_what_was_heard_is_printed_and_stored(detect, tmp_path):
+    turned = GRID["y"] * np.exp(2j * np.pi * (0.02 * np.arange(14)[:, None] - 0.1 * np.arange(24)))[..., None]
+    detected = detect(GRID | {"y": turned})
+    assert re.search(r"user 1: heard in 2 of 2 slots, SNR \d\d.\d dB, delay 0.10.*offset 0.0[12]", detected.summary)
+    with np.load(tmp_path / "out.npz") as file:
+        assert file["user_heard"].all() and file["user_fits"].shape == (2,) and file["user_snr"].shape == (2, 2)
+        np.testing.assert_allclose(file["user_delay"], 0.1, atol=0.01)
+        np.testing.assert_array_equal(file["user_offset"], detected.users.offset)
+
+
+@pytest.mark.parametrize(
+    ("pilots", "message"),
+    [(GRID["pilots"] * np.sign(gaussian(14, 24, 1).real), "not heard"), (GRID["pilots"] / 2**0.5, "pilots' scale")],
+)
+def test_wrong_pilots_do_not_pass(detect, pilots, message):
+    with pytest.warns(UserWarning, match=message):
+        detected = detect(GRID | {"pilots": pilots})
+    assert (detected.fits, detected.misfit_users) == (False, (0, 1)) and message in detected.summary
+
+
+@pytest.mark.parametrize("antennas", [1, 4])
+def test_matlab_drops_the_axis_of_one_user_and_of_one_antenna(detect, antennas):
+    sent = l2box.Link(antennas, 1, slot="nr:prbs=2:spread=0").draw_slots(1, 40)  # a flat channel is no offset
+    arrays = {"y": sent.y[0], "pilots": sent.pilots, "sent": sent.symbols[0], "data": sent.data}
+    detected = detect({name: each.transpose(0, 1).squeeze().numpy() for name, each in arrays.items()}, "v5.mat")
+    assert (detected.symbol_errors, detected.fits) == (0, True)
+
+
+@pytest.mark.parametrize("subcarriers", [12, 24])
+@pytest.mark.parametrize("is_swapped", [False, True])
+def test_a_grid_of_12_symbols_is_read_in_either_order(detect, subcarriers, is_swapped):
+    arrays = {name: each[..., :12, :subcarriers, :] for name, each in GRID.items()}
+    detected = detect({name: each.swapaxes(-3, -2) if is_swapped else each for name, each in arrays.items()})
+    assert detected.symbol_errors == 0 and f"12 symbols and {subcarriers} subcarriers" in detected.summary
+
+
+def test_a_file_may_hold_a_mask_for_each_user(detect):
+    data = SLOTS.data[..., None].numpy() & (np.arange(14)[:, None, None] // 7 == [0, 1])
+    y = GRID["y"] - (SLOTS.h.numpy() @ (GRID["sent"] * ~data)[..., None])[..., 0]
+    np.testing.assert_allclose(detect({"y": y, "pilots": GRID["pilots"], "data": data}).symbols, GRID["sent"] * data)
 
 
 def test_a_mask_or_a_fading_that_is_wrong_is_named(detect):

@@ -65,6 +65,6 @@ def parts(whole: int, part: int) -> int:
 def alike(columns: Tensor) -> Iterator[Tensor]:
     """The indices of each set of equal columns that are not zero. Transcendental weights give each set its own key."""
     keys = (torch.linspace(0, 1, len(columns), dtype=torch.float64).exp().to(columns.device) @ columns.double()).abs()
-    while highest := keys.max():
-        yield (own := (keys > highest - 1e-10).nonzero()[:, 0])
+    while keys.any():
+        yield (own := (keys > keys.max() - 1e-10).nonzero()[:, 0])
         keys[own] = 0

@@ -81,7 +81,10 @@ def from_decisions(seen: Observed, old: Estimate, llr: Tensor, numbers: Numbers,
     # Decisions that know nothing teach nothing, even where the noise is thought to hide their errors.
     knowledge = (seen.data - variance).sum(0).relu() / seen.data.sum(0).clamp_min(1)
     weight = torch.where(seen.pilot_power.sum(0) > 0, 1, numbers.trust[row] * knowledge)
-    weight = weight / (1 + numbers.doubt[row] * (variance * power).sum(0) / n0.detach())
+    doubt = (variance * power).sum(0) / n0.detach()
+    weight = weight / (1 + numbers.doubt[row] * doubt)
+    # Means that come from each bit alone miss y by more than the noise, so their residuals count as more samples.
+    surplus = numbers.strayed[row] * (weight * doubt).sum((1, 2), keepdim=True)
 
     # Soft decisions absorb some of the noise. Where C is their posterior covariance, that adds H C to the correlation
     # of y with them, and takes H C H^H out of the residual's covariance. One symbol stands for each subcarrier's.
@@ -89,7 +92,11 @@ def from_decisions(seen: Observed, old: Estimate, llr: Tensor, numbers: Numbers,
     symbol = (torch.arange(blocks * size, device=n0.device) * GOLDEN % 1 * symbols).long().view(1, blocks, 1, size)
 
     probed = [each.values.take_along_dim(symbol, 2).flatten(1) for each in terms]
-    h = torch.stack([own.T @ each.mean for own, each in zip(probed, old.posteriors, strict=True)], 2).detach().to(seen.y)
+    h = (
+        torch.stack([own.T @ each.mean for own, each in zip(probed, old.posteriors, strict=True)], 2)
+        .detach()
+        .to(seen.y)
+    )
     h, noise = h.view(len(n0), size, *h.shape[2:]), (1 + error.sum(0) / n0.detach())[..., None]
     white = h @ old.noise.whitening.detach()[:, None]
     deviation = (weight * variance + NEGLIGIBLE**2).sqrt().permute(1, 3, 2, 0)
@@ -97,7 +104,9 @@ def from_decisions(seen: Observed, old: Estimate, llr: Tensor, numbers: Numbers,
     by_user = (absorbed / n0[..., None]).view(seen.windows, -1, *h.shape[2:]).unbind(2)
     offset = torch.cat([each.conj() @ own.to(each) for each, own in zip(probed, by_user, strict=True)], 1)
     scatter = (absorbed / noise).flatten(1, 2).mT @ h.flatten(1, 2).conj()  # the rest is the error of h
-    new = _fitted(seen, old.power, terms, n0, seen.pilots + mean, weight, numbers.caution[row], (offset, scatter))
+    new = _fitted(
+        seen, old.power, terms, n0, seen.pilots + mean, weight, numbers.caution[row], offset, scatter, surplus
+    )
 
     # Decisions from a poor estimate may all have slipped to another point, and then they confirm its error.
     kept = numbers.kept[row] + (numbers.slip[row] * len(seen.y) * (1 - power / (error + NEGLIGIBLE))).exp()
@@ -114,19 +123,23 @@ def _fitted(
     x: Tensor,
     weight: Tensor,
     caution: Tensor,
-    absorbed: tuple[Tensor, Tensor] | None = None,
+    offset: Tensor | float = 0,
+    extra: Tensor | float = 0,
+    surplus: Tensor | float = 0,
 ) -> Estimate:
-    """Regress y on the symbols `x`, each vector with its `weight`, and find the noise in the residuals."""
+    """Regress y on the symbols `x`, each vector with its `weight`, and find the noise in the residuals.
+
+    `offset` is for `regress`. `extra` is added to the residuals' scatter, and `surplus` to their number.
+    """
     symbols, antennas = weight.amax((0, 2)).nonzero()[:, 0], len(seen.y)
     root = (weight[:, symbols] / n0 + NEGLIGIBLE**2).sqrt()
     y, x = ((part.index_select(2, symbols) * root).view(len(part), seen.windows, 1, -1) for part in (seen.y, x))
-    offset, extra = absorbed or (0, 0)
     posteriors, residual, used = regress(terms, symbols * seen.varies, y[:, :, 0].transpose(0, 1), x, offset)
     error = torch.stack([each.error() for each in posteriors]).view(len(x), len(n0), -1, weight.shape[2]).to(n0)
 
     residual = residual.transpose(0, 1).reshape(antennas, len(n0), -1).movedim(0, 2)
     scatter, count = n0 * scatter_of(residual) + extra, weight.sum((1, 2)).view(seen.windows, -1)
-    samples = (count * (1 - used.to(n0) / (count.sum(1) + NEGLIGIBLE)).relu()[:, None]).view_as(n0)
+    samples = (count * (1 - used.to(n0) / (count.sum(1) + NEGLIGIBLE)).relu()[:, None]).view_as(n0) + surplus
     whole = (scatter.sum(0) + SLIVER * n0.mean() * torch.eye(antennas).to(n0)) / (samples.sum() + SLIVER)
     pooled = (samples.sum() - samples).clamp_max(POOLED / antennas) + SLIVER
     noise = noise_of(scatter + pooled * whole, (samples + pooled).flatten(), seen.floor)

@@ -71,7 +71,7 @@ def findings(odds: Tensor, before: Equalised, after: Equalised, h: Tensor) -> Te
     """
     pairs = (h[:, :, 1::6], h[:, :, :-1:6]), (h[:, :-1, ::6], h[:, 1:, ::6])
     turning = [torch.linalg.vecdot(*pair).flatten(0, 2).sum(0) for pair in pairs]
-    presence, expected = odds + before.discrete.relu() - SURE, before.count - before.error
+    presence, expected = odds + before.discrete - SURE, before.count - before.error
     return torch.stack([presence, after.misfit, after.count, after.error, before.power, expected, *turning])
 
 

@@ -206,7 +206,9 @@ class Receiver(torch.nn.Module):
                 scale = scale + (scale == 0)
                 floor = (grid.n0[slot] / scale**2 + NEGLIGIBLE).to(power)
                 qam = self.qam.of_users(torch.arange(mask.shape[2])[region[2]].tolist())
-                seen = Observed(vectors * (1 / scale), known, data.to(power), power, (received / scale**2).to(y), floor, qam, varies)
+                seen = Observed(
+                    vectors * (1 / scale), known, data.to(power), power, (received / scale**2).to(y), floor, qam, varies
+                )
                 yield Part((slot, *region), (own[0] * (1 / scale), *own[1:]), seen, scale)
 
     def _empty(self, grid: Grid, places: tuple[int, ...]) -> Reception:
@@ -230,7 +232,9 @@ def _store(found: Reception, part: Part, estimate: Estimate, llr: Tensor, poster
     symbols = seen.qam.modulate(posterior > 0, h.dtype) * seen.data.movedim(0, 3)
     covariance = (estimate.noise.covariance() * part.scale**2)[:, None, None].expand(-1, 1, h.shape[2], -1, -1)
     places = part.place, part.place, part.place, (slot, slice(None), band), part.place[:3]
-    for whole, place, own in zip(found, places, (symbols, llr, h, covariance, relative_error(seen, estimate)), strict=False):
+    for whole, place, own in zip(
+        found, places, (symbols, llr, h, covariance, relative_error(seen, estimate)), strict=False
+    ):
         whole[place] = own.transpose(0, 1).flatten(1, 2)[:, : part.grid[0].shape[1]]
     return h
 

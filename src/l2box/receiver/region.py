@@ -72,6 +72,8 @@ def candidates(grid: tuple[Tensor, Tensor, Tensor], seen: Observed, numbers: Num
     pairs = pairs_of(*grid, seen.varies)
     smooth = search(pairs, symbols if seen.varies else 1, numbers)
     weakest = torch.linalg.eigvalsh(seen.received)[: max(1, antennas - users)].mean().relu()
+    # The users share what the noise leaves. But a channel that varies fills several directions, perhaps the weakest.
+    smooth = smooth._replace(power=smooth.power * (1 - weakest + numbers.rank * users / antennas).clamp_max(1))
     statistics, n0 = learn(pairs, smooth, numbers.noise * weakest, numbers)
     yield (first := from_pilots(seen, statistics, n0, numbers))
 
@@ -106,7 +108,9 @@ def receive(
     for each in candidates(grid, seen, numbers):
         own = whitened(early, each)
         sample = equalised(*own[:4], seen.qam)
-        score = sample.gaussian + sample.discrete.sum() - min(SAMPLE, len(own.y)) * each.noise.values.log().sum(1).mean()
+        score = (
+            sample.gaussian + sample.discrete.sum() - min(SAMPLE, len(own.y)) * each.noise.values.log().sum(1).mean()
+        )
         if score < best - 5 * SURE:
             break
         if score > best:
@@ -123,8 +127,12 @@ def receive(
     # The decisions' own residual would swallow a misfit, so the symbols are held to the pilots' noise.
     after = equalised(*white[:4], seen.qam, SLACK * (first.n0 / estimate.n0).mean().clamp_max(1))
     odds = []
-    for each in first.posteriors:  # Savage and Dickey's ratio, for each coefficient on its own
+    for each, own in zip(first.posteriors, seen.pilot_power, strict=True):
         variance = each.covariance.diagonal(0, 1, 2).real[..., None]
         white_mean = each.mixed(first.noise.whitening * first.n0.sqrt())[:, 0]
-        odds.append((white_mean.abs().square() / variance + variance.log()).sum())
+        # Savage and Dickey's ratio, for each coefficient on its own. But the spectra were fitted to these very pilots,
+        # and explain any sequence if they use them all up. So each coefficient needs proof for the share that is used.
+        used = (1 - variance).sum()
+        owed = SURE * len(seen.y) * used**2 / own.count_nonzero().clamp_min(1)
+        odds.append((white_mean.abs().square() / variance + variance.log()).sum() - owed)
     return estimate, detect(seen, detector, white), (torch.stack(odds), before, after)

@@ -1,0 +1,175 @@
+"""Grids unlike those of training, and what the receiver says that it heard. A warning fails any test that expects none."""
+
+import numpy as np
+import pytest
+import torch
+
+import l2box
+from l2box.evaluation.counts import information_per_bit
+from l2box.qam import Qam
+
+LEVELS = np.array([-3, -1, 1, 3]) / 10**0.5
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def receive(*arguments, fading="slot", **options):
+    return l2box.load("receiver", detector="mmse", fading=fading)(*arguments, **options)
+
+
+def gaussian(rng, *shape):
+    return rng.normal(size=(*shape, 2)) @ [1, 1j] / 2**0.5
+
+
+def channel(rng, shape, antennas=4, delay=0.0, offset=0.0, spread=0.003):
+    """For (symbols, subcarriers, users): six paths about each user's `delay`, in turns."""
+    symbol, subcarrier = np.ogrid[: shape[0], : shape[1]]
+    paths = np.exp(-2j * np.pi * subcarrier.T[..., None] * spread * rng.normal(size=(shape[2], 6)))
+    h = np.einsum("fup,bup->fbu", paths, gaussian(rng, antennas, shape[2], 6)) / 6**0.5
+    return h * np.exp(2j * np.pi * (symbol[..., None] * offset - subcarrier[..., None] * delay))[..., None, :]
+
+
+def transmit(rng, h, pilots, data, n0=1e-3):
+    sent = rng.choice(LEVELS, (*pilots.shape, 2)) @ [1, 1j] * data
+    y = (h @ (pilots + sent)[..., None])[..., 0]
+    return y + n0**0.5 * gaussian(rng, *y.shape), sent
+
+
+def errors(got, sent):
+    return np.count_nonzero(abs(got.symbols - sent) > 1e-3)
+
+
+def uplink(*allocations, prbs=4, **shared):
+    """By default, two users on the whole band."""
+    usual = {"first_prb": 0, "prbs": prbs, "ports": [0, 2], "dmrs": [2, 11], "scrambling_id": 7} | shared
+    return [each.numpy() for each in l2box.nr.pusch([usual | own for own in allocations or [{}]], slot=3, prbs=prbs)]
+
+
+def wifi(rng, symbols=24, users=2):
+    """A preamble of two symbols, and then only data."""
+    pilots = np.zeros((symbols, 53, users))
+    pilots[:2] = rng.choice([-1, 1], (53, 1)) * np.array([[1, 1], [1, -1]])[:, None, :users]
+    return pilots, (np.arange(symbols) >= 2)[:, None, None]
+
+
+@pytest.mark.parametrize("is_masked", [False, True])
+def test_users_side_by_side_with_the_same_port_and_a_gap_between_them(rng, is_masked):
+    blocks = [(0, 2), (2, 1), (4, 4), (6, 2)]
+    own = [{"first_prb": first, "prbs": prbs, "ports": [2 * (first == 6)]} for first, prbs in blocks]
+    pilots, data = uplink(*own, prbs=8)
+    y, sent = transmit(rng, channel(rng, data.shape), pilots, data)
+    got = receive(y, pilots, data if is_masked else None)
+    assert errors(got, sent) == 0 and not got.llr[~data].any() and not got.h[:, 24:, :, 0].any()
+
+
+def test_users_who_share_a_slot_in_time_or_hop(rng):
+    early, late = {"symbols": range(7), "dmrs": [2]}, {"symbols": range(7, 14), "dmrs": [9]}
+    hops = [half | {"first_prb": first} for half, first in ((early, 0), (late, 2), (early, 2), (late, 0))]
+    pilots, data = (
+        each.reshape(14, 48, 2, 2).sum(3) for each in uplink(*({"prbs": 2} | hop for hop in hops), ports=[0])
+    )
+    y, sent = transmit(rng, channel(rng, data.shape), pilots, data)
+    assert errors(receive(y, pilots, data), sent) == 0
+
+
+def test_one_users_tracking_pilots_among_the_others_data(rng):
+    pilots, data = uplink()
+    pilots[..., 5::24, 0] += data[..., 5::24, 0]
+    data[..., 5::24, 0] = False
+    y, sent = transmit(rng, channel(rng, data.shape), pilots, data)
+    assert errors(receive(y, pilots, data), sent) == 0
+
+
+@pytest.mark.parametrize(("delay", "offset"), [(0.2, 0), (-0.15, 0.05), (0.07, -0.124)])
+def test_any_delay_and_offset_that_the_pilots_resolve_is_followed_and_reported(rng, delay, offset):
+    pilots, data = uplink(prbs=8, dmrs=[2, 5, 8, 11])
+    delays, offsets = np.array([delay, 0]), np.array([offset, -offset / 2])
+    y, sent = transmit(rng, channel(rng, data.shape, 4, delays, offsets), pilots, data)
+    got = receive(y, pilots, data)
+    assert errors(got, sent) == 0
+    np.testing.assert_allclose(got.users.delay, delays, atol=0.003)
+    np.testing.assert_allclose(got.users.offset, offsets, atol=0.002)
+
+
+def test_the_snr_is_that_after_detection(rng):
+    pilots, data = uplink(ports=[0])
+    h = channel(rng, data.shape, spread=0)
+    snr = receive(transmit(rng, h, pilots, data, 0.1)[0], pilots).users.snr
+    assert snr[0] == pytest.approx(10 * np.log10(np.sum(abs(h[0, 0]) ** 2) / 0.1), abs=0.7)
+
+
+@pytest.mark.parametrize(("symbols", "delay", "spread"), [(24, 0.25, 0.02), (24, 0, 10), (102, 0, 0.02)])
+def test_an_early_window_unrelated_subcarriers_and_a_long_burst(rng, symbols, delay, spread):
+    pilots, data = wifi(rng, symbols)
+    y, sent = transmit(rng, channel(rng, pilots.shape, delay=delay, spread=spread), pilots, data)
+    assert errors(receive(y, pilots), sent) == 0
+
+
+@pytest.mark.parametrize("n0", [None, 1e-6])
+def test_as_many_pilots_as_users_and_antennas_with_no_n0_or_one_far_too_low(rng, n0):
+    pilots, data = (each[:, :1] for each in wifi(rng, 200))
+    y, sent = transmit(rng, np.array([[1, 0.4j], [-0.3, 1j]]), pilots, data)
+    got = receive(y, pilots, None, n0, fading="block")
+    assert errors(got, sent) == 0 and got.covariance[0, 0, 0, 0].real == pytest.approx(1e-3, rel=0.5)
+
+
+def test_a_stated_n0_is_a_floor(rng):
+    pilots, data = uplink()
+    y, _ = transmit(rng, channel(rng, data.shape), pilots, data)
+    assert np.trace(receive(y, pilots, data, 0.01).covariance[0, 0]).real / 4 == pytest.approx(0.01, rel=0.01)
+
+
+def test_many_antennas_deep_in_the_noise_give_no_misinformation():
+    sent = l2box.Link(256, 4, 4, slot="nr:prbs=1:dmrs=1").draw_slots(3, -15)
+    llr = l2box.load("receiver", 4)(*sent[:3], warn=False).llr
+    assert information_per_bit(llr[:, sent.data], sent.bits[:, sent.data], Qam(4)) > 0
+
+
+def test_an_empty_comb_is_not_taken_for_data(rng):
+    pilots, data = uplink(ports=[0, 1])
+    y, sent = transmit(rng, channel(rng, data.shape), pilots, data)
+    assert errors(receive(y, pilots), sent) == 0
+    pilots, data = uplink(ports=[0, 1], groups_without_data=1)
+    y, sent = transmit(rng, channel(rng, data.shape), pilots, data)
+    assert errors(receive(y, pilots), sent) == 0 and sent[2].any()
+
+
+def test_a_slot_does_not_depend_on_its_neighbours_pilots(rng):
+    slots = [uplink(), uplink(dmrs=[3])]
+    y = np.stack([transmit(rng, channel(rng, data.shape), pilots, data, 0.1)[0] for pilots, data in slots])
+    together = receive(y, np.stack([pilots for pilots, _ in slots]))
+    np.testing.assert_array_equal(together.llr[0], receive(y[0], slots[0][0]).llr)
+
+
+def test_wrong_pilots_and_pure_noise_are_not_heard(rng):
+    pilots, data = uplink()
+    y, _ = transmit(rng, channel(rng, data.shape), uplink(scrambling_id=8)[0], data)
+    with pytest.warns(UserWarning, match="users 0, 1 of 2, counting from 0, in 2 of 2 slots: not heard"):
+        got = receive(np.stack([y, gaussian(rng, *y.shape)]), pilots, data)
+    assert not got.users.heard.any() and not got.users.fits.any()
+
+
+def test_pilots_without_their_boost_are_named(rng):
+    pilots, data = uplink()
+    y, _ = transmit(rng, channel(rng, data.shape), pilots, data)
+    with pytest.warns(UserWarning, match="pilots' scale"):
+        np.testing.assert_allclose(receive(y, pilots / 2**0.5, data).users.level, -3, atol=0.7)
+
+
+@pytest.mark.parametrize("fault", ["DFT-spread", "section 5.4", "hops stacked", "fading='block'"])
+def test_symbols_that_do_not_fit_are_warned_of(rng, fault):
+    pilots, data = uplink()
+    h = channel(rng, data.shape, spread=0.01)
+    if fault == "section 5.4":
+        h = h * np.exp(2j * np.pi * rng.random((14, 1, 1, 1)))
+    if fault == "hops stacked":
+        h[7:] = channel(rng, data.shape)[7:]
+    y, sent = transmit(rng, h, pilots, data)
+    if fault == "DFT-spread":
+        y += (h @ (np.fft.fft(sent, axis=1, norm="ortho") - sent)[..., None])[..., 0]
+    with pytest.warns(UserWarning, match=fault):
+        got = receive(torch.tensor(y), pilots, data, fading="block" if "block" in fault else "slot")
+    assert not got.users.fits.all()
