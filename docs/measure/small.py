@@ -62,7 +62,9 @@ def small(run):
         program = build_program(folder)
         for users, order, snr, channel in LINKS:
             batch = l2box.Link(ANTENNAS, users, order, channel).draw(SYMBOLS * SUBCARRIERS, snr, SEED)
-            files = [exported(l2box.load(spec, order), Path(folder, f"{name}.l2box")) for name, spec in DETECTORS.items()]
+            files = [
+                exported(l2box.load(spec, order), Path(folder, f"{name}.l2box")) for name, spec in DETECTORS.items()
+            ]
             llrs, seconds, instructions = time_in_c(program, files, batch)
             modulation = "QPSK" if order == 4 else f"{order}-QAM"
             links[f"{ANTENNAS}x{users}, {modulation}, {snr} dB{', correlated' * (channel == CORRELATED)}"] = {

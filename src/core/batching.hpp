@@ -11,7 +11,8 @@ namespace l2box::L2BOX_VARIANT {
 
 class Batcher {
   public:
-    Batcher(Arena& arena, const Call& call) : call_(call), batch_(call.batch), pipeline_(arena, call), direct_(arena, batch_, pipeline_.plan) {}
+    Batcher(Arena& arena, const Call& call)
+        : call_(call), batch_(call.batch), pipeline_(arena, call), direct_(arena, batch_, pipeline_.plan) {}
 
     void run() {
         pipeline_.start();
@@ -71,7 +72,9 @@ class Batcher {
     // Returns how many packs it has done, from the one that begins at this channel.
     int run_directly(int64_t first) {
         int packs = 1;
-        while (packs < kPacksAtOnce && first + (packs + 1) * kLanes <= batch_.channels && are_all_pending(first + packs * kLanes)) ++packs;
+        while (packs < kPacksAtOnce && first + (packs + 1) * kLanes <= batch_.channels &&
+               are_all_pending(first + packs * kLanes))
+            ++packs;
         channels_.set_evenly(first, 1);
         vectors_[0].set_evenly(0, 0);
         packs = direct_.take(channels_, packs);
@@ -109,7 +112,8 @@ class Batcher {
     void run_channels(const int64_t* found, int count) {
         const int shares = kLanes / count;
         int owner[kLanes];  // of each lane, among those found. A lane with no work repeats some.
-        for (int lane = 0; lane < kLanes; ++lane) channels_.at[lane] = found[owner[lane] = std::min(lane / shares, count - 1)];
+        for (int lane = 0; lane < kLanes; ++lane)
+            channels_.at[lane] = found[owner[lane] = std::min(lane / shares, count - 1)];
         channels_.find_step();
         take_channels();
         int64_t next[kLanes] = {};  // each channel's first vector that no lane has taken
@@ -162,7 +166,8 @@ class Batcher {
 
         if (!pipeline_.plan.is_small || pipeline_.plan.has_layers) {  // or else the bounds on the inputs hold them
             const int bits = pipeline_.plan.is_soft ? normal.users * normal.qam.bits : 0;
-            faults.overflow |= ~(are_finite(axes(pipeline_.estimate), 2 * normal.users) & are_finite(pipeline_.llr, bits));
+            faults.overflow |=
+                ~(are_finite(axes(pipeline_.estimate), 2 * normal.users) & are_finite(pipeline_.llr, bits));
         }
         if (kIsSingle) wanted &= ~faults.any();
         const unsigned lanes = lanes_of(wanted);
@@ -206,7 +211,8 @@ class Batcher {
                      {axes(symbols), lanes, packs, 2 * qam.users});
         };
         const auto write_reals = [&](const l2box_output& array, Pack* numbers, int count) {
-            write<1>(array, offsets(array, numbers, count), {0, array.strides[2], count}, {numbers, lanes, packs, count});
+            write<1>(array, offsets(array, numbers, count), {0, array.strides[2], count},
+                     {numbers, lanes, packs, count});
         };
         if (batch_.symbols.data != nullptr) {
             qam.slice_exactly(pipeline_.estimate, batch_.symbols.type == L2BOX_FLOAT64, answer.best.symbols);
@@ -216,8 +222,9 @@ class Batcher {
         if (batch_.variance.data != nullptr) write_reals(batch_.variance, pipeline_.variance, qam.users);
         if (const l2box_output& array = batch_.llr; array.data != nullptr) {
             const Offsets own = offsets(array, pipeline_.llr, qam.users * qam.bits);
-            for_runs(array.strides + 2, qam.users, qam.bits,
-                     [&](Run run, int first) { write<1>(array, own, run, {pipeline_.llr + first, lanes, packs, qam.users * qam.bits}); });
+            for_runs(array.strides + 2, qam.users, qam.bits, [&](Run run, int first) {
+                write<1>(array, own, run, {pipeline_.llr + first, lanes, packs, qam.users * qam.bits});
+            });
         }
         if (batch_.work.data != nullptr) {
             Pack work[] = {answer.layers, answer.nodes, answer.restarts};

@@ -50,8 +50,10 @@ L2BOX_INLINE void demap_axis(const Axis& axis, Pack equalised, Pack precision, b
     } else if constexpr (Planes > 1) {
         constexpr int kHalf = 1 << (Planes - 1);
         constexpr Real kFloor = kIsSingle ? kLeastBelief : kTiny;
-        const Pack size = abs(equalised) * (axis.scale / 2), curvature = precision * (4 * kLog2E * axis.unit * axis.unit);
-        const Pack ring = floor(min(size, Real(kHalf - 1))), offset = size - 0.5_r - ring, pull = 2 * curvature * offset;
+        const Pack size = abs(equalised) * (axis.scale / 2),
+                   curvature = precision * (4 * kLog2E * axis.unit * axis.unit);
+        const Pack ring = floor(min(size, Real(kHalf - 1))), offset = size - 0.5_r - ring,
+                   pull = 2 * curvature * offset;
         Pack mirror = exp2(-2 * curvature * size), sums[Planes][2];
         const Pack further = mirror * mirror;
         bool has_sum[Planes][2] = {};

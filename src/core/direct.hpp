@@ -62,10 +62,13 @@ class Direct {
             convert<2>(from, parts);
             return is_scaled ? Complex{parts[0], parts[1]} * scale : Complex{parts[0], parts[1]};
         };
-        const auto add_squares = [](Complex sum, Complex x) { return Complex{fma(x.re, x.re, sum.re), fma(x.im, x.im, sum.im)}; };
+        const auto add_squares = [](Complex sum, Complex x) {
+            return Complex{fma(x.re, x.re, sum.re), fma(x.im, x.im, sum.im)};
+        };
         const ptrdiff_t antennas = batch_.antennas, y_down = 2 * batch_.y.strides[2];
         const ptrdiff_t down = 2 * batch_.h.strides[1], across = 2 * batch_.h.strides[2];
-        const T *y = static_cast<const T*>(batch_.y.data) + 2 * first, *h = static_cast<const T*>(batch_.h.data) + 2 * first;
+        const T *y = static_cast<const T*>(batch_.y.data) + 2 * first,
+                *h = static_cast<const T*>(batch_.h.data) + 2 * first;
         const Real each = 1 / Real(antennas * Users);
 
         Sums* to = sums;
@@ -89,7 +92,8 @@ class Direct {
                 }
             }
 
-            Pack total{}, level = max((to->energy = energy.re + energy.im) * (1 / (kReceivedShare * Users)), kLeastPower);
+            Pack total{},
+                level = max((to->energy = energy.re + energy.im) * (1 / (kReceivedShare * Users)), kLeastPower);
             L2BOX_UNROLL
             for (int i = 0; i < Users; ++i) {
                 const Pack own = to->gram[i][i].re = gram[i][i].re + gram[i][i].im;

@@ -7,7 +7,7 @@ namespace l2box::L2BOX_VARIANT {
 
 constexpr int kMantissaBits = std::numeric_limits<Real>::digits - 1;
 constexpr Real kLn2 = 0.693147180559945309417_r, kLog2E = 1 / kLn2;
-constexpr Real kExpRange = kIsSingle ? 87 : 708;  // exp of minus this is still a normal number
+constexpr Real kExpRange = kIsSingle ? 87 : 708;        // exp of minus this is still a normal number
 constexpr Real kTiny = kIsSingle ? 1e-35_r : 1e-290_r;  // the least weight whose logarithm is taken
 
 // For x up to kExpRange. Below its negative, the result stays at its least.

@@ -28,7 +28,7 @@ union Unset {
 
     L2BOX_INLINE Unset() {}
 };
-#define L2BOX_UNSET(name, ...)      \
+#define L2BOX_UNSET(name, ...)       \
     Unset<__VA_ARGS__> name##_unset; \
     auto& name = name##_unset.value
 

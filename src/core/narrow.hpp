@@ -186,7 +186,8 @@ class Narrow {
             }
             for (int k = 0; k < paths; ++k) {
                 const Ints own = bits_of(keys[k]);
-                const Ints both = kIsSplit<Planes> ? (bits_of(origins[k]) & kLevel) | (own & kLevel) << Planes : own & kSymbol;
+                const Ints both =
+                    kIsSplit<Planes> ? (bits_of(origins[k]) & kLevel) | (own & kLevel) << Planes : own & kSymbol;
                 Pack& word = words[p / kPerWord][k];
                 word = Pack(Words(word) | Words(both) << (p % kPerWord * 2 * Planes));
             }
@@ -251,7 +252,8 @@ class Narrow {
                 L2BOX_UNROLL
                 for (int l = 0; l < kSide; ++l) {  // an insertion sort that lets the worst fall off
                     const Pack error = points[l] - estimate;
-                    Pack key = tagged<Planes>(fma(error, error, keys[k] + own_cost[l]), tag | l << (kIsSplit<Planes> ? 0 : Part * Planes));
+                    Pack key = tagged<Planes>(fma(error, error, keys[k] + own_cost[l]),
+                                              tag | l << (kIsSplit<Planes> ? 0 : Part * Planes));
                     for (int c = 0; c < l && c < each; ++c) {
                         const Pack least = min(key, best[c]);
                         key = max(best[c], key);

@@ -35,7 +35,10 @@ class Pipeline {
           is_dense_(call.batch.eigenvectors.data && call.batch.eigenvectors.type == kOwnType &&
                     call.batch.noise_kind == L2BOX_N0),
           layers_(arena, call, qam, plan.has_layers, is_dense_),
-          linear_(arena, model_.kind == Kind::kMmse || plan.searches || plan.is_soft || model_.by_precision || wants_variance() ? qam.users : 0),
+          linear_(arena,
+                  model_.kind == Kind::kMmse || plan.searches || plan.is_soft || model_.by_precision || wants_variance()
+                      ? qam.users
+                      : 0),
           refined_(arena, plan.searches ? qam.users : 0),
           small_(arena, call, plan, qam, weights_),
           narrow_(arena, qam, plan.is_narrow),
@@ -69,7 +72,8 @@ class Pipeline {
 
     // Whether the stated noise decides the precision. The layers' estimate does not use it.
     bool heeds_noise() const {
-        return call_.batch.noise.data != nullptr && (!plan.has_layers || plan.searches || model_.guard || plan.is_soft || wants_variance());
+        return call_.batch.noise.data != nullptr &&
+               (!plan.has_layers || plan.searches || model_.guard || plan.is_soft || wants_variance());
     }
 
     // Detects the `wanted` lanes of `normal`. Returns those that it leaves: to double precision, or deferred.
@@ -150,7 +154,8 @@ class Pipeline {
         small_.equalise(normal, llr);
         if (wants_variance()) report_variance(small_.precision, qam.users);
         if (plan.decides && !plan.has_layers) std::copy_n(small_.equalised, qam.users, estimate);
-        if (!plan.is_streamed && (plan.searches || plan.is_soft)) left |= small_.find_llrs(normal, wanted & ~left, llr, answer.nodes);
+        if (!plan.is_streamed && (plan.searches || plan.is_soft))
+            left |= small_.find_llrs(normal, wanted & ~left, llr, answer.nodes);
         if (plan.searches && plan.decides) {
             small_.decide(normal, llr, answer.best.symbols);
             decide();

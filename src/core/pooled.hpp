@@ -22,7 +22,7 @@ class PooledLists {
           errors_(arena.take<Complex[kPaths]>(users_)),
           own_(arena.take<Pack>(2 * users_ * qam.side)) {}
 
-    // Walks every path, at the noise of `linear`. 
+    // Walks every path, at the noise of `linear`.
     void walk(const NormalEquations& normal, const SmallLinear& linear) {
         has_prior_ = normal.has_prior;
         for (int i = 0; has_prior_ && i < 2 * users_ * qam_.side; ++i) {
@@ -73,7 +73,7 @@ class PooledLists {
     // One axis of a list's head.
     struct Window {
         int count;
-        Pack first;                                                 // counted from the lowest level
+        Pack first;                                              // counted from the lowest level
         Pack errors[kWindow], weights[kWindow], codes[kWindow];  // with which the paths start
         Pack sums[kWindow];
         Pack top, inside, outside;  // the greatest weight of any level, and the sums over that
@@ -119,12 +119,14 @@ class PooledLists {
         for (int part = 0; part < 2; ++part) {
             Window& window = lists_[head].windows[part];
             const int a = 2 * head + part, count = window.count = std::min(window_, qam_.axis[a].count);
-            const Pack root = axes(&turn.root)[part], edge = axes(&turn.edge)[part], reach = max(edge - Real(window_ - 1) / 2, 0);
+            const Pack root = axes(&turn.root)[part], edge = axes(&turn.edge)[part],
+                       reach = max(edge - Real(window_ - 1) / 2, 0);
             const Pack first = window.first = nearest_whole(clip(root, reach) + reach);
             L2BOX_UNROLL
             for (int i = 0; i < kWindow; ++i) {
                 const Pack level = first - edge + Real(i), error = window.errors[i] = level - root;
-                const Pack own = has_prior_ && i < count ? gather(own_ + a * qam_.side + i, to_ints(first)) : turn.flatness * level * level;
+                const Pack own = has_prior_ && i < count ? gather(own_ + a * qam_.side + i, to_ints(first))
+                                                         : turn.flatness * level * level;
                 window.weights[i] = fms(turn.sharpness * error, error, own);
                 window.codes[i] = fma(level, turn.digit, splat(middles[part]));
             }
@@ -152,7 +154,8 @@ class PooledLists {
                 Path& path = list.paths[i];
                 path.end.codes[0] = fma(re.level, digit, Place == 1 ? across.codes[x] : path.end.codes[0]);
                 path.end.codes[1] = fma(im.level, digit, Place == 1 ? up.codes[y] : path.end.codes[1]);
-                const Pack weight = levels.extend(Place == 1 ? across.weights[x] + up.weights[y] : path.end.weight, re, im);
+                const Pack weight =
+                    levels.extend(Place == 1 ? across.weights[x] + up.weights[y] : path.end.weight, re, im);
                 path.end.weight = weight;
                 if constexpr (IsLast) {
                     path.gaps[0] = re.gap;
@@ -180,7 +183,8 @@ class PooledLists {
     template <int Users>
     void walk_lists() {
         Real middles[2] = {};
-        for (int a = 0; a < 2 * Users; ++a) middles[a % 2] += Real((qam_.axis[a].count - 1) << kMaxPlanes * (a / 2)) / 2;
+        for (int a = 0; a < 2 * Users; ++a)
+            middles[a % 2] += Real((qam_.axis[a].count - 1) << kMaxPlanes * (a / 2)) / 2;
         unit = splat(-kLargest);
         for (int head = 0; head < Users; ++head) place_windows(head, middles);
         for (int head = 0; head < Users; ++head) take_turns<Users>(turns_[head], lists_[head]);
@@ -249,7 +253,8 @@ class PooledLists {
             constexpr int kCount = 1 << planes;
             const Turn& turn = turns_[a / 2][0];
             Window& window = lists_[a / 2].windows[a % 2];
-            const Pack pull = 2 * turn.sharpness * axes(&turn.root)[a % 2], first = window.first, end = first + Real(window.count);
+            const Pack pull = 2 * turn.sharpness * axes(&turn.root)[a % 2], first = window.first,
+                       end = first + Real(window.count);
             const Pack curvature = has_prior_ ? turn.sharpness : turn.sharpness - turn.flatness;
             Pack weights[kCount], top = splat(-kLargest), inside{}, outside{}, *to = beliefs.weights + a * qam_.side;
             L2BOX_UNROLL
@@ -290,7 +295,8 @@ class PooledLists {
                 Pack weight = weights[l] * (((first <= Real(l)) & (end > Real(l))) ? beside : all);
                 L2BOX_UNROLL
                 for (int i = 0; i < kTried; ++i) {
-                    if (i <= l && l - i <= std::max(kCount - kFastWindow, 0)) weight = first == Real(l - i) ? weight + sums[i] : weight;
+                    if (i <= l && l - i <= std::max(kCount - kFastWindow, 0))
+                        weight = first == Real(l - i) ? weight + sums[i] : weight;
                 }
                 weights[l] = weight;
             }

@@ -122,7 +122,8 @@ class FoldedList {
         L2BOX_UNROLL
         for (int l = 0; l < kSide; ++l) {
             const Pack point = splat(Real(2 * l + 1 - kSide));
-            owns[0][l] = fms(second, splat(2 + 8 * kHalf * (kHalf - 1)), point * fms(first, point, own.re));  // with the bounds
+            owns[0][l] =
+                fms(second, splat(2 + 8 * kHalf * (kHalf - 1)), point * fms(first, point, own.re));  // with the bounds
             owns[1][l] = point * fms(first, point, own.im);
             pulls_[0][l][0] = fms(coupling.re, point, target.re);
             pulls_[0][l][1] = fms(coupling.im, point, target.im);

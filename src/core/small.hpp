@@ -82,7 +82,8 @@ class Small {
         if (plan_.is_exact) linear_->estimate(normal, normal.noise);
         const Mask stands_out = (spare() > 0) & (unseen_ < 0.5_r);
         for (int a = 0; a < 2 * qam_.users; ++a) {
-            axes(symbols)[a] = stands_out ? axes(best_.symbols)[a] : point_of_signs(qam_, a, llr, normal.prior_or_null());
+            axes(symbols)[a] =
+                stands_out ? axes(best_.symbols)[a] : point_of_signs(qam_, a, llr, normal.prior_or_null());
         }
     }
 
@@ -97,7 +98,7 @@ class Small {
     Tree tree_;
     Candidate best_, trial_;
     Beliefs beliefs_;
-    Pack* changed_;       // as the beliefs
+    Pack* changed_;  // as the beliefs
     Pack unseen_{};  // the least share that any list left so
 
     // The nats that the channel could carry beyond the bits that were sent.
@@ -197,7 +198,8 @@ class Small {
         Pack weight = Real(plan_.bits) * kLn2 - linear_->rise(best_.symbols, qam_.users) * sharpness;
         for (int a = 0; a < 2 * qam_.users; ++a) {
             const Pack* log_prior = normal.log_prior + a * qam_.side;
-            own[a] = normal.has_prior ? gather(log_prior, to_ints(qam_.axis[a].level(axes(best_.symbols)[a]))) : log_prior[0];
+            own[a] = normal.has_prior ? gather(log_prior, to_ints(qam_.axis[a].level(axes(best_.symbols)[a])))
+                                      : log_prior[0];
             weight += own[a];
         }
         weight = weight * kLog2E - lists_.unit;
@@ -222,7 +224,8 @@ class Small {
             for (int a = 2 * u; a < 2 * u + 2; ++a) {
                 Pack* weights = beliefs_.weights + a * qam_.side;
                 const Pack factor = shared * totals[a ^ 1], *changed = changed_ + a * qam_.side;
-                for (int l = 0, count = qam_.axis[a].count; l < count; ++l) weights[l] = max(weights[l] * kept, changed[l] * factor);
+                for (int l = 0, count = qam_.axis[a].count; l < count; ++l)
+                    weights[l] = max(weights[l] * kept, changed[l] * factor);
             }
             const Pack unseen = lists_.unseen[u] * listed;
             least = min(unseen / max(unseen + max(lists_.seen[u] * listed, best), kTiny), least);
@@ -246,7 +249,8 @@ class Small {
             }
             const Pack share = mixed / exponentiate(logits, top), scale = (1 - mixed) / max(total, kTiny);
             L2BOX_UNROLL
-            for (int l = 0; l < kCount; ++l) weights[l] = mixed > 0 ? fma(logits[l], share, weights[l] * scale) : weights[l];
+            for (int l = 0; l < kCount; ++l)
+                weights[l] = mixed > 0 ? fma(logits[l], share, weights[l] * scale) : weights[l];
         });
     }
 };

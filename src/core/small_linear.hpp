@@ -49,7 +49,7 @@ struct SmallLinear {
     Pack variance[kPooledUsers], ridge[kPooledUsers], noise;
     Complex lower[kPooledUsers][kPooledUsers], inverse[kPooledUsers][kPooledUsers];  // L and L^-1, below the diagonal
     Pack excess[kPooledUsers], scale[kPooledUsers];                                  // D - ridge, and 1 / D
-    Pack own[kPooledUsers];  // the diagonal of C = (L D L^H)^-1
+    Pack own[kPooledUsers];                                                          // the diagonal of C = (L D L^H)^-1
     Pack unbias[kPooledUsers], precision[kPooledUsers];
     Complex shift[kPooledUsers], equalised[kPooledUsers];  // the first is C (b - G m)
     Pack residual;

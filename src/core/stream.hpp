@@ -110,7 +110,8 @@ class Stream {
                 L2BOX_UNSET(linear, SmallLinear);
                 linear.is_centred = true;
                 linear.factorise<2>(own[i], own[i].noise);
-                own[i].noise = shown_noise<2>(qam_, batch_.antennas, own[i].noise, linear.excess, own[i].energy - lists[i].most_saving);
+                own[i].noise = shown_noise<2>(qam_, batch_.antennas, own[i].noise, linear.excess,
+                                              own[i].energy - lists[i].most_saving);
             }
             for (int i = 0; i < count; ++i) lists[i].find_llrs(own[i].noise, llr + (first + i) * 4 * Planes);
         }

@@ -31,13 +31,15 @@ template <int Users>
 L2BOX_INLINE Complex of_user(Pack user, const Complex* values) {
     Complex found = values[0];
     L2BOX_UNROLL
-    for (int u = 1; u < Users; ++u) found = {user == Real(u) ? values[u].re : found.re, user == Real(u) ? values[u].im : found.im};
+    for (int u = 1; u < Users; ++u)
+        found = {user == Real(u) ? values[u].re : found.re, user == Real(u) ? values[u].im : found.im};
     return found;
 }
 
 // Plans every list: its head comes first, and then always the user of least variance given the earlier ones.
 template <int Users>
-void plan_turns(const NormalEquations& normal, const SmallLinear& linear, bool weighs_heads, Turn (*lists)[kPooledUsers]) {
+void plan_turns(const NormalEquations& normal, const SmallLinear& linear, bool weighs_heads,
+                Turn (*lists)[kPooledUsers]) {
     const Axis* axis = normal.qam.axis;
     L2BOX_UNSET(covariance, Complex[Users][Users]);
     Complex root[Users], edge[Users];
@@ -61,7 +63,7 @@ void plan_turns(const NormalEquations& normal, const SmallLinear& linear, bool w
 
     // All the lists take each turn together, since each alone would only wait for its own results.
     L2BOX_UNSET(columns, Complex[Users][Users][Users]);  // [list][turn][user] what each error adds to each estimate
-    Pack left[Users][Users], variances[Users][Users];  // [list][user] and [list][turn]
+    Pack left[Users][Users], variances[Users][Users];    // [list][user] and [list][turn]
     L2BOX_UNROLL
     for (int p = 0; p < Users; ++p) {
         for (int head = 0; head < Users; ++head) {
@@ -70,10 +72,14 @@ void plan_turns(const NormalEquations& normal, const SmallLinear& linear, bool w
             const int known = p == 0 ? head : 1 - head;
             Pack own[Users], user = splat(Real(is_known ? known : Users - 1)), smallest = splat(kLargest);
             L2BOX_UNROLL
-            for (int u = 0; u < Users; ++u) smallest = min(own[u] = max(p == 0 ? covariance[u][u].re : left[head][u], least[u]), smallest);
+            for (int u = 0; u < Users; ++u)
+                smallest = min(own[u] = max(p == 0 ? covariance[u][u].re : left[head][u], least[u]), smallest);
             L2BOX_UNROLL
-            for (int u = Users - 2; u >= 0; --u) user = !is_known && own[u] <= (1 + kTie) * smallest ? splat(Real(u)) : user;
-            const auto pick = [&](const auto* values) { return is_known ? values[known] : of_user<Users>(user, values); };
+            for (int u = Users - 2; u >= 0; --u)
+                user = !is_known && own[u] <= (1 + kTie) * smallest ? splat(Real(u)) : user;
+            const auto pick = [&](const auto* values) {
+                return is_known ? values[known] : of_user<Users>(user, values);
+            };
 
             const Pack variance = variances[head][p] = pick(own), inverse = 1 / variance;
             turn.user = user;
@@ -135,7 +141,8 @@ class EqualLevels {
 
     L2BOX_INLINE Decision decide(int part, Pack estimate) const {
         const Pack unbiased = estimate * stretch_, boundary = nearest_whole(clip(unbiased, last_[part]));
-        const Pack beyond = unbiased - boundary, level = boundary + with_sign(half_[part], beyond), error = level - estimate;
+        const Pack beyond = unbiased - boundary, level = boundary + with_sign(half_[part], beyond),
+                   error = level - estimate;
         return {level, error, fms(slope_, abs(beyond), lone_[part]), Pack{}};
     }
 
@@ -146,7 +153,8 @@ class EqualLevels {
 
   private:
     Pack sharpness_, flatness_, stretch_, slope_;
-    Pack half_[2], last_[2], lone_[2];  // 1/2, the highest boundary and 0; or 0, 0 and no weight for an axis of one level
+    Pack half_[2], last_[2],
+        lone_[2];  // 1/2, the highest boundary and 0; or 0, 0 and no weight for an axis of one level
 };
 
 // With a prior, every level is weighed.
@@ -171,7 +179,9 @@ class PriorLevels {
         return {best_level, best_level - estimate, second - best, best};
     }
 
-    L2BOX_INLINE static Pack extend(Pack weight, const Decision& re, const Decision& im) { return weight + re.weight + im.weight; }
+    L2BOX_INLINE static Pack extend(Pack weight, const Decision& re, const Decision& im) {
+        return weight + re.weight + im.weight;
+    }
 
   private:
     const Turn& turn_;

@@ -18,14 +18,15 @@ double limit_of(const l2box_output& array) {
 // The bits of a float or an integer, in the low end of a word for each lane.
 template <class T>
 L2BOX_INLINE Shorts as_word(Pack x) {
-    if constexpr (std::is_integral_v<T>) return __builtin_convertvector(x, Shorts) & int32_t(~0U >> (32 - 8 * sizeof(T)));
+    if constexpr (std::is_integral_v<T>)
+        return __builtin_convertvector(x, Shorts) & int32_t(~0U >> (32 - 8 * sizeof(T)));
     return Shorts(__builtin_convertvector(x, float __attribute__((vector_size(4 * kLanes)))));
 }
 
 // The numbers of one pack of vectors, or of several in a row of channels.
 struct Written {
     const Pack* numbers;
-    unsigned lanes;        // a bit for each lane that is written
+    unsigned lanes;  // a bit for each lane that is written
     int packs = 1;
     ptrdiff_t stride = 0;  // from one pack's numbers to the next one's
 };

@@ -2,17 +2,18 @@
 
        l2box_yardstick ANTENNAS USERS BITS N0 int16|bfloat16 TURNS [LIBRARY MODEL]... < SLOT > RESULT
 
-   SLOT holds 12 OFDM symbols: each one's y [antenna][3276], and then its h [user][antenna][3276]. Each symbol is a call.
-   Every MODEL runs in the build of libl2box before it. The yardstick and the models take turns on the whole slot.
+   SLOT holds 12 OFDM symbols: each one's y [antenna][3276], and then its h [user][antenna][3276]. Each symbol is a
+   call. Every MODEL runs in the build of libl2box before it. The yardstick and the models take turns on the whole slot.
    For each of them, RESULT holds the LLRs, times -6 as int8 [12][3276][user][bit], and then each turn's seconds of this
-   thread's processor time, as doubles. The name of the last library's vector instructions goes to the standard error. */
+   thread's processor time, as doubles. The name of the last library's vector instructions goes to the standard error.
+ */
+#include "yardstick.h"
+
 #include <dlfcn.h>
 #include <l2box.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <time.h>
-
-#include "yardstick.h"
 
 enum { SUBCARRIERS = 3276, SYMBOLS = 12, FIRST_LIBRARY = 7, MOST_TURNS = 1000, MOST_DETECTORS = 16 };
 
@@ -87,15 +88,17 @@ static void detect_slot(const Detector* detector, const uint32_t* slot, Symbol s
         s.llr = detector->llr + t * SUBCARRIERS * s.users * s.bits;
         const l2box_batch batch = batch_of(&s);
         if (detector->detect == NULL) yardstick(s);
-        if (detector->detect != NULL) check(detector->detect(detector->model, &batch, detector->workspace, detector->size));
+        if (detector->detect != NULL)
+            check(detector->detect(detector->model, &batch, detector->workspace, detector->size));
     }
 }
 
 int main(int count, char** arguments) {
     const int detectors = 1 + (count - FIRST_LIBRARY) / 2;
-    check(count >= FIRST_LIBRARY && count % 2 == 1 && detectors <= MOST_DETECTORS
-              ? NULL
-              : "usage: l2box_yardstick ANTENNAS USERS BITS N0 int16|bfloat16 TURNS [LIBRARY MODEL]... < SLOT > RESULT");
+    check(
+        count >= FIRST_LIBRARY && count % 2 == 1 && detectors <= MOST_DETECTORS
+            ? NULL
+            : "usage: l2box_yardstick ANTENNAS USERS BITS N0 int16|bfloat16 TURNS [LIBRARY MODEL]... < SLOT > RESULT");
     const Symbol shape = {.subcarriers = SUBCARRIERS,
                           .antennas = atoi(arguments[1]),
                           .users = atoi(arguments[2]),
@@ -103,8 +106,9 @@ int main(int count, char** arguments) {
                           .n0 = (float)atof(arguments[4]),
                           .is_int16 = strcmp(arguments[5], "int16") == 0};
     const int turns = atoi(arguments[6]);
-    check(shape.antennas >= 1 && shape.antennas <= L2BOX_MAX_ANTENNAS && shape.users >= 1 && shape.users <= MOST_USERS &&
-                  shape.bits >= 2 && shape.bits <= MOST_BITS && shape.bits % 2 == 0 && turns >= 1 && turns <= MOST_TURNS
+    check(shape.antennas >= 1 && shape.antennas <= L2BOX_MAX_ANTENNAS && shape.users >= 1 &&
+                  shape.users <= MOST_USERS && shape.bits >= 2 && shape.bits <= MOST_BITS && shape.bits % 2 == 0 &&
+                  turns >= 1 && turns <= MOST_TURNS
               ? NULL
               : "the limits are 1,024 ANTENNAS, 4 USERS, even BITS up to 10, and 1,000 TURNS");
 

@@ -176,7 +176,9 @@ class UpToFourUsers(Plan):
         lists = pool(scene.normal, scene.linear, window, is_exact)
         answer = Answer.before_any_search(scene, lists.best, None)
         for search in self.rounds():  # where the channel cannot carry the bits, no search would know the truth
-            answer = self.model.searcher(scene, answer, search, (lists.lost > search.cost) & (scene.linear.capacity > nats))
+            answer = self.model.searcher(
+                scene, answer, search, (lists.lost > search.cost) & (scene.linear.capacity > nats)
+            )
 
         normal = shown_noise(scene.normal, scene.linear, answer.symbols)
         linear = equalise(normal, scene.linear.gaussians)

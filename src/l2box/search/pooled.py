@@ -85,7 +85,9 @@ def _walk(normal: NormalEquations, linear: Linear, window: int, is_exact: bool) 
             # The runners-up of the two axes stand for all the 1.5 `on_grid` points within the estimate's variance.
             # They do so with the mean of their weights, for which this bound spares the core two exponentials.
             gaps = ranked.diff()[..., 0]
-            passed.append(weight + (gaps.amax(-1) - math.log(2)).maximum(gaps.mean(-1)) + (1.5 * on_grid[each, user, None]).log())
+            passed.append(
+                weight + (gaps.amax(-1) - math.log(2)).maximum(gaps.mean(-1)) + (1.5 * on_grid[each, user, None]).log()
+            )
         column = covariance[each, :, user, None]
         link = column / variance[:, 0]
         paths = paths + link * torch.view_as_complex(errors.take_along_dim(levels[..., :1], -1).mT).mT
@@ -96,7 +98,13 @@ def _walk(normal: NormalEquations, linear: Linear, window: int, is_exact: bool) 
     unseen = torch.cat([grid.scatter(1, places, -EXCLUDED), *passed], 1)
     grid = grid.scatter(1, places, torch.stack([seen, *passed]).logsumexp(0)).view(-1, side, side)
     weight, leaders = weight.topk(2)
-    return paths.detach().mT[each[:, None], leaders], weight, torch.stack([grid, grid.mT], 1).logsumexp(-1), seen.logsumexp(1), unseen.logsumexp(1)
+    return (
+        paths.detach().mT[each[:, None], leaders],
+        weight,
+        torch.stack([grid, grid.mT], 1).logsumexp(-1),
+        seen.logsumexp(1),
+        unseen.logsumexp(1),
+    )
 
 
 def shown_noise(normal: NormalEquations, linear: Linear, best: Tensor) -> NormalEquations:
