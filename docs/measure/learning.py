@@ -17,7 +17,7 @@ SEEDS = (0, 1, 2)
 GENTLE = {"lr": 0.05, "loss_floor": 0.003, "smoothing": 0, "staircase": False}
 SIZES, ORDERS = ((8, 8), (64, 16), (64, 64)), (4, 16, 64)
 # The links on which the default optimiser is set against a gentler one
-OPTIMISED = [size(16, 16), size(64, 32), size(128, 128), size(32, 32, 4), size(32, 32, 64)]
+OPTIMISED = [size(16, 16), size(64, 32), size(32, 32, 4), size(32, 32, 64)]
 # Each is trained by the same command. For each link: the layers, the SNR at which it is counted, and the vectors.
 MODELS = {
     "ADMIN": {"detector": "admin"},
@@ -27,6 +27,7 @@ MODELS = {
     "l2-box, `--learn all`": {"learn": "all"},
 }
 CONTESTS = [(size(16, 16), 10, 22, 40_000), (size(64, 32), 10, 14, 20_000), (size(128, 128), 20, 20, 5000)]
+LARGE_STEP = {"channels_per_step": 2, "vectors_per_channel": 32}  # for 128 users, whose channels are slow to factorise
 ALL_LAYERS = "general:search=0:shallow=0"
 SYMBOLS = 640_000
 
@@ -112,7 +113,8 @@ def contest(run):
         for index, (title, settings) in enumerate(MODELS.items()):
 
             def measure(index=index, settings=settings, link=link, layers=layers, snr=snr, vectors=vectors):
-                path = trained(f"contest-{name_of(link)}-{index}", **link, **settings, layers=layers)
+                step = LARGE_STEP if link["users"] == 128 else {}
+                path = trained(f"contest-{name_of(link)}-{index}", **link, **settings, **step, layers=layers)
                 return errors(l2box.load(path), link, snr, vectors)
 
             Row(run, "contest", title).get(name_of(link), measure)
