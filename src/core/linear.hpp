@@ -1,4 +1,4 @@
-// The unbiased linear estimate of each user, with a Gaussian in place of every other. See search/linear.py.
+// The unbiased linear estimate of each user, with a Gaussian in place of every other. See linear/estimate.py.
 #pragma once
 
 #include "cholesky.hpp"

@@ -11,9 +11,9 @@ from l2box.constants import FEATURES
 from l2box.general.evidence import Evidence
 from l2box.general.gate import Gate
 from l2box.general.searcher import Round
+from l2box.linear.equations import NormalEquations
 from l2box.problem import Problem
 from l2box.qam import Qam
-from l2box.search.equations import NormalEquations
 
 FIRST, WIDER, RESTART = Round(64, is_first=True, gate="first"), Round(64, gate="wider"), Round(128, 1, gate="restart")
 

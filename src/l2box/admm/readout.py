@@ -5,10 +5,10 @@ from torch import Tensor
 
 from l2box.detector.precision import with_enough_precision
 from l2box.detector.tensors import column_energy
+from l2box.linear.equations import NormalEquations
+from l2box.linear.estimate import Gaussians, equalise, with_fallback
 from l2box.problem import Detection, Problem
 from l2box.qam import Qam
-from l2box.search.equations import NormalEquations
-from l2box.search.linear import Gaussians, equalise, with_fallback
 
 
 class Readout(torch.nn.Module):

@@ -7,10 +7,10 @@ from l2box.baselines.base import Baseline, ridge_system
 from l2box.baselines.ridge import divide, ridge_solver
 from l2box.checks.syntax import ALL_ORDERS
 from l2box.detector.precision import with_enough_precision
+from l2box.linear.equations import NormalEquations
+from l2box.linear.estimate import Gaussians, equalise
 from l2box.problem import Detection, Problem
 from l2box.qam import Orders, Qam
-from l2box.search.equations import NormalEquations
-from l2box.search.linear import Gaussians, equalise
 
 
 class Mmse(Baseline):

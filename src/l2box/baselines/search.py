@@ -7,11 +7,11 @@ from l2box.baselines.base import Baseline
 from l2box.checks.syntax import ALL_ORDERS
 from l2box.constants import MAX_PATHS, MAX_PRIOR
 from l2box.detector.precision import with_enough_precision
+from l2box.linear.equations import NormalEquations
+from l2box.linear.estimate import equalise, with_fallback
 from l2box.problem import Detection, Problem, Work
 from l2box.qam import Orders
 from l2box.search import tree
-from l2box.search.equations import NormalEquations
-from l2box.search.linear import equalise, with_fallback
 from l2box.search.lists import dropped_odds, list_llrs
 
 

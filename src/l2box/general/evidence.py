@@ -8,9 +8,9 @@ from torch import Tensor
 
 from l2box.constants import MOST_EXPONENT
 from l2box.detector.tensors import squash
+from l2box.linear.equations import NormalEquations
+from l2box.linear.estimate import Linear
 from l2box.problem import Detection, Problem, Work
-from l2box.search.equations import NormalEquations
-from l2box.search.linear import Linear
 
 
 class Scene(NamedTuple):

@@ -5,8 +5,8 @@ import math
 from torch import Tensor
 
 from l2box.constants import FAILURE_ODDS, MOST_NOISE_STEP, NOISE_ROUNDS
-from l2box.search.equations import NormalEquations
-from l2box.search.linear import Gaussians, Linear, equalise
+from l2box.linear.equations import NormalEquations
+from l2box.linear.estimate import Gaussians, Linear, equalise
 
 
 def with_credible_noise(normal: NormalEquations, linear: Linear) -> tuple[NormalEquations, Linear]:

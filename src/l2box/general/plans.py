@@ -13,10 +13,10 @@ from l2box import constants
 from l2box.general.evidence import Answer, Evidence, Scene, weigh
 from l2box.general.noise import is_refuted, with_credible_noise
 from l2box.general.searcher import Round
+from l2box.linear.equations import NormalEquations
+from l2box.linear.estimate import Linear, equalise, with_fallback
 from l2box.problem import Detection, Problem, Work
 from l2box.search import tree
-from l2box.search.equations import NormalEquations
-from l2box.search.linear import Linear, equalise, with_fallback
 from l2box.search.lists import belief_llrs, dropped_odds, list_llrs
 from l2box.search.pooled import pool, shown_noise
 

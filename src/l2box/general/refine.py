@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from l2box.constants import MOST_VARIANCE, REFINEMENTS
-from l2box.search.equations import NormalEquations
-from l2box.search.linear import Gaussians, Linear, equalise
+from l2box.linear.equations import NormalEquations
+from l2box.linear.estimate import Gaussians, Linear, equalise
 
 
 class ExpectationPropagation(torch.nn.Module):

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from l2box.constants import COPIES, FEW_USERS, MARGIN, MAX_RESTARTS
 from l2box.general.evidence import Answer, Scene
+from l2box.linear.equations import NormalEquations
+from l2box.linear.estimate import Gaussians
 from l2box.problem import Problem, Work, each_part
-from l2box.search.equations import NormalEquations
-from l2box.search.linear import Gaussians
 from l2box.search.lists import list_llrs
 from l2box.search.tree import tree_search
 

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from l2box.constants import LEAST_BELIEF
-from l2box.search.equations import NormalEquations
-from l2box.search.linear import Linear
+from l2box.linear.equations import NormalEquations
+from l2box.linear.estimate import Linear
 from l2box.search.tree import Leaves
 
 

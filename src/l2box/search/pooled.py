@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from l2box.constants import CHANCE_DEVIATIONS, EXCLUDED, LEAST_BELIEF, TIE
-from l2box.search.equations import NormalEquations
-from l2box.search.linear import Linear
+from l2box.linear.equations import NormalEquations
+from l2box.linear.estimate import Linear
 
 
 class Lists(NamedTuple):

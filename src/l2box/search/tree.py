@@ -20,9 +20,9 @@ from torch import Tensor
 
 from l2box.constants import EXCLUDED, LEAST_SPREAD, MARGIN, MAX_PATH_ENTRIES, TIE
 from l2box.detector.counting import counted_as
+from l2box.linear.equations import NormalEquations
+from l2box.linear.estimate import Gaussians
 from l2box.qam import Qam
-from l2box.search.equations import NormalEquations
-from l2box.search.linear import Gaussians
 
 
 class Leaves(NamedTuple):

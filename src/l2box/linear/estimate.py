@@ -17,7 +17,7 @@ from torch import Tensor
 
 from l2box.constants import LEAST_BELIEF, LEAST_VARIANCE, MARGIN
 from l2box.detector.tensors import is_known
-from l2box.search.equations import NormalEquations
+from l2box.linear.equations import NormalEquations
 
 LIMIT = -math.log(LEAST_BELIEF)
 
