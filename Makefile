@@ -4,7 +4,7 @@ READY := .venv/.package
 TOOLS := .venv/.installed
 # Installing builds the core, so a change to any of these installs again.
 INPUTS := pyproject.toml constraints.txt $(wildcard $(addprefix src/core/,*.h *.hpp *.cpp *.py CMakeLists.txt))
-CORE_SOURCES := $(wildcard $(addprefix src/core/,*.h *.hpp *.cpp */*.c */*.hpp */*.cpp))
+CORE_SOURCES := $(wildcard $(addprefix src/core/,*.h *.hpp *.cpp */*.c */*.h */*.hpp */*.cpp))
 
 .PHONY: constants demo test test-core lint lint-core install
 

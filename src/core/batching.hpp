@@ -6,6 +6,7 @@
 
 #include "direct.hpp"
 #include "pipeline.hpp"
+#include "read_out.hpp"
 
 namespace l2box::L2BOX_VARIANT {
 

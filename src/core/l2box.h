@@ -62,7 +62,11 @@ typedef struct l2box_output {
     double limit; /* of the magnitude after scaling; 0 stands for the most that the type holds */
 } l2box_output;
 
-/* `vectors` received vectors y = H s + n on each of `channels` channels. Start from all zeros, and set `size`. */
+/* `vectors` received vectors y = H s + n on each of `channels` channels. Start from all zeros, and set `size`.
+
+   Symbols have the labels of 3GPP TS 38.211 section 5.1, except that BPSK is real, with +1 for the bit 0. For that
+   standard's BPSK, multiply the user's column of H by (1 + j) / sqrt(2). For its pi/2-BPSK, multiply it by j as well
+   at every odd symbol. */
 typedef struct l2box_batch {
     size_t size; /* sizeof(l2box_batch), by which a later library knows an earlier caller */
     int64_t channels, vectors;
@@ -90,7 +94,8 @@ typedef struct l2box_batch {
     l2box_input eigenvectors; /* complex [channel][row][column] */
 
     /* real [channel][vector][user]: the variance of the noise and interference in each user's unbiased MMSE estimate,
-       at the stated noise. It is 1 / SINR, and is the same with every model. A silent user gets the limit. */
+       at the stated noise. It is 1 / SINR, whatever the model. With a prior, the other users' means are cancelled
+       first. A silent user gets the limit. */
     l2box_output variance;
 } l2box_batch;
 

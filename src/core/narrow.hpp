@@ -168,17 +168,17 @@ class Narrow {
             if (kIsSplit<Planes>) rebase(keys, paths, dropped);
             number<Planes>(keys, paths);
             paths = extend<Planes, 0>(p, equalised, keys, paths, dropped);
-            Pack firsts[kNarrowPaths];
+            Pack halfway[kNarrowPaths];
             for (int k = 0; k < paths; ++k) equalised[k] = pick<kLevelBits<Planes>>(later, keys[k]);
             if (kIsSplit<Planes>) {
-                std::copy_n(keys, kNarrowPaths, firsts);
+                std::copy_n(keys, kNarrowPaths, halfway);
                 number<Planes>(keys, paths);
             }
             paths = extend<Planes, 1>(p, equalised, keys, paths, dropped);
 
             if (p + 1 == users_) sort_keys(keys);
             Pack* origins = kIsSplit<Planes> ? equalised : keys;  // the keys that hold the parents
-            for (int k = 0; kIsSplit<Planes> && k < paths; ++k) origins[k] = pick<Planes>(firsts, keys[k]);
+            for (int k = 0; kIsSplit<Planes> && k < paths; ++k) origins[k] = pick<Planes>(halfway, keys[k]);
             for (int w = 0; w * kPerWord < p; ++w) {
                 Pack parents[kNarrowPaths];
                 std::copy_n(words[w], kNarrowPaths, parents);

@@ -64,7 +64,7 @@ class Pipeline {
                                 !plan.has_layers || model_.by_precision || wants_variance();
         if (plan.is_small) problem.small_gram(normal.gram);
         if (needs_gram && !plan.is_small) gram_of(problem.h, normal.size, normal.antennas, false, normal.gram);
-        if (plan.has_layers && is_dense_) read_factors(channels);
+        if (plan.has_layers && is_dense_) read_factors(call_.batch, channels, layers_.factor);
         if (plan.has_layers) layers_.prepare(normal.gram, problem.energies, linear_);
         if (plan.searches && !plan.is_small) evidence_.take_channel(normal);
         is_factorised_ = false;
@@ -161,23 +161,6 @@ class Pipeline {
             decide();
         }
         return left;
-    }
-
-    void read_factors(const Places& channels) const {
-        const l2box_input &values = call_.batch.eigenvalues, &vectors = call_.batch.eigenvectors;
-        const Factor& factor = layers_.factor;
-        read<1>(values, channels * values.strides[0], {0, values.strides[1], qam.users}, factor.diagonal);
-        std::fill_n(factor.below, qam.users, Complex{});
-        for (const Matrix* matrix : {&factor.basis, &factor.adjoint})
-            std::fill_n((*matrix)[normal.size - 1], qam.users, Complex{});
-        for (int i = 0; i < qam.users; ++i) {
-            read<2>(vectors, channels * vectors.strides[0], {i * vectors.strides[1], vectors.strides[2], qam.users},
-                    axes(factor.adjoint[i]));
-            for (int j = 0; j < qam.users; ++j) {
-                factor.basis[j][i] = factor.adjoint[i][j];
-                factor.adjoint[i][j] = conj(factor.adjoint[i][j]);
-            }
-        }
     }
 
     // Without a stated noise, the layers' residual stands in for it.
@@ -293,60 +276,11 @@ class Pipeline {
         }
     }
 
-    // The second opinion beside the list's, in the noise that the answer shows.
-    void estimate_again() {
-        const Pack noise = normal.noisier(answer.paths > 0 ? answer.best.residual : linear_.residual);
-        if (!is_learned()) refined_.repeat(linear_, normal, noise);
-        if (is_learned() && !decides_by_refining()) refine(normal, linear_, noise, weights_, refined_);
-        demap(qam, refined_.equalised, refined_.precision, normal.prior_or_null(), blend_.sources[kRefined]);
-    }
-
-    // The LLRs of the layers alone, with LMMSE's where their answer may be wrong. See admm/readout.py.
-    void hedged_read_out() {
-        Pack *own = blend_.sources[kLayers], *safe = blend_.sources[kLinear];
-        equalise(true);
-        demap(qam, linear_.equalised, linear_.precision, nullptr, safe);
-        layers_.read_out(normal, own);
-        for (int bit = 0; bit < qam.users * qam.bits; ++bit)
-            own[bit] = abs(own[bit]) > abs(safe[bit]) ? own[bit] : safe[bit];
-        layers_.decided.measure(normal);
-        Pack odds = (layers_.decided.residual - linear_.residual) / normal.noise - linear_.capacity();
-        for (int u = 0; u < qam.users; ++u) odds += 2 * kLn2 * Real(qam.axis[2 * u].planes);
-        with_fallback(own, safe, odds, qam, llr);
-    }
-
-    void read_out() {
-        const Pack* prior = normal.prior_or_null();
-        beliefs_.llrs(prior, blend_.sources[kList]);
-        if (!model_.blends || (plan.is_few && plan.paths > 0)) {
-            const Pack pruned_odds = plan.paths > 0 ? answer.pruned_odds : evidence().pruned_odds;
-            const bool is_guided = plan.has_layers && !plan.is_few;
-            const Pack odds = is_guided ? -evidence().lead : evidence_.dropped_odds(qam, pruned_odds, answer.paths);
-            if (any(odds > -kMargin)) estimate_again();
-            return with_fallback(blend_.sources[kList], blend_.sources[kRefined], odds, qam, llr);
-        }
-        estimate_again();
-        demap(qam, linear_.equalised, linear_.precision, prior, blend_.sources[kLinear]);
-        if (!plan.has_layers) return blend_.combine<false>(weights_, evidence(), llr);
-        layers_.read_out(normal, blend_.sources[kLayers]);
-        blend_.combine<true>(weights_, evidence(), llr);
-    }
-
-    // The estimate stays the start's where the search agrees with it, and is otherwise the decisions.
-    void decide() const {
-        Complex* decisions = answer.best.symbols;
-        for (int a = 0; plan.is_bitwise && a < 2 * qam.users; ++a) {
-            const Pack* weights = beliefs_.weights + a * qam.side;
-            const Pack likelier = qam.axis[a].point(only(weights[1] >= weights[0], splat(Real(qam.axis[a].count - 1))));
-            axes(decisions)[a] = answer.paths > 0 ? likelier : axes(decisions)[a];
-        }
-        for (int a = 0; any(by_bit_) && a < 2 * qam.users; ++a)
-            axes(decisions)[a] = by_bit_ ? point_of_signs(qam, a, llr, normal.prior_or_null()) : axes(decisions)[a];
-        const bool has_start = model_.kind == Kind::kLayers;
-        if (has_start) qam.slice(estimate, leaf_.symbols);
-        const Mask is_changed = has_start ? qam.differ(leaf_.symbols, decisions) : ~Mask{};
-        for (int u = 0; u < qam.users; ++u) estimate[u] = choose(is_changed, decisions[u], estimate[u]);
-    }
+    // These are in read_out.hpp.
+    void estimate_again();
+    void hedged_read_out();
+    void read_out();
+    void decide() const;
 };
 
 }  // namespace l2box::L2BOX_VARIANT

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "lists.hpp"
+#include "paths.hpp"
 #include "turns.hpp"
 
 namespace l2box::L2BOX_VARIANT {
@@ -19,7 +20,7 @@ class PooledLists {
           users_(window > 0 ? qam.users : 0),
           turns_(arena.take<Turn[kPooledUsers]>(users_)),
           lists_(arena.take<List>(users_)),
-          errors_(arena.take<Complex[kPaths]>(users_)),
+          errors_(arena.take<Complex[kListPaths]>(users_)),
           own_(arena.take<Pack>(2 * users_ * qam.side)) {}
 
     // Walks every path, at the noise of `linear`.
@@ -68,48 +69,12 @@ class PooledLists {
     }
 
   private:
-    static constexpr int kPaths = kWindow * kWindow;
-
-    // One axis of a list's head.
-    struct Window {
-        int count;
-        Pack first;                                              // counted from the lowest level
-        Pack errors[kWindow], weights[kWindow], codes[kWindow];  // with which the paths start
-        Pack sums[kWindow];
-        Pack top, inside, outside;  // the greatest weight of any level, and the sums over that
-    };
-
-    struct Leaf {
-        Pack weight;
-        Pack codes[2];  // its real and its imaginary levels, counted from the lowest, with a digit for each user
-
-        L2BOX_INLINE Ints level(int a) const { return to_ints(codes[a % 2]) >> kMaxPlanes * (a / 2) & (kMaxSide - 1); }
-
-        L2BOX_INLINE void keep_better(const Leaf& other) {
-            codes[0] = other.weight > weight ? other.codes[0] : codes[0];
-            codes[1] = other.weight > weight ? other.codes[1] : codes[1];
-            weight = max(other.weight, weight);
-        }
-    };
-
-    struct Path {
-        Leaf end;                       // its latest node, and in the end its leaf
-        Pack gaps[2];                   // of its last turn
-        Pack passed[kPooledUsers - 2];  // the weight of what it passed by in each earlier one
-    };
-
-    struct List {
-        Window windows[2];
-        Path paths[kPaths];
-        Leaf leaders[2];  // its best leaf, and the next
-    };
-
     const Qam& qam_;
     int window_, users_;  // the first is at most kWindow
     Turn (*turns_)[kPooledUsers];
     List* lists_;
-    Complex (*errors_)[kPaths];  // [turn][path] of one list, from the turn after the head's
-    Pack* own_;                  // as PriorLevels takes it
+    Complex (*errors_)[kListPaths];  // [turn][path] of one list, from the turn after the head's
+    Pack* own_;                      // as PriorLevels takes it
     bool has_prior_ = false;
 
     // The codes start with the `middles` of all the users' axes.
@@ -140,7 +105,7 @@ class PooledLists {
         L2BOX_UNSET(links, Complex[Place]);
         L2BOX_UNROLL
         for (int q = 0; q < Place; ++q) links[q] = turn.link[q];
-        Complex(*errors)[kPaths] = errors_;
+        Complex(*errors)[kListPaths] = errors_;
         const Window &across = list.windows[0], &up = list.windows[1];
         const Pack plausible = turn.plausible, digit = turn.digit;
         Pack most = splat(-kLargest);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "equations.hpp"
+#include "factor.hpp"
 #include "whitening.hpp"
 
 namespace l2box::L2BOX_VARIANT {
@@ -206,5 +207,23 @@ class Problem {
         }
     }
 };
+
+// The layers' factorisation of these channels, where the caller gives it.
+inline void read_factors(const l2box_batch& batch, const Places& channels, const Factor& factor) {
+    const l2box_input &values = batch.eigenvalues, &vectors = batch.eigenvectors;
+    const int users = batch.users;
+    read<1>(values, channels * values.strides[0], {0, values.strides[1], users}, factor.diagonal);
+    std::fill_n(factor.below, users, Complex{});
+    for (const Matrix* matrix : {&factor.basis, &factor.adjoint})
+        std::fill_n((*matrix)[even(users) - 1], users, Complex{});
+    for (int i = 0; i < users; ++i) {
+        read<2>(vectors, channels * vectors.strides[0], {i * vectors.strides[1], vectors.strides[2], users},
+                axes(factor.adjoint[i]));
+        for (int j = 0; j < users; ++j) {
+            factor.basis[j][i] = factor.adjoint[i][j];
+            factor.adjoint[i][j] = conj(factor.adjoint[i][j]);
+        }
+    }
+}
 
 }  // namespace l2box::L2BOX_VARIANT

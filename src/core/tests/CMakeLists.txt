@@ -1,9 +1,10 @@
 # Each test runs with every instruction set that was built, and is skipped where the processor lacks one.
-set(fixture ${CMAKE_CURRENT_SOURCE_DIR}/general-v1.l2box) # as format 1 was released: never export it again
+set(fixture ${CMAKE_CURRENT_SOURCE_DIR}/general-v1.l2box) # never export it or general-v2.l2box again
 
-add_executable(l2box_tests main.cpp support.cpp answers.cpp batches.cpp errors.cpp allocation.cpp)
+add_executable(l2box_tests main.cpp support.cpp references.cpp answers.cpp batches.cpp stacks.cpp errors.cpp
+                           allocation.cpp)
 set_target_properties(l2box_tests PROPERTIES CXX_STANDARD 17)
-target_compile_definitions(l2box_tests PRIVATE L2BOX_FIXTURE="${fixture}")
+target_compile_definitions(l2box_tests PRIVATE L2BOX_FIXTURES="${CMAKE_CURRENT_SOURCE_DIR}")
 target_compile_options(l2box_tests PRIVATE -Wall -Wextra $<$<NOT:$<CONFIG:Debug>>:-O1>)
 target_link_libraries(l2box_tests PRIVATE l2box::l2box Threads::Threads)
 
@@ -12,7 +13,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64|ARM64")
   set(baseline neon)
 endif()
 foreach(set ${baseline} ${L2BOX_SETS})
-  foreach(group answers batches errors allocation)
+  foreach(group answers batches stacks errors allocation)
     add_test(NAME ${group}_${set} COMMAND l2box_tests ${group})
     set_tests_properties(${group}_${set} PROPERTIES ENVIRONMENT L2BOX_INSTRUCTIONS=${set} SKIP_RETURN_CODE 77)
   endforeach()

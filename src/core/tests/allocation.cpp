@@ -42,7 +42,7 @@ TEST(detecting_allocates_nothing) {
     CHECK(allocations > before_loading);  // so the count sees into the library
     l2box_free(model);
 
-    for (const int users : {2, 5, 17}) {
+    for (const int users : {1, 2, 4, 5, 17}) {
         const Link link(2, 1, users, users, 0.04 * users);
         for (const Detector& detector : all_detectors()) {
             for (const int type : {L2BOX_FLOAT32, L2BOX_FLOAT64}) {

@@ -1,21 +1,10 @@
 // The answers are right: held to what was sent, to trying every vector of symbols, and to the textbook's MMSE.
 #include <algorithm>
 #include <cmath>
-#include <utility>
 
-#include "support.hpp"
+#include "references.hpp"
 
 namespace {
-
-constexpr int kTypes[] = {L2BOX_FLOAT32, L2BOX_FLOAT64};
-constexpr double kCertain = 30;  // LLRs are compared up to here
-
-double tolerance(int type) { return type == L2BOX_FLOAT32 ? 2e-3 : 1e-6; }
-
-std::vector<double> clipped(std::vector<double> llrs) {
-    for (double& llr : llrs) llr = std::clamp(llr, -kCertain, kCertain);
-    return llrs;
-}
 
 int symbol_errors(const std::vector<Complex>& found, const std::vector<Complex>& right) {
     int errors = 0;
@@ -32,93 +21,6 @@ int bit_errors(const Link& link, const std::vector<double>& llrs) {
         errors += !(is_used ? (is_one ? llrs[i] > 0 : llrs[i] < 0) : llrs[i] == 0);
     }
     return errors;
-}
-
-struct Exact {
-    std::vector<Complex> symbols;  // the likeliest
-    std::vector<double> llr;       // extrinsic
-};
-
-Exact by_brute_force(const Link& link) {
-    int all_bits = 0;
-    for (const int own : link.orders) all_bits += own;
-    const int places = link.users * link.bits;
-    Exact exact{link.sent, std::vector<double>(link.count() * places)};
-    std::vector<Complex> symbols(link.users);
-    std::vector<int> bits(places);
-    for (int i = 0; i < link.count(); ++i) {
-        const Complex *y = &link.y[i * link.antennas], *h = &link.h[i / link.vectors * link.antennas * link.users];
-        std::vector<double> prior(places), sums(2 * places);
-        if (!link.prior.empty()) std::copy_n(&link.prior[i * places], places, prior.begin());
-        double most = -INFINITY;
-        for (unsigned all = 0; all < 1U << all_bits; ++all) {
-            double log_weight = 0;
-            unsigned rest = all;
-            for (int u = 0; u < link.users; rest >>= link.orders[u++]) {
-                symbols[u] = point(link.orders[u], rest);
-                for (int bit = 0; bit < link.orders[u]; ++bit) bits[u * link.bits + bit] = (rest >> bit & 1) != 0;
-            }
-            for (int place = 0; place < places; ++place) log_weight += bits[place] * prior[place];
-            for (int b = 0; b < link.antennas; ++b) {
-                Complex misfit = y[b];
-                for (int u = 0; u < link.users; ++u) misfit -= h[b * link.users + u] * symbols[u];
-                log_weight -= std::norm(misfit) / link.n0;
-            }
-            if (log_weight > most) std::copy_n(symbols.begin(), link.users, &exact.symbols[i * link.users]);
-            most = std::max(most, log_weight);
-            for (int place = 0; place < places; ++place) sums[2 * place + bits[place]] += std::exp(log_weight);
-        }
-        for (int place = 0; place < places; ++place) {
-            if (place % link.bits >= link.orders[place / link.bits]) continue;
-            exact.llr[i * places + place] = std::log(sums[2 * place + 1] / sums[2 * place]) - prior[place];
-        }
-    }
-    return exact;
-}
-
-// (H^H H + n0 I)^-1, by Gauss and Jordan.
-std::vector<Complex> regularised_inverse(const Link& link, const Complex* h) {
-    const int n = link.users;
-    std::vector<Complex> a(n * n);
-    for (int i = 0; i < n * n; ++i) {
-        a[i] = i / n == i % n ? link.n0 : 0;
-        for (int b = 0; b < link.antennas; ++b) a[i] += std::conj(h[b * n + i / n]) * h[b * n + i % n];
-    }
-    for (int pivot = 0; pivot < n; ++pivot) {
-        const Complex divisor = std::exchange(a[pivot * n + pivot], 1);
-        for (int j = 0; j < n; ++j) a[pivot * n + j] /= divisor;
-        for (int i = 0; i < n; ++i) {
-            const Complex multiple = i == pivot ? 0 : std::exchange(a[i * n + pivot], 0);
-            for (int j = 0; j < n; ++j) a[i * n + j] -= multiple * a[pivot * n + j];
-        }
-    }
-    return a;
-}
-
-// Each user's unbiased estimate is demapped as if the rest were Gaussian noise.
-std::vector<double> textbook_mmse(const Link& link) {
-    std::vector<double> llrs(link.count() * link.users * link.bits);
-    for (int i = 0; i < link.count(); ++i) {
-        const Complex *y = &link.y[i * link.antennas], *h = &link.h[i / link.vectors * link.antennas * link.users];
-        const std::vector<Complex> inverse = regularised_inverse(link, h);
-        for (int u = 0; u < link.users; ++u) {
-            Complex estimate = 0;
-            for (int k = 0; k < link.antennas * link.users; ++k) {
-                estimate += inverse[u * link.users + k % link.users] * std::conj(h[k]) * y[k / link.users];
-            }
-            const double gain = 1 - link.n0 * inverse[u * link.users + u].real();
-            double sums[10][2] = {};
-            for (unsigned label = 0; label < 1U << link.orders[u]; ++label) {
-                const double weight =
-                    std::exp(-std::norm(estimate / gain - point(link.orders[u], label)) / (1 / gain - 1));
-                for (int bit = 0; bit < link.orders[u]; ++bit) sums[bit][label >> bit & 1] += weight;
-            }
-            for (int bit = 0; bit < link.orders[u]; ++bit) {
-                llrs[(i * link.users + u) * link.bits + bit] = std::log(sums[bit][1] / sums[bit][0]);
-            }
-        }
-    }
-    return llrs;
 }
 
 }  // namespace
@@ -155,7 +57,7 @@ TEST(every_order_has_the_labels_of_the_standard) {
 }
 
 TEST(mmse_is_the_textbooks) {
-    const int sizes[][3] = {{1, 1, 2}, {5, 3, 10}, {4, 7, 4}, {23, 18, 6}};
+    const int sizes[][3] = {{1, 1, 2}, {4, 1, 8}, {3, 2, 4}, {5, 3, 10}, {4, 4, 6}, {4, 7, 4}, {23, 18, 6}};
     for (const auto& [antennas, users, bits] : sizes) {
         const Link link(3, 2, antennas, users, 0.3, {bits, 1, 2});
         const std::vector<double> right = clipped(textbook_mmse(link));
@@ -167,35 +69,60 @@ TEST(mmse_is_the_textbooks) {
     }
 }
 
-TEST(two_users_get_their_exact_llrs) {
-    for (const int second : {1, 2, 4}) {
+TEST(one_or_two_users_get_their_exact_llrs) {
+    const int cases[][3] = {{1, 1, 1}, {1, 4, 4}, {1, 10, 10}, {2, 1, 1}, {2, 2, 2},  // the users, and their bits
+                            {2, 4, 1}, {2, 4, 2}, {2, 4, 4},   {2, 2, 6}, {2, 6, 6}};
+    for (const auto& [users, first, second] : cases) {
         for (const bool has_prior : {false, true}) {
-            Link link(5, 3, 3, 2, 0.5, {4, second});
-            link.add_noise_of(0.05);  // or else the detector may raise the stated noise to what it sees
+            const int bits = std::max(first, second);
+            Link link(bits > 4 ? 2 : 5, 3, 3, users, 4.0 / (1 << bits), {first, second});
+            link.add_noise_of(link.n0 / 10);  // or else the detector may raise the stated noise to what it sees
             if (has_prior) link.draw_prior();
             const Exact exact = by_brute_force(link);
             for (const int type : kTypes) {
-                about("%d bits, prior %d, type %d", second, has_prior, type);
+                about("%d users, %d and %d bits, prior %d, type %d", users, first, second, has_prior, type);
                 Call call(link, type);
-                CHECK(distance(clipped(call.run({"general", load(general_file())}).llr), clipped(exact.llr)) <
-                      tolerance(type));
-                CHECK(symbol_errors(call.symbols, exact.symbols) == 0);
+                call.run({"general", load(few_users_file(bits))});
+                CHECK(distance(clipped(call.llr), clipped(exact.llr)) < tolerance(type));
+                CHECK(symbol_errors(call.symbols, decisions(link, exact.symbols, exact.llr)) == 0);
+            }
+        }
+    }
+}
+
+TEST(each_users_variance_is_the_textbooks_with_every_model) {
+    for (const int users : {1, 2, 3, 4, 7}) {
+        Link link(17, 1, 5, users, 0.3);
+        for (int b = 0; b < link.antennas; ++b) link.h[b * users] = 0;
+        link.add_noise_of(10 * link.n0);  // the stated noise counts, even where y refutes it
+        std::vector<double> right = textbook_variances(link);
+        right[0] = 1e9;  // the silent user gets the limit
+        for (const Detector& detector : all_detectors()) {
+            for (const int type : kTypes) {
+                about("%s, %d users, type %d", detector.name, users, type);
+                std::vector<double> found(right.size(), NAN);
+                Call call(link, type);
+                call.batch.llr.data = call.batch.symbols.data = call.batch.work.data = nullptr;
+                call.batch.variance = {found.data(), L2BOX_FLOAT64, {users, 0, 1}, 0, right[0]};
+                CHECK(call.run(detector).all_detected() && distance(found, right) < tolerance(type));
             }
         }
     }
 }
 
 TEST(the_searches_find_the_likeliest_vector) {
-    const Link link(20, 3, 3, 3, 0.2, {4, 2, 4});
+    const Link link(50, 3, 3, 3, 0.2, {4, 2, 4});
     const Exact exact = by_brute_force(link);
-    const int linear =
-        symbol_errors(Call(link, L2BOX_FLOAT32).run({"mmse", load(mmse_file(4))}).symbols, exact.symbols);
+    // MMSE's errors count only in the vectors that `general` does not decide bit by bit.
+    const std::vector<Complex> mmse = Call(link, L2BOX_FLOAT32).run({"mmse", load(mmse_file(4))}).symbols;
+    const int linear = symbol_errors(decisions(link, mmse, exact.llr), decisions(link, exact.symbols, exact.llr));
     CHECK(linear >= 20);  // the link is hard enough to tell
     for (const int type : kTypes) {
         about("type %d", type);
         CHECK(symbol_errors(Call(link, type).run({"search", load(search_file(4, 1024))}).symbols, exact.symbols) == 0);
         Call call(link, type);
-        CHECK(symbol_errors(call.run({"general", load(general_file())}).symbols, exact.symbols) <= linear / 10);
+        call.run({"general", load(general_file())});
+        CHECK(symbol_errors(call.symbols, decisions(link, exact.symbols, call.llr)) <= linear / 10);
     }
 }
 
@@ -254,7 +181,7 @@ TEST(coloured_noise_gives_what_the_whitened_problem_does) {
 }
 
 TEST(singular_zero_and_overloaded_channels_give_finite_llrs) {
-    const int sizes[][2] = {{2, 2}, {2, 5}, {6, 6}, {9, 17}};
+    const int sizes[][2] = {{2, 2}, {2, 3}, {4, 4}, {2, 5}, {6, 6}, {9, 17}};
     for (const auto& [antennas, users] : sizes) {
         Link link(3, 1, antennas, users, 0.05);
         const int entries = antennas * users;

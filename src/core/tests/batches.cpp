@@ -33,23 +33,6 @@ bool are_equal(const Call& first, const Call& second) {
            first.status == second.status;
 }
 
-// Multiplies by `scale` and rounds to whole numbers, which every sample type then holds exactly.
-void quantise(std::vector<Complex>& samples, double scale) {
-    const auto whole = [&](double x) { return std::clamp(std::round(x * scale), -127.0, 127.0); };
-    for (Complex& z : samples) z = {whole(z.real()), whole(z.imag())};
-}
-
-template <class T>
-T as_sample(double value) {
-    if constexpr (std::is_same_v<T, uint16_t>) {  // bfloat16
-        const auto single = static_cast<float>(value);
-        uint32_t bits = 0;
-        std::memcpy(&bits, &single, 4);
-        return bits >> 16;
-    }
-    return static_cast<T>(value);
-}
-
 // Stores [first][second][third] with the first axis innermost and reversed, and with gaps.
 template <class T>
 l2box_input scattered(const std::vector<Complex>& from, int second, int third, int type, std::vector<T>& to) {

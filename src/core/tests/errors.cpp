@@ -1,6 +1,8 @@
 // Whatever is refused gets a message that names the cause, and nothing crashes.
+#include <algorithm>
 #include <cmath>
 #include <cstddef>
+#include <string>
 
 #include "support.hpp"
 
@@ -32,22 +34,52 @@ const char* refusal_after(Change change, const Bytes& file = general_file()) {
 
 }  // namespace
 
-TEST(a_model_file_of_the_first_format_loads) { CHECK(l2box_bits_per_symbol(load(general_file()).get()) == 4); }
+TEST(a_model_file_of_each_format_loads_and_detects) {
+    const Link link(2, 2, 24, 18, 0.01);
+    for (const int version : {1, 2}) {
+        about("version %d", version);
+        const Bytes file = general_file(version);
+        CHECK(file[8] == version && l2box_bits_per_symbol(load(file).get()) == 4);
+        Call call(link, L2BOX_FLOAT32);
+        call.run({"general", load(file)});
+        for (size_t i = 0; i < link.sent.size(); ++i) CHECK(std::abs(call.symbols[i] - link.sent[i]) < 1e-6);
+    }
+}
 
 TEST(a_truncated_or_damaged_model_is_refused) {
-    const Bytes file = general_file();
-    for (size_t place = 1; place < file.size(); place += place < 24 ? 1 : 599) {
-        about("byte %zu", place);
-        const Bytes start(file.data(), file.data() + place);
-        CHECK(says(refusal(start), place < kHeaderBytes ? "not a model file" : "damaged"));
-        CHECK(refusal(sealed(start)) != nullptr);
-        Bytes flipped = file;
-        flipped[place] ^= 1;
-        CHECK(says(refusal(flipped), place < 8 ? "not a model file" : place > 8 && place < 12 ? "newer" : "damaged"));
+    for (const int version : {1, 2}) {
+        const Bytes file = general_file(version);
+        for (size_t place = 1; place < file.size(); place += place < 24 ? 1 : 599) {
+            about("version %d, byte %zu", version, place);
+            const Bytes start(file.data(), file.data() + place);
+            CHECK(says(refusal(start), place < kHeaderBytes ? "not a model file" : "damaged"));
+            CHECK(refusal(sealed(start)) != nullptr);
+            Bytes flipped = file;
+            flipped[place] ^= 1;
+            const bool is_newer = place < 12 && (place > 8 || version == 2);
+            CHECK(says(refusal(flipped), place < 8 ? "not a model file" : is_newer ? "newer" : "damaged"));
+        }
+        Bytes longer = file;
+        longer.resize(file.size() + 8);
+        CHECK(says(refusal(sealed(longer)), "do not fit its size"));
     }
-    Bytes longer = file;
-    longer.resize(file.size() + 8);
-    CHECK(says(refusal(sealed(longer)), "do not fit its size"));
+}
+
+TEST(a_named_entry_that_is_missing_or_has_a_wrong_count_is_refused) {
+    const Bytes file = general_file(2);
+    for (const std::string name : {"bits", "efforts.best", "scalars.look_ahead", "gate.wider.hidden", "blend.output"}) {
+        about("%s", name.c_str());
+        const auto entry = std::search(file.begin(), file.end(), name.c_str(), name.c_str() + name.size() + 1);
+        CHECK(entry != file.end());
+        if (entry == file.end()) continue;
+        Bytes renamed = file;
+        renamed[entry - file.begin()] = '?';
+        CHECK(says(refusal(sealed(renamed)), "damaged"));
+        const auto count = static_cast<int>(entry - file.begin() - kHeaderBytes + 32) / 8;
+        for (const double wrong : {-1.0, 0.0, 2.5, 1e18, double{NAN}})
+            CHECK(says(refusal(with_number(file, count, wrong)), "damaged"));
+        CHECK(says(refusal(with_number(file, count + 1, NAN)), "out of range"));
+    }
 }
 
 TEST(a_newer_model_is_refused) {
@@ -107,6 +139,11 @@ TEST(a_batch_that_makes_no_sense_is_refused) {
     CHECK(says(refusal_after([](auto& batch) { batch.y.data = nullptr; }), "NULL"));
     CHECK(says(refusal_after([](auto& batch) { batch.status = nullptr; }), "NULL"));
     CHECK(says(refusal_after([](auto& batch) { batch.noise.data = nullptr; }), "need the noise"));
+    const auto variance_alone = [](auto& batch) {
+        batch.variance = batch.work;
+        batch.noise.data = batch.llr.data = nullptr;
+    };
+    CHECK(says(refusal_after(variance_alone), "`variance` needs the noise"));
     CHECK(says(refusal_after([](auto& batch) { batch.eigenvalues = batch.h; }), "both"));
     const Bytes layers_alone = with_number(general_file(), kSearches, 0);
     CHECK(says(refusal_after([](auto& batch) { batch.prior = batch.h; }, layers_alone), "takes no prior"));

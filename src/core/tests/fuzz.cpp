@@ -1,7 +1,7 @@
 // libFuzzer's entry point for the model loader. With Clang:
 //
 //     cmake --build build --target l2box_fuzz
-//     mkdir build/corpus && cp src/core/tests/general-v1.l2box build/corpus
+//     mkdir build/corpus && cp src/core/tests/*.l2box build/corpus
 //     head -c 184 build/corpus/general-v1.l2box > build/corpus/settings
 //     build/tests/l2box_fuzz build/corpus -max_total_time=600 -max_len=40000
 #include <cstdlib>

@@ -32,13 +32,21 @@ Bytes plain_file(int kind, int bits, int paths) {
 
 }  // namespace
 
-Bytes general_file() {
+Bytes general_file(int version) {
     Bytes bytes(1 << 16);
-    FILE* file = std::fopen(L2BOX_FIXTURE, "rb");
-    require(file != nullptr ? nullptr : "cannot open " L2BOX_FIXTURE);
+    FILE* file =
+        std::fopen(version == 1 ? L2BOX_FIXTURES "/general-v1.l2box" : L2BOX_FIXTURES "/general-v2.l2box", "rb");
+    require(file != nullptr ? nullptr : "cannot open a model in " L2BOX_FIXTURES);
     bytes.resize(std::fread(bytes.data(), 1, bytes.size(), file));
     std::fclose(file);
     return bytes;
+}
+
+Bytes few_users_file(int bits) {
+    Bytes file = general_file();
+    file.resize(kHeaderBytes + 8 * (kSettings + kWeights + 12 * ((bits + 1) / 2)));
+    for (const Setting each : {kLayers, kShallow, kSkipsLayers}) file = with_number(file, each, 1);
+    return with_number(file, kBits, bits);
 }
 
 Bytes mmse_file(int bits) { return plain_file(0, bits, 0); }

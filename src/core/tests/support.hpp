@@ -3,6 +3,7 @@
 
 #include <l2box.h>
 
+#include <algorithm>
 #include <complex>
 #include <initializer_list>
 #include <memory>
@@ -43,7 +44,8 @@ enum Setting {
 };
 constexpr int kSettings = 21, kWeights = 1541;
 
-Bytes general_file();  // for 16-QAM
+Bytes general_file(int version = 1);  // for 16-QAM. The functions below take the first version.
+Bytes few_users_file(int bits);       // the same for any order, with one layer that few users skip
 Bytes mmse_file(int bits);
 Bytes search_file(int bits, int paths);
 Bytes with_number(Bytes file, int place, double value);
@@ -82,6 +84,23 @@ struct Link {
 };
 
 Complex gaussian();  // of variance 1, and the same in every run
+
+// Multiplies by `scale` and rounds to whole numbers, which every sample type then holds exactly.
+inline void quantise(std::vector<Complex>& samples, double scale) {
+    const auto whole = [&](double x) { return std::clamp(std::round(x * scale), -127.0, 127.0); };
+    for (Complex& z : samples) z = {whole(z.real()), whole(z.imag())};
+}
+
+template <class T>
+T as_sample(double value) {
+    if constexpr (std::is_same_v<T, uint16_t>) {  // bfloat16
+        const auto single = static_cast<float>(value);
+        uint32_t bits = 0;
+        std::memcpy(&bits, &single, 4);
+        return bits >> 16;
+    }
+    return static_cast<T>(value);
+}
 
 // A call on a link, in single or double precision. Its batch may be changed before it is run.
 struct Call {

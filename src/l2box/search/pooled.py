@@ -49,9 +49,10 @@ def pool(normal: NormalEquations, linear: Linear, window: int, is_exact: bool, b
 
 
 def _walk(normal: NormalEquations, linear: Linear, window: int, is_exact: bool) -> tuple[Tensor, ...]:
-    """For the lists of all the vectors: the two best leaves, and the log-weights of those, of the head's levels, of all the
-    leaves together and of all the other nodes. A list's weights sum to about 1 if the signal fits the model.
+    """Each list's two best leaves, and four log-weights.
 
+    Those are of the two leaves, of the head's levels, of all the leaves together, and of all the other nodes.
+    A list's weights sum to about 1 if the signal fits the model.
     A decision weighs its two likeliest levels on each axis, or all of them if it `is_exact`.
     """
     (mean, spread), qam, users, noise = linear.gaussians, normal.qam, normal.users, normal.noise[..., None, None]
