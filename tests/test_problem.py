@@ -53,6 +53,8 @@ def test_a_variance_for_each_antenna_a_prepared_channel_and_chunks_agree(monkeyp
 )
 def test_a_method_that_sweeps_would_pass_by_is_refused(base, name):
     with pytest.raises(TypeError, match=rf"Mine .*{name}.* run"):
+        type("Mine", (type("Mixin", (), {name: lambda *_: None}), base), {})
+    with pytest.raises(TypeError, match=rf"Mine .*{name}.* run"):
         type("Mine", (base,), {name: lambda self, y, h, n0: y})
 
 

@@ -1,7 +1,11 @@
 """The fingerprint sees every edit that can change the answers of a user's code, and no other edit."""
 
+import argparse
+import dataclasses
 import importlib
+import json
 import sys
+import types
 
 import pytest
 import torch
@@ -101,3 +105,61 @@ def test_the_code_inside_a_receiver_counts():
     first, second = Soft(), Soft()
     first.scale, second.scale = 1, 2
     assert fingerprint(l2box.Receiver(first)) != fingerprint(l2box.Receiver(second))
+
+
+@pytest.mark.parametrize(
+    "kind", [argparse.Namespace, types.SimpleNamespace, dataclasses.make_dataclass("Slots", ["gain"], slots=True)]
+)
+def test_a_value_in_any_container_is_seen(kind):
+    settings = kind(gain=1.0)
+    detector = FunctionDetector(lambda y, h, n0: settings.gain * y)
+    before = fingerprint(detector)
+    assert fingerprint(detector) == before
+    settings.gain = 2.0
+    assert fingerprint(detector) != before
+
+
+def test_a_value_that_cannot_be_read_counts_as_changed():
+    sparse = torch.eye(2).to_sparse()
+    assert fingerprint(detector := FunctionDetector(lambda y, h, n0: y @ sparse)) == fingerprint(detector)
+    unset = FunctionDetector(lambda y, h, n0: later)
+    assert fingerprint(unset) != fingerprint(unset)
+    later = None
+
+
+def test_a_variant_is_seen_inside_a_search_and_on_an_instance():
+    def variant(gain):
+        model = l2box.load("unfolded:layers=2:search=4")
+        model.unfolded.project_box = lambda v, bound, layer: gain * v
+        return fingerprint(model)
+
+    assert variant(1) == variant(1) != variant(2)
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+def test_a_sweep_continues_until_its_channel_function_is_edited(is_old, tmp_path):
+    def sweep(offset, vectors):
+        def channel(count, generator):
+            return torch.randn(count, 4, 2, dtype=torch.complex64, generator=generator) + offset
+
+        link = l2box.Link(4, 2, channel=channel)
+        l2box.ber({"mmse": l2box.load("mmse")}, link, 10, min_errors=0, max_vectors=vectors, out=path, resume=True)
+        if is_old:
+            content = json.loads(path.read_text())
+            del content["settings"]["link"]["channel_function"]
+            path.write_text(json.dumps(content))
+
+    path = tmp_path / "a.json"
+    sweep(0, 100)
+    sweep(0, 200)
+    with pytest.raises(ValueError, match="cannot continue"):
+        sweep(3, 300)
+
+
+def test_a_channel_file_is_known_by_its_content(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.save({"h": l2box.Link(4, 2).draw(40, 10).h}, "site.pt")
+    for name, vectors in ("site.pt", 10), (str(tmp_path / "site.pt"), 20):
+        link = l2box.Link(4, 2, channel=name)
+        (point,) = l2box.ber({"zf": l2box.load("zf")}, link, 10, max_vectors=vectors, out="a.json", resume=True)
+    assert point.vectors == 20

@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import l2box
@@ -120,5 +121,13 @@ def test_a_resumed_sweep_replaces_only_what_it_wrote(output, tmp_path, monkeypat
     assert main([*sweep, *output.split()]) == 0
     first = notes.read_bytes()
     assert main([*sweep, "--snr", "4"]) == main([*sweep, *output.split()]) == 0 and notes.read_bytes() != first
+    (copy := notes.with_stem("submitted")).write_bytes(notes.read_bytes())
+    assert main([*sweep, output.split()[0], copy.name]) == 1
     notes.write_bytes(edited := notes.read_bytes() + b"% my remark")
     assert main([*sweep, *output.split()]) == 1 and notes.read_bytes() == edited
+
+
+def test_no_output_replaces_the_channel_file(tmp_path):
+    np.savez(site := tmp_path / "site.npz", h=l2box.Link(4, 2).draw(20, 10).h.numpy())
+    with pytest.raises(ValueError, match="would replace the channel file"):
+        l2box.signals.draw_file(site, l2box.Link(4, 2, channel=str(site)), overwrite=True)

@@ -153,8 +153,16 @@ def test_faulty_links_are_caught():
     assert [counts[kind, "warned"] for kind in LINKS["FAULTS"]] == [4] * 3
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("antennas", "users", "snr_db"), [(16, 2, 0), (8, 4, 0), (16, 2, -5)])
+def test_reversed_antennas_do_not_pass_for_a_weak_signal(antennas, users, snr_db, tmp_path):
+    y, h, n0, *_ = l2box.Link(antennas, users).draw(12, snr_db)
+    np.savez(tmp_path / "in.npz", y=y.flip(-1), h=h, n0=n0[0])
+    assert not l2box.detect_file(tmp_path / "in.npz", tmp_path / "out.npz", grid="unit", axes="nbu,nb").fits
+
+
 @pytest.mark.filterwarnings("ignore:the noise in y", "ignore:the received power", "ignore:MMSE explains")
-@pytest.mark.parametrize("fault", ["zero", "reversed", "unrelated", "one zero column"])
+@pytest.mark.parametrize("fault", ["zero", "partly zero", "reversed", "unrelated", "one zero column"])
 @pytest.mark.parametrize("stated", [True, False])
 def test_fits_is_true_only_after_a_test(fault, stated, tmp_path):
     y, h, n0, sent = (part.numpy() for part in l2box.Link(16, 4).draw(12, 20)[:4])
@@ -162,6 +170,7 @@ def test_fits_is_true_only_after_a_test(fault, stated, tmp_path):
     assert l2box.detect_file(tmp_path / "sound.npz", tmp_path / "sound-out.npz").fits
     y, h = {
         "zero": (y, 0 * h),
+        "partly zero": (y, h * (np.arange(12) < 8)[:, None, None]),
         "reversed": (y[:, ::-1], h),
         "unrelated": (y[::-1], h),
         "one zero column": (y - h[..., 1] * sent[:, 1:2], h * np.float32([1, 0, 1, 1])),

@@ -140,3 +140,15 @@ def test_ctrl_c_saves_the_steps_since_the_last_validation_and_is_raised(tmp_path
     assert read_checkpoint(tmp_path / "cut/last.ckpt").step == 3
     ended = read_checkpoint(l2box.train(out=tmp_path / "cut", resume=True).with_name("last.ckpt"))
     assert ended.validation == whole.validation
+
+
+def test_a_resume_keeps_a_checkpoint_that_no_run_wrote(tmp_path):
+    theirs = l2box.save(l2box.Unfolded(layers=2), tmp_path / "best.ckpt").read_bytes()
+    with pytest.raises(ValueError, match="--init"):
+        l2box.train(TINY, out=tmp_path, resume=True)
+    assert (tmp_path / "best.ckpt").read_bytes() == theirs
+
+
+def test_init_with_more_scalars_takes_their_default_rate_and_no_smoothing(tmp_path):
+    config = Run(None, tmp_path, False, {"init": "64x16-16qam", "learn": "all"}).config
+    assert (config.lr, config.smoothing) == (0.02, 0)

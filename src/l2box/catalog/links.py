@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from os.path import basename
 from typing import Any
 
 from l2box.catalog.specs import Spec
@@ -30,7 +31,7 @@ def link_for(detectors: Sequence[Detector | Spec], /, **given: Any) -> Link:
         if defaults.get("channel", "rayleigh") == "rayleigh":
             raise
         raise ValueError(f"{error} (the channel is the checkpoint's own: --channel chooses another)") from error
-    same_name = isinstance(link.channel, str) and link.channel == trained.get("channel")
+    same_name = isinstance(link.channel, str) and basename(link.channel) == basename(str(trained.get("channel")))
     if same_name and channel_hash(link) != trained.get("channel_sha256"):
         doubt = "or its split has changed since the checkpoint was trained, so it may be tested on training channels"
         warnings.warn(f"{link.channel} {doubt}", stacklevel=2)

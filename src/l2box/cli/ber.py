@@ -10,6 +10,7 @@ import math
 import sys
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 
 import l2box
 from l2box import checks
@@ -50,6 +51,7 @@ def run(args: argparse.Namespace) -> int:
     link = link_for(specs, **given(args))
     detectors = {spec.text: spec.load(link.qam) for spec in specs}
     with joined(True) as ranks:
+        link.keep_apart(args.table, options.out)
         ranks.first(lambda: _check_outputs(args, options))
     try:
         results = l2box.ber(detectors, link, args.snr, **dict(options))
@@ -86,7 +88,8 @@ def _check_outputs(args: argparse.Namespace, options: SweepOptions) -> None:
     require_apart(args.table, options.out, "the table would replace the result file")
     for output, suffixes in ((args.plot, PLOT_SUFFIXES), (args.layer_plot, PLOT_SUFFIXES), (args.table, WRITERS)):
         if output:
-            check_output(output, options.overwrite or wrote(earlier, output), suffixes, _REMEDY)
+            is_replaceable = options.overwrite or bool(earlier and wrote(Path(args.out), earlier, output))
+            check_output(output, is_replaceable, suffixes, _REMEDY)
 
     if args.labels and not (args.plot or args.layer_plot or args.table):
         raise ValueError("--labels renames the curves of --plot, --layer-plot and --table: give one of those")

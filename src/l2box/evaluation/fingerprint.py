@@ -2,6 +2,7 @@
 
 import dis
 import hashlib
+import secrets
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
@@ -14,7 +15,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from l2box import __version__
+from l2box.bridge.backend import is_patched
 from l2box.detector import Detector
+from l2box.detector.tensors import widest
+from l2box.general.building import layers_of
 from l2box.receiver import Receiver
 
 CODE = ", code "  # in a fingerprint, between the revision and the hash
@@ -28,16 +33,19 @@ def fingerprint(detector: Detector | Receiver) -> str:
     """The revision of l2box's own code, and a hash of any code and values that the user has added to it.
 
     The hash covers the user's functions and classes that the detector reaches, and the values that they read. It
-    ignores comments, layout, and whatever else is in the same files.
+    ignores comments, layout, and whatever else is in the same files. Such code may call l2box, so the version counts.
     """
     revision = f"{detector.title} revision {detector.revision}"
     if isinstance(detector, Receiver):
         return f"{revision}, around {fingerprint(detector.detector)}"
-    code: Any = getattr(detector, "function", type(detector))
-    if code is type(detector) and code.__module__.startswith("l2box."):
+    code: Any = getattr(detector, "function", type(layers_of(detector)))
+    if isinstance(code, type) and code.__module__.startswith("l2box.") and not is_patched(layers_of(detector)):
         return revision
-    digest = hashlib.sha256("".join(_Walk(_package(code)).parts(detector)).encode())
-    return f"{revision}{CODE}{digest.hexdigest()[:16]}"
+    try:
+        parts = "".join(_Walk(_package(code)).parts(detector))
+    except (RuntimeError, TypeError, ValueError):  # a value cannot be read, so it may have changed
+        parts = secrets.token_hex()
+    return f"{revision}{CODE}{hashlib.sha256(f'{__version__} {parts}'.encode()).hexdigest()[:16]}"
 
 
 def _package(code: Any) -> str:
@@ -46,7 +54,7 @@ def _package(code: Any) -> str:
 
 
 class _Walk:
-    """Goes through all that can be reached from a value, and stops at the libraries.
+    """Goes through all that can be reached from a value, but not into the libraries' code.
 
     The package that defines the detector is the user's own, even if it is installed.
     """
@@ -58,9 +66,11 @@ class _Walk:
 
     def parts(self, value: Any) -> Iterator[str]:
         key = id(value), len(self.names) * isinstance(value, ModuleType)  # later code may use more of a module
-        if isinstance(value, torch.Tensor | np.ndarray | np.generic):
-            yield repr(value.tolist())
-        elif isinstance(value, str | bytes | int | float | complex | range | torch.dtype | None):
+        if isinstance(value, torch.Tensor):
+            yield from self.parts(widest(value.to_dense()).numpy(force=True))
+        elif isinstance(value, np.ndarray):
+            yield f"{value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
+        elif isinstance(value, str | bytes | int | float | complex | range | np.generic | torch.dtype | None):
             yield repr(value)
         elif isinstance(value, tuple) or key not in self.seen:
             self.seen[key] = value
@@ -93,8 +103,7 @@ class _Walk:
             case type():
                 return [_members(each) for each in value.__mro__ if self._is_own(each)]
         wrapped = getattr(value, "__wrapped__", None)  # by a decorator, such as torch.no_grad
-        has_state = self._is_own(type(value)) or isinstance(value, torch.nn.Module)
-        return [wrapped, type(value), _members(value) if has_state else None]
+        return [wrapped, type(value), _members(value)]
 
     def _is_own(self, code: Any) -> bool:
         package = _package(code)
@@ -126,4 +135,7 @@ def _used(code: CodeType, scope: dict[str, Any]) -> Iterator[Any]:
 
 
 def _members(owner: Any) -> dict[str, Any]:
-    return {name: value for name, value in getattr(owner, "__dict__", {}).items() if name not in _BOOKKEEPING}
+    slots = {name: getattr(owner, name, None) for name in getattr(type(owner), "__slots__", ())}
+    return {
+        name: value for name, value in {**getattr(owner, "__dict__", {}), **slots}.items() if name not in _BOOKKEEPING
+    }

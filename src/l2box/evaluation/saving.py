@@ -16,7 +16,7 @@ from l2box.checks import Record
 from l2box.evaluation.options import SweepOptions
 from l2box.evaluation.points import ML_ESTIMATE, Point
 from l2box.evaluation.results import Results
-from l2box.evaluation.settings import continued, must_repeat
+from l2box.evaluation.settings import continued, is_link_unproven, must_repeat
 from l2box.files.atomic import check_output
 from l2box.files.interrupts import postponed
 from l2box.files.results import SUFFIXES
@@ -72,11 +72,13 @@ class ResultFile:
             stored, today = earlier.settings["detectors"], joined["detectors"]
             for point in earlier:
                 name = point.detector
-                if must_repeat(stored[name], today[name]) and not repeats(point):
+                is_unproven = is_link_unproven(earlier.settings, joined) and name in fresh.settings["detectors"]
+                if (is_unproven or must_repeat(stored[name], today[name])) and not repeats(point):
                     raise ValueError(f"{name} has changed, and no longer makes its errors at {point.decibels:g} dB")
         except ValueError as error:
             remedy = "Leave out --ml" if str(error).startswith(ML_ESTIMATE) else "Undo the change"
-            raise ValueError(f"cannot continue {self.path}: {error}. {remedy}, or write to another file") from error
+            remedy = "This version of l2box has changed it, so" if "revision" in str(error) else f"{remedy}, or"
+            raise ValueError(f"cannot continue {self.path}: {error}. {remedy} write to another file") from error
         self._checked = stored
         return merged(joined, *earlier)
 
@@ -84,7 +86,7 @@ class ResultFile:
         """Call `write(output, overwrite=...)`, and note what it wrote."""
         with postponed(), self._lock():
             results = Results.load(self.path)
-            write(output, overwrite=overwrite or wrote(results.settings, output))
+            write(output, overwrite=overwrite or wrote(self.path, results.settings, output))
             results.settings.setdefault("outputs", {})[os.path.relpath(output, self.path.parent)] = _digest(output)
             results.save(self.path, overwrite=True)
 
@@ -125,9 +127,10 @@ class ResultFile:
         return merged(settings, *theirs, *ours)
 
 
-def wrote(settings: Record, output: Path) -> bool:
-    """Whether a plot or a table is just as the sweep of these settings left it, so that replacing it loses nothing."""
-    return os.path.isfile(output) and _digest(output) in settings.get("outputs", {}).values()
+def wrote(file: Path, settings: Record, output: Path) -> bool:
+    """Whether a plot or a table is just as the sweep in `file` left it, so that replacing it loses nothing."""
+    noted = settings.get("outputs", {}).get(os.path.relpath(output, file.parent))
+    return os.path.isfile(output) and _digest(output) == noted
 
 
 def _digest(path: Path) -> str:

@@ -61,6 +61,10 @@ def continued(old: Record, new: Record) -> Record:
     """The settings of a sweep that adds to an earlier one. Raises, naming a difference, if the counts cannot add."""
     if old["link"].get("unstated_error"):
         raise ValueError("its detectors were not told of the estimation error, and today's are")
+    if "channel_file" in new["link"]:  # it is known by its content, however its path is spelled
+        old = old | {"link": old["link"] | {"channel": new["link"]["channel"]}}
+    if is_link_unproven(old, new):
+        old = old | {"link": old["link"] | {"channel_function": new["link"]["channel_function"]}}
     for name in _FIXED:
         _require_same(name, old.get(name), new[name])
     for name in old["detectors"].keys() & new["detectors"].keys():
@@ -76,6 +80,11 @@ def continued(old: Record, new: Record) -> Record:
     if old.get("versions") not in (new["versions"], *earlier):
         earlier = [*earlier, old.get("versions")]
     return settings | ({"earlier_versions": earlier} if earlier else {})
+
+
+def is_link_unproven(old: Record, new: Record) -> bool:
+    """Up to version 3, a file has only the name of a channel function. Its points must then be counted again."""
+    return "channel_function" in new["link"].keys() - old["link"].keys()
 
 
 def must_repeat(before: Record, now: Record) -> bool:

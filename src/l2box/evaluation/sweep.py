@@ -1,6 +1,7 @@
 """Error rates by SNR, by Monte Carlo: `ber`, and the checks of its arguments."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ from l2box.checks import Record
 from l2box.checks.settings import keywords_of
 from l2box.checks.syntax import parse_snr
 from l2box.evaluation.coded import CodedScorer
+from l2box.evaluation.fingerprint import CODE
 from l2box.evaluation.framing import Framing
 from l2box.evaluation.functions import as_detectors
 from l2box.evaluation.options import SweepOptions
@@ -85,7 +87,9 @@ def ber(detectors: Mapping[str, Callable[..., Any]], link: Link, snr_db: Any = N
     settings = plain(settings | options.model_dump(exclude=_UNRECORDED) | {"batch_vectors": scorer.size})
 
     with joined(options.distributed) as ranks:
-        if any(theirs != settings for theirs in ranks.each(lambda: settings)):
+        # The hash of a user's code is left out, since that may read its own process's rank or device.
+        agreed = re.sub(rf"{CODE}\w+", "", str(settings))
+        if set(ranks.each(lambda: agreed)) != {agreed}:
             raise ValueError("the processes were given different detectors, checkpoints, channels or flags")
         start = Results(settings | describe_software(ranks.count), [])
         file = ResultFile(options.out) if options.out else None

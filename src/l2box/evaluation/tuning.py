@@ -71,6 +71,8 @@ def tune(
     (True, ['rho'])
     """
     _check_tunable(detector)
+    if progress:
+        checks.takes("progress must be a function (done, limit)", progress, 1, 1)
     if link.slot:
         raise ValueError("tune takes a link without a slot; `l2box train --init receiver` fits a receiver to one")
     require_fit("the detector", detector, link)

@@ -10,7 +10,9 @@ from pydantic import ConfigDict
 from torch import Tensor
 
 from l2box import checks
+from l2box.checks.syntax import parse_source
 from l2box.detector.tensors import full_precision
+from l2box.files.atomic import File, require_apart
 from l2box.link.channels import ChannelModel, gaussian, uniform
 from l2box.link.converter import Converter, best_converter
 from l2box.link.draws import Batch, Slots
@@ -102,6 +104,11 @@ class Link(LinkSettings):
         """The settings as plain values, for result files."""
         slot = {} if self.layout is None else {"slot": self.layout.describe(), "slot_vectors": self.layout.vectors}
         return self._settings() | slot | self.source.describe()
+
+    def keep_apart(self, *outputs: File | None) -> None:
+        """Refuse an output that is the file of these channels."""
+        for output in outputs if isinstance(self.channel, str) else ():
+            require_apart(output, parse_source(self.channel)[0], "the output would replace the channel file")
 
     def _settings(self) -> checks.Record:
         unused = (SLOT_SETTINGS if self.slot is None else ()) + (("adc_bits",) if self.adc_bits is None else ())
@@ -259,5 +266,6 @@ def _checked_generator(generator: torch.Generator | int, stream: Stream, dtype: 
 
 
 def channel_hash(link: Link) -> str | None:
-    """The SHA-256 of the channels and their split, if they come from a file or an array."""
-    return link.describe().get("channel_file", {}).get("sha256")
+    """The SHA-256 of the channels and their split, if they come from a file or an array; or a function's sample."""
+    about = link.describe()
+    return about.get("channel_file", {}).get("sha256", about.get("channel_function"))

@@ -102,7 +102,14 @@ class FromFunction(ChannelModel):
         super().__init__(antennas, users)
         checks.takes("a channel function must take (count, generator)", function, 1, None)
         self.function = function
-        self.paired = len(self._call(2, generator_for(0, "validation", 0, "trial"))) == 2
+        trial, again = (self._call(2, generator_for(0, "validation", 0, "trial")) for _ in range(2))
+        self.paired = len(trial) == 2
+        # A function that ignores its generator cannot be recognised by what it draws.
+        self.sample = f"{torch.view_as_real(trial).flatten().cumsum(0).mean():.3f}" if trial.equal(again) else None
+
+    def describe(self) -> checks.Record:
+        """A weighted sum of a seeded draw, which changes when the function does."""
+        return {"channel_function": self.sample} if self.sample else {}
 
     def draw(self, count: int, generator: torch.Generator, stream: Stream) -> Tensor:
         if count:

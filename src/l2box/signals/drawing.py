@@ -34,6 +34,7 @@ def draw_file(out: File, link: Link, **keywords: Any) -> None:
     """
     options = DrawOptions(**keywords)
     check_output(out, options.overwrite, SIGNAL_SUFFIXES)
+    link.keep_apart(out)
     is_first = options.batch_axis == "first"
     if link.slot and not is_first:
         raise ValueError("slots are written as (slots, symbols, subcarriers, ...), so batch_axis must be first")

@@ -26,7 +26,7 @@ CAUSES = (
     "or waveform (PSK, DFT-spread OFDM), a phase error or frequency offset, a silent user or empty subcarriers, "
     "clipped or few-bit samples, a wrong h, and interference"
 )
-UNTESTED = "y shows no trace of the channel. Check h and the order of the antennas, or give more vectors"
+UNTESTED = "h is zero, or y shows no trace of it. Check h and the order of the antennas, or give more vectors"
 
 
 class Verdict(NamedTuple):
@@ -55,7 +55,7 @@ def untested_users(sample: Sample, qam: Qam, is_stated: bool) -> list[int]:
     """Those without a channel; or all, if h explains y no better than it explains y with its antennas' phases redrawn.
 
     Where the noise is measured from y, a y that has nothing to do with h would pass as a signal in strong noise.
-    That cannot happen where the noise `is_stated`, and y agrees with it.
+    That cannot happen where the noise `is_stated`, y agrees with it, and y as a whole is far above it.
     """
     rng, plain, count = np.random.default_rng(0), sample.measured(), len(sample.y)
     turns = rng.random((1 + math.ceil(SIMULATED / count), *sample.y.shape))
@@ -65,7 +65,14 @@ def untested_users(sample: Sample, qam: Qam, is_stated: bool) -> list[int]:
     chance = np.sqrt(np.var(redrawn, axis=0, ddof=1).mean() * (1 + 1 / len(redrawn)) / count)
     shows_channel = np.mean(redrawn) - own.mean() > STANDARD_ERRORS * chance
     is_believed = is_stated and bool(np.all(plain.n0 <= BELIEVED * sample.n0))
-    return np.flatnonzero(~(sample.h.any((0, 1)) & (shows_channel | is_believed))).tolist()
+    is_strong = is_stated and np.mean(power(sample.y) / sample.n0) > SLACK * BELIEVED * sample.y.shape[1]
+    return np.flatnonzero(~(sample.h.any((0, 1)) & (shows_channel | (is_believed and is_strong)))).tolist()
+
+
+def lacks_channels(y: np.ndarray, h: np.ndarray, used: np.ndarray | None) -> bool:
+    """Whether the vectors whose h is zero, which a sample leaves out, are about as strong as the others."""
+    lacks = np.broadcast_to(~h.any((-2, -1)), y.shape[:-1]) & (used is None or used.any(-1))
+    return bool(lacks.any() and BELIEVED * power(y[lacks]).mean() > power(y).mean())
 
 
 def misfit_users(sample: Sample, qam: Qam, *decisions: np.ndarray, estimate: np.ndarray | None = None) -> list[int]:

@@ -61,7 +61,7 @@ class Stages:
         others = np.flatnonzero(np.not_equal(self.shown.orders, self.points.orders)).tolist()
         users = len(self.points.orders)
         n0 = np.array(self.signals.rough_n0) if self.noise is ESTIMATED else self.n0
-        if not (sample := take_sample(self.y, self.h, n0, self.used)):
+        if not (sample := take_sample(self.y, self.h, n0, self.used)) or fit.lacks_channels(self.y, self.h, self.used):
             return fit.Verdict(users, others, list(range(users))), None
         decisions, layout = symbols[None][sample.places], self.signals.layout
         white = sample if self.estimate is None else sample.whitened(self.estimate)
