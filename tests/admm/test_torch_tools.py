@@ -99,3 +99,9 @@ def test_any_built_in_detector_compiles(name):
     for seed in (0, 1):
         call = l2box.Link(8, 4, 4).draw(10, 12, seed)[:3]
         assert torch.equal(compiled(*call), model(*call))
+
+
+def test_compiled_llrs_keep_their_precision_at_a_high_snr():
+    model, (y, h, n0, *_) = l2box.Unfolded(layers=2, backend="torch"), l2box.Link(8, 8).draw(50, 50)
+    compiled = torch.compile(model.llr, fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(y, h, n0), model.llr(y, h, n0), rtol=1e-4, atol=1e-3)

@@ -100,3 +100,81 @@ def test_penalties_may_have_a_row_for_each_layer():
 def test_an_option_of_the_search_is_refused_without_one(name, option):
     with pytest.raises(ValueError, match="is an option of the search"):
         l2box.load(name, **option)
+
+
+def _halved(module, arguments, scalars):
+    return {name: value / 2 for name, value in scalars.items()}
+
+
+@pytest.mark.parametrize("change", ["class", "instance", "hook", "module"])
+def test_the_core_never_stands_in_for_a_model_that_is_changed_after_a_call(change, monkeypatch):
+    (y, h, *_), model = LINK.draw(20, 18), l2box.Unfolded(layers=3).requires_grad_(False)
+    before = model.estimate(y, h)
+    if change == "hook":
+        model.schedule.register_forward_hook(_halved)
+    elif change == "module":
+        model = type("Inside", (SoftBox,), {"__module__": "l2box.inside"})(layers=3).requires_grad_(False)
+    else:
+        monkeypatch.setattr(
+            model if change == "instance" else l2box.Unfolded, "project_box", lambda *each: 0 * each[-3]
+        )
+    assert (model.estimate(y, h) - before).abs().max() > 0.01
+    assert torch.equal(model.estimate(y, h), model.trace(y, h)[-1].estimate)
+
+
+def test_a_patched_model_is_not_saved_as_the_original(tmp_path):
+    model = l2box.Unfolded(layers=3)
+    model.project_box = lambda v, bound, layer: v
+    with pytest.raises(ValueError, match="a detector of your own"):
+        l2box.load(l2box.save(model, tmp_path / "a.ckpt"))
+
+
+def _with_penalties(rule):
+    class Own(l2box.Unfolded):
+        def layer(self, system, state, index):
+            return super().layer(system, state, index)._replace(rho_box=rule(state), rho_sphere=rule(state))
+
+    return Own(layers=4)
+
+
+def test_penalties_of_any_shape_that_all_users_share_are_solved_rightly():
+    y, h, *_ = LINK.draw(5, 18, dtype=torch.complex128)
+    expected = l2box.Unfolded(layers=4, rho_box=0.5, rho_sphere=0.5).estimate(y, h)
+    torch.testing.assert_close(_with_penalties(lambda state: torch.tensor(0.5)).estimate(y, h), expected)
+    by_vector = _with_penalties(lambda state: 1 + state.x[0].abs().mean(-1, keepdim=True))
+    torch.testing.assert_close(by_vector.estimate(y, h)[3], by_vector.estimate(y[3], h[3]))
+    with pytest.raises(ValueError, match="the same for all users"):
+        _with_penalties(lambda state: 1 + state.x.abs()).estimate(y, h)
+
+
+def test_a_projection_gets_every_plane_whatever_is_learned():
+    class TopOnly(l2box.Unfolded):
+        def project_box(self, v, bound, layer):
+            return torch.stack([v[0], v[1].tanh()]) * (1 + 0 * layer.rho_box)
+
+    y, h, *_ = LINK.draw(5, 18, dtype=torch.complex128)
+    torch.testing.assert_close(*(TopOnly(layers=4, learn=learn).estimate(y, h) for learn in ("penalties", "all")))
+
+
+def test_a_checkpoint_builds_a_variant_with_its_own_arguments(tmp_path):
+    class Damped(l2box.Unfolded):
+        def __init__(self, damping=0.0, **options):
+            super().__init__(**options)
+            self.damping = damping
+
+    path = l2box.save(Damped(0.7, layers=3, shallow=2), tmp_path / "a.ckpt")
+    assert l2box.load(path, into=Damped).damping == 0.7
+    with pytest.raises(ValueError, match="saved with shallow 2"):
+        l2box.load(path, into=Damped(0.7, layers=3))
+
+
+def test_a_variant_trains_as_the_original_does_and_can_start_from_it(tmp_path):
+    class Same(l2box.Unfolded):
+        pass
+
+    l2box.train(layers=3, out=tmp_path / "plain", **RUN)
+    l2box.train(detector=(same := Same(layers=3)), out=tmp_path / "same", **RUN)
+    plain = l2box.load(path := tmp_path / "plain/last.ckpt")
+    torch.testing.assert_close(same.penalties(), plain.penalties())
+    l2box.train(detector=(model := Momentum(layers=3)), init=path, lr=1e-9, out=tmp_path / "own", **RUN)
+    torch.testing.assert_close(model.penalties(), plain.penalties(), rtol=1e-5, atol=0)

@@ -16,7 +16,7 @@ def step_with_extras(model: Any, system: System, state: State, layer: Layer) -> 
     if model.by_precision:  # a user who is easy to separate may decide sooner
         slope, gain = (1 + tilt * system.weight for tilt in (layer.slope_tilt, layer.gain_tilt))
         layer = layer._replace(slope=layer.slope * slope, dual_gain=layer.dual_gain * gain)
-    z_box = _staircase(model, x.addcmul(dual_box, layer.dual_gain / rho_box), system.bound, layer)
+    z_box = _project_in_turn(model, x.addcmul(dual_box, layer.dual_gain / rho_box), system.bound, layer)
     z_box = z_box.addcmul(z_box - x, layer.relax_box * exists)
     z_sphere = layer.radius * model.project_sphere(x + dual_sphere / rho_sphere, system.bound, layer)
     z_sphere = z_sphere.addcmul(z_sphere - x, layer.relax_sphere * exists)
@@ -31,17 +31,15 @@ def step_with_extras(model: Any, system: System, state: State, layer: Layer) -> 
     return State(x, z_box, z_sphere, dual_box, dual_sphere)
 
 
-def _staircase(model: Any, v: Tensor, bound: Tensor, layer: Layer) -> Tensor:
+def _project_in_turn(model: Any, v: Tensor, bound: Tensor, layer: Layer) -> Tensor:
     """z_q = clip(slope (v_q + carry c_q / w_q)), from the top plane down.
 
     c_q = sum_i w_i v_i - w_q v_q - sum_{i>q} w_i z_i is what the other planes hold and have not yet explained.
     With a carry of 1 the planes together slice their sum, as a soft staircase.
     """
-    rest = total(v)
+    rest, own, share = total(v), layer.slope * (1 - layer.carry) * v, layer.slope * layer.carry
     z: list[Tensor] = []
-    for q, plane, slope, carry in reversed(list(zip(range(len(v)), v, layer.slope, layer.carry, strict=True))):
-        z.insert(
-            0, model.project_box((slope * (1 - carry) * plane).addcmul(rest, slope * carry / 2**q), bound[q], layer)
-        )
+    for q in reversed(range(len(v))):  # `project_box` always gets every plane, though only one is kept
+        z.insert(0, model.project_box(own.addcmul(rest, share / 2**q), bound, layer)[q])
         rest = rest - 2**q * z[0]
     return torch.stack(z)

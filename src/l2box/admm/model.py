@@ -3,6 +3,9 @@
     minimise    1/2 ||y - Hx||^2,  with  x = sum_q w_q x_q  and  w_q = 2^(q-1)
     subject to  x_q = z1_q in the box [-1, 1]^2U,  and  x_q = z2_q on the sphere of squared radius 2U
 
+This is the detector of Wang, Zhang and Wang (arXiv:2208.13122), "the paper" below. There are U users. The paper's
+z1, y1 and rho1 are z_box, dual_box and rho_box here, and z2, y2 and rho2 are the same for the sphere.
+
 The box and the sphere meet only where every entry is -1 or +1, so each x_q is one bit plane of the symbols.
 `Unfolded.step` is one iteration. l2box/training/module.py learns the penalties, with the loss in losses.py beside it.
 """
@@ -38,9 +41,9 @@ class Unfolded(Detector):
     Args:
         layers: the iterations, 20 by default.
         learn: the "penalties" alone, or "all": ten more scalars in each layer, and the read-out of the LLRs.
-        rho_box: the untrained rho1, in units of the mean column energy. It is one number, or one for each bit
-            plane, or a row of those for each layer.
-        rho_sphere: the untrained rho2, likewise.
+        rho_box: the untrained penalty of the box, in units of the mean column energy. It is one number, or one for
+            each bit plane, or a row of those for each layer.
+        rho_sphere: that of the sphere, likewise.
         equilibrate: scale the columns to one energy, for users of unequal power.
         by_precision: scale them by each user's precision beside the others instead, for correlated channels.
         feedback: with learn="all", a small network adjusts each layer's scalars to each vector's progress.
@@ -76,25 +79,29 @@ class Unfolded(Detector):
         self.feedback = Feedback(self.layers, self.qam.planes) if given.feedback else None
 
     # The iteration. Arrays are (planes, channels, branches, vectors, 2U), with real and imaginary parts alternating.
+    # The C++ core restates it, for speed. If you edit it here, l2box notices, and runs your code in torch.
 
     def step(self, system: System, state: State, index: int) -> State:
         """Layer number `index`, counted from 0: the paper's five updates."""
         layer = self.layer(system, state, index)
-        if self.learn == "all":
+        if self.learn == "all":  # an option, which adds more scalars to the same updates
             return step_with_extras(self, system, state, layer)
         x, _, _, dual_box, dual_sphere = state
         rho_box, rho_sphere = layer.rho_box, layer.rho_sphere
 
+        # 1 and 2: project onto the box, and onto the sphere
         z_box = self.project_box(x + dual_box / rho_box, system.bound, layer)
         z_sphere = self.project_sphere(x + dual_sphere / rho_sphere, system.bound, layer)
+        # 3: fit y, while the penalties pull x towards those two points
         pull = rho_box * z_box + rho_sphere * z_sphere - dual_box - dual_sphere
         x = self.update_planes(system, x, pull, rho_box + rho_sphere)
+        # 4 and 5: add up how far x still is from each
         dual_box = dual_box + rho_box * (x - z_box)
         dual_sphere = dual_sphere + rho_sphere * (x - z_sphere)
         return State(x, z_box, z_sphere, dual_box, dual_sphere)
 
     def layer(self, system: System, state: State, index: int) -> Layer:
-        """This layer's penalties, and any further scalars. Each broadcasts to the state."""
+        """This layer's penalties, and any further scalars. Each broadcasts to the state, and is one for all users."""
         layer = Layer(index, *system.schedule[index])
         return layer if self.feedback is None else self.feedback(system, state, layer)
 
@@ -112,17 +119,21 @@ class Unfolded(Detector):
     def update_planes(self, system: System, x: Tensor, pull: Tensor, rho: Tensor) -> Tensor:
         """x_q = (w_q^2 G + rho_q)^-1 (w_q (b - G others) + pull_q) for each plane in turn, with G = H^H H, b = H^H y.
 
-        The sum t = others + w_q x_q is a least-squares solution that is drawn towards others + w_q pull_q / rho_q.
+        `others` is the weighted sum of the other planes. In terms of the total, others + w_q x_q, this is least squares
+        with a penalty on the distance from others + w_q pull_q / rho_q. One factorisation of G then serves any rho.
         """
-        planes, aims = list(x), pull / rho
-        for q, aim in enumerate(aims):
+        rho = rho + x.new_zeros(len(x), 1, 1, 1, 1)
+        if rho.shape[-1] > 1:
+            raise ValueError("a penalty must be the same for all users, so its last axis must have length 1")
+        planes = list(x)
+        for q, pulled_to in enumerate(pull / rho):
             weight, others = 2**q, sum(2**i * plane for i, plane in enumerate(planes) if i != q)
-            total = system.least_squares(towards=others + weight * aim, strength=rho[q] / weight**2)
+            total = system.least_squares(towards=others + weight * pulled_to, strength=rho[q] / weight**2)
             planes[q] = (total - others) / weight
         return torch.stack(planes)
 
     def unroll(self, system: System, keep_all: bool) -> tuple[list[State], Tensor]:
-        """The last state, or the state after each layer; and (C, M) the layers that each vector ran, in all branches.
+        """The last state, or the state after each layer; and the layers that each vector ran, in all branches.
 
         Once `tolerance` or `shallow` has stopped a vector, its state repeats.
         """
@@ -132,7 +143,7 @@ class Unfolded(Detector):
         for index in range(self.depth(*system.problem.h.shape[1:])):
             before, state = state, self.step(system, state, index)
             count = count + running
-            if self.tolerance:  # the paper's residual stacks each plane twice
+            if self.tolerance:  # the paper's residual counts each plane's move twice: for the box and the sphere
                 state = State(*[new.where(running, old) for new, old in zip(state, before, strict=True)])
                 running = running & (2 * (state.x - before.x).square().sum((0, -1))[..., None] >= self.tolerance)
             states += [state] if keep_all else []
@@ -142,12 +153,15 @@ class Unfolded(Detector):
         return states + [state] * repeats, count.sum((1, 3), dtype=torch.int32)
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
+        """Detect M vectors on each of C channels."""
         system = self.system(problem)
         states, count = self.unroll(system, keep_all=problem.by_layer)
         estimates = torch.stack([system.symbols(state.x) for state in states])  # (layers, C, branches, M, U)
         estimate = candidates.best_branch(self.qam, estimates[-1], system, self.guard)
+        # Where the estimate may be wrong, its LLRs give way to LMMSE's.
         llr = self.readout.hedged(self.qam, estimate, problem) if soft else None
-        return Detection(estimate, llr, estimates.permute(1, 3, 4, 0, 2), Work(count, 0 * count, 0 * count))
+        work = Work(layers=count, nodes=0 * count, restarts=0 * count)  # there is no search
+        return Detection(estimate, llr, estimates.permute(1, 3, 4, 0, 2), work)
 
     def system(self, problem: Problem) -> System:
         """All that stays the same from layer to layer."""
@@ -161,12 +175,12 @@ class Unfolded(Detector):
     # What a researcher looks at
 
     def penalties(self, branch: int = 0) -> tuple[Tensor, Tensor]:
-        """rho_box and rho_sphere, each (layers, planes), least significant plane first."""
+        """rho_box and rho_sphere, each (layers, planes), least significant plane first, as `layer` gets them."""
         scalars = self.schedule()
         return scalars["rho_box"][..., branch].detach(), scalars["rho_sphere"][..., branch].detach()
 
     def trace(self, y: Array, h: Array, n0: Array = None, *, covariance: Array = None) -> list[Trace]:
-        """Return the state after each layer. The problem is normalised, so the paper's duals are g times these."""
+        """Return the state after each layer. The paper's duals are these times the mean column energy of `h`."""
         return trace(self, y, h, n0, covariance)
 
     def prepare(self, h: Array) -> prepared.PreparedChannel:

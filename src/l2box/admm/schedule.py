@@ -16,17 +16,17 @@ class Layer(NamedTuple):
     number: int  # counted from 0
     rho_box: Tensor
     rho_sphere: Tensor
-    slope: Any = 1.0
-    radius: Any = 1.0
-    step_box: Any = 1.0
+    slope: Any = 1.0  # scales the input of the box's projection
+    radius: Any = 1.0  # scales the sphere
+    step_box: Any = 1.0  # scale the updates of the two duals
     step_sphere: Any = 1.0
-    dual_gain: Any = 1.0
-    dual_decay: Any = 1.0
-    relax_box: Any = 0.0
+    dual_gain: Any = 1.0  # scales the box's dual inside its projection
+    dual_decay: Any = 1.0  # the share of that dual that is kept
+    relax_box: Any = 0.0  # how far to go past each projection
     relax_sphere: Any = 0.0
-    carry: Any = 0.0
-    look_ahead: Any = 0.0
-    slope_tilt: Any = 0.0  # these two are learned only `by_precision`
+    carry: Any = 0.0  # how far a plane's projection sees the other planes
+    look_ahead: Any = 0.0  # how far a plane counts as updated before its turn
+    slope_tilt: Any = 0.0  # these last two make `slope` and `dual_gain` differ among users, `by_precision`
     gain_tilt: Any = 0.0
 
 

@@ -78,17 +78,17 @@ class System(NamedTuple):
         has_axis = (has_plane[..., None] * qam.axes(h)).expand(-1, h.shape[-1], 2).flatten(1)
         return cls(
             problem,
-            torch.stack(list(scalars.values()), 1).to(gain)[:, :, :, None, :, None, None],
-            has_axis[:, None, None, None] * _paired(widths if weighting else widths[:1]),
-            _paired(1 / (widths * _stretch(qam, h) * qam.scale)),
-            has_axis[-1] * _paired(qam.sides(h) / (qam.side * widths)),
-            _paired(squash(widths.log(), 1)),
-            shares.log().mean(-1)[:, None, None],
-            gain * (widths * _stretch(qam, h)).square(),
-            real_form(eigenvectors),
-            _paired(eigenvalues),
-            torch.view_as_real(target.resolve_conj()).flatten(-2)[:, None],
-            change,
+            schedule=torch.stack(list(scalars.values()), 1).to(gain)[:, :, :, None, :, None, None],
+            bound=has_axis[:, None, None, None] * _paired(widths if weighting else widths[:1]),
+            unit=_paired(1 / (widths * _stretch(qam, h) * qam.scale)),
+            to_grid=has_axis[-1] * _paired(qam.sides(h) / (qam.side * widths)),
+            weight=_paired(squash(widths.log(), 1)),
+            separation=shares.log().mean(-1)[:, None, None],
+            ridge_unit=gain * (widths * _stretch(qam, h)).square(),
+            basis=real_form(eigenvectors),
+            spectrum=_paired(eigenvalues),
+            target=torch.view_as_real(target.resolve_conj()).flatten(-2)[:, None],
+            change=change,
         )
 
     def start(self) -> State:

@@ -1,8 +1,11 @@
 """Whether the core runs a call. There is one rule, and it depends on that call alone."""
 
+import hashlib
 import warnings
 from functools import cache
 from operator import attrgetter
+from pathlib import Path
+from types import FunctionType
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,6 +17,15 @@ from l2box.bridge.model_file import encode
 from l2box.problem import Problem
 
 REMEDY = "install l2box again where GCC, Clang or the ziglang package can be had, and add -v to see why it failed"
+RESTATED = (
+    "l2box.admm.",
+    "l2box.general.",
+    "l2box.search.",
+    "l2box.linear.",
+    "l2box.baselines.linear",
+    "l2box.baselines.search",
+)
+RESTATED_HASH = "0"  # `make constants` renews it, once the core matches those modules again
 _wants_gradient = attrgetter("requires_grad")
 
 
@@ -22,7 +34,9 @@ class _Snapshot:
 
     def __init__(self, detector: Any) -> None:
         modules = list(detector.modules())
-        self.attributes = [holder for each in modules for holder in (vars(each), each._modules)]
+        self.attributes: list[Any] = [vars(type(each)) for each in modules if hasattr(each, "backend")]
+        for each in modules:
+            self.attributes += vars(each), each._modules, each._forward_hooks, each._forward_pre_hooks
         self.holders = [holder.values() for each in modules for holder in (each._parameters, each._buffers) if holder]
         self.arrays = self._arrays()
         # The values are compared too, since torch misses a change through `.data`.
@@ -89,11 +103,34 @@ def runs_in_core(detector: Any, antennas: int, users: int) -> bool:
 
 def is_restated(detector: Any) -> bool:
     """Whether the core has this very algorithm: it has a backend, and no part of it is a user's code."""
-    return "backend" in detector.options and all(
-        type(module).__module__.startswith(("l2box.", "torch.nn.modules."))
-        and not any(map(callable, vars(module).values()))
-        for module in detector.modules()
+    _, *parts = modules = list(detector.modules())
+    return (
+        "backend" in detector.options
+        and all(type(each).__module__.startswith((*RESTATED, "torch.nn.modules.")) for each in modules)
+        and not any(map(is_patched, modules))
+        and not any(each._forward_hooks or each._forward_pre_hooks for each in parts)
     )
+
+
+def is_patched(module: Any) -> bool:
+    """Whether the user has replaced a method, on the object or on its class."""
+    methods = [each for each in vars(type(module)).values() if isinstance(each, FunctionType)]
+    is_foreign = any(not each.__module__.startswith(("l2box.", "torch.")) for each in methods)
+    return is_foreign or any(map(callable, vars(module).values()))
+
+
+def source_hash() -> str:
+    """Of the Python files that the core restates."""
+    root = Path(__file__).parents[2]
+    files = [file for name in RESTATED for file in sorted(root.glob(f"{name.replace('.', '/')}*.py"))]
+    return hashlib.sha256("".join(file.read_text("utf-8") for file in files).encode()).hexdigest()[:16]
+
+
+@cache
+def _is_source_restated() -> bool:
+    if is_edited := source_hash() != RESTATED_HASH:
+        _warn_once("l2box's detectors have been edited, so they run in torch: the compiled core has the old ones")
+    return not is_edited
 
 
 @cache

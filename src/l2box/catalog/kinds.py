@@ -7,6 +7,7 @@ from torch.nn.utils.parametrize import is_parametrized
 from l2box.admm.analytical import Analytical
 from l2box.admm.model import Unfolded
 from l2box.baselines import BASELINES
+from l2box.bridge.backend import is_patched
 from l2box.checks.syntax import ALL_ORDERS
 from l2box.general.building import STAGE_OPTIONS, layers_of
 from l2box.receiver import Receiver
@@ -21,4 +22,5 @@ FREE_AFTER_TRAINING = ("backend", "guard", "tolerance", "shallow", *(name for na
 def kind_of(detector: Any) -> str:
     """The name that files record, or "custom" where a name and options could not build it again."""
     is_named = type(layers_of(detector)) in (Receiver, *DETECTORS.values())
-    return detector.name if is_named and not any(map(is_parametrized, detector.modules())) else "custom"
+    is_changed = is_patched(layers_of(detector)) or any(map(is_parametrized, detector.modules()))
+    return detector.name if is_named and not is_changed else "custom"

@@ -57,7 +57,10 @@ def as_detector(name: str, found: Any, options: checks.Record, offered: checks.R
         keywords = {key: value for key, value in offered.items() if takes_any or key in parameters} | options
         own = {key: keywords[key] for key in keywords if key in parameters or key not in STAGE_OPTIONS}
         checks.takes(f"cannot build {name}", found, **own)
-        return build(found, **keywords)
+        try:
+            return build(found, **keywords)
+        except TypeError as error:  # as when it passes an option of its own choice on, beside those that it gets
+            raise ValueError(f"cannot build {name}: {error}. Give a detector that is already built") from error
     if isinstance(found, type) or not callable(found):
         raise ValueError(f"{name} must be an l2box.Detector, a subclass of it, or a function (y, h, n0)")
     checks.takes(f"{name} must take (y, h, n0) and its options", found, None, None, None, **options)

@@ -68,7 +68,10 @@ def load_weights(checkpoint: Checkpoint, detector: Detector | Receiver, *, given
         if not given:
             raise ValueError(f"{checkpoint.path} is damaged: its weights do not fit its options")
         if checkpoint.kind == "custom":
-            misfit += ". Give it the options it was trained with, as in Mine(layers=4) or my_module:Mine:layers=4"
+            misfit += (
+                ". Give it the options it was trained with, as in Mine(layers=4) or my_module:Mine:layers=4, "
+                "and any parametrisation"
+            )
         raise ValueError(f"the weights in {checkpoint.path} do not fit {detector.title}: {misfit}")
     detector.load_state_dict(weights)
     vars(detector).update(trained_on=checkpoint.link, checkpoint_hash=checkpoint.sha256)
@@ -111,11 +114,11 @@ def _own(checkpoint: Checkpoint, into: Any, changes: Record, stored: Record) -> 
     if not isinstance(found, Detector) and not is_detector_class(found):
         raise ValueError(f"into must be an l2box.Detector, a subclass of it or my_module:Mine, got {into!r:.60}")
     detector = as_detector(into if isinstance(into, str) else "into", found, changes, stored)
-    for name, value in plain(detector.options).items():
-        if (
-            name not in ("qam", "rho_box", "rho_sphere", "equilibrate", "by_precision", *FREE_AFTER_TRAINING, *changes)
-            and plain(stored.get(name, value)) != value
-        ):
+    # The state_dict brings the first few. Of a built-in detector's checkpoint, the caller may want only a part.
+    free = ["qam", "rho_box", "rho_sphere", "equilibrate", "by_precision", "backend", *changes]
+    free += FREE_AFTER_TRAINING if checkpoint.kind != "custom" else ()
+    for name, value in plain({"search": 0} | detector.options).items():
+        if name not in free and plain(stored.get(name, value)) != value:
             raise ValueError(
                 f"{checkpoint.path} was saved with {name} {stored[name]}, but {detector.title} has {value}: "
                 "build it with the same options, or pass its class as into"

@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Callable
+from functools import wraps
+from inspect import signature
 from typing import Any, ClassVar, Self
 
 import torch
@@ -58,13 +60,18 @@ class Detector(torch.nn.Module):
     backend = "torch"  # an option of the detectors that the core restates
     trained_on: dict[str, Any] | None = None  # the link and SNR range of a loaded checkpoint
     checkpoint_hash: str | None = None  # the SHA-256 of its file
+    _given: ClassVar[dict[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
         """Refuse code that sweeps and training would pass by, so that they never measure another algorithm."""
-        if calls := vars(cls).keys() & {"forward", "bits", "estimate", "llr", "detection"}:
-            raise TypeError(f"{cls.__name__} replaces {min(calls)}: define solve, solve_llr or run instead")
-        if cls.run is not Detector.run and "run" not in vars(cls) and vars(cls).keys() & {"solve", "solve_llr"}:
+        for call in ("forward", "bits", "estimate", "llr", "detection"):
+            if getattr(cls, call) is not getattr(Detector, call):
+                raise TypeError(f"{cls.__name__} replaces {call}: define solve, solve_llr or run instead")
+        nearest = next(vars(each) for each in cls.__mro__ if vars(each).keys() & {"run", "solve", "solve_llr"})
+        if cls.run is not Detector.run and "run" not in nearest:
             raise TypeError(f"{cls.__name__} inherits run, which never calls solve: override run instead")
+        if "__init__" in vars(cls) and not cls.__module__.startswith("l2box."):
+            cls.__init__ = _noting_arguments(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(self, qam: Orders = 16) -> None:
         super().__init__()
@@ -132,7 +139,7 @@ class Detector(torch.nn.Module):
     @property
     def options(self) -> dict[str, Any]:
         """The resolved options, as plain values, for result files."""
-        return {"qam": self.qam.plain}
+        return self._given | {"qam": self.qam.plain}
 
     @property
     def title(self) -> str:
@@ -224,3 +231,15 @@ class Detector(torch.nn.Module):
         if n0 is None and covariance is None and (soft or self.needs_n0 or prior is not None):
             needy = "llr" if soft else self.title if self.needs_n0 else "a prior"
             raise ValueError(f"{needy} needs n0, the noise variance, as its third argument, or a covariance")
+
+
+def _noting_arguments(init: Callable[..., None]) -> Callable[..., None]:
+    """The plain arguments of a user's class become its `options`, so that a checkpoint can build it again."""
+
+    @wraps(init)
+    def noting(self: Detector, /, *arguments: Any, **keywords: Any) -> None:
+        init(self, *arguments, **keywords)
+        given = signature(init).bind(self, *arguments, **keywords).arguments | keywords
+        vars(self)["_given"] = {name: value for name, value in given.items() if isinstance(value, int | float | str)}
+
+    return noting

@@ -29,7 +29,8 @@ def least_noise(y: Tensor, h: Tensor) -> Tensor:
 
 
 def needs_double(y: Tensor, h: Tensor, noise: Tensor) -> bool:
-    return y.dtype == torch.complex64 and is_known((noise < DOUBLE_BELOW * signal_level(y, h)).any())
+    """A compiled call cannot look, and so always does."""
+    return y.dtype == torch.complex64 and not is_known((noise >= DOUBLE_BELOW * signal_level(y, h)).all())
 
 
 def with_enough_precision(solve: Callable[[Problem], Detection], problem: Problem) -> Detection:

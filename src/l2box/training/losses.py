@@ -9,8 +9,9 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from l2box.problem import Detection
 from l2box.qam import Qam
 
-SHARPNESS = 2.5
-MEAN_BRANCH_WEIGHT = 0.3
+# Both only shape the loss, and neither is used in detection.
+SHARPNESS = 2.5  # a level at the distance d from the estimate gets the weight exp(-SHARPNESS d^2)
+MEAN_BRANCH_WEIGHT = 0.3  # of the mean over the branches, beside 1 for the best branch
 
 
 def layer_loss(found: Detection, symbols: Tensor, qam: Qam, floor: float, middle_weight: float) -> Tensor:

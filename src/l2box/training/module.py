@@ -17,22 +17,22 @@ from l2box.catalog.kinds import kind_of
 from l2box.files import migrations
 from l2box.files.checkpoints import KEY, description
 from l2box.general.building import layers_of, schedule_of
-from l2box.general.model import STAGES
+from l2box.general.model import STAGES, General
 from l2box.link.seeds import generator_for, seeded
 from l2box.problem import Detection, Problem
-from l2box.training.config import Config
+from l2box.training.config import FOR_OTHERS, FOR_PENALTIES, Config
 from l2box.training.data import Example, Examples
 from l2box.training.losses import bit_loss, layer_loss
 from l2box.training.scores import Scores
 from l2box.training.slots import capacity_loss
 from l2box.training.stage_losses import stage_loss
-from l2box.training.start import first_move
+from l2box.training.start import leave_untrained_point
 
 WARM_UP = 0.15
 GRADIENT_CLIP = 1.0
 FEW_ERRORS = 200  # with fewer, two runs that differ by a fifth cannot be ranked
-# The effect of the decay compounds over the layers. Each of the gate's networks learns from only some of the steps.
-RATE_SCALES = {"dual_decay": 0.3, "gate.": 5, "feedback.": 0.1}
+RATE_SCALES = {"offsets.dual_decay": 0.3, "feedback.": 0.1}  # their effects compound over the layers
+GATE_RATE = 5  # each of the gate's networks learns from only some of the steps
 FEEDBACK_START = 0.3  # of the steps. Trained from the start, it leads the schedule into a poor basin.
 _RECORDED = ("vectors", "vector_errors", "symbols", "symbol_errors", "bits", "bit_errors", "ber", "ser", "information")
 
@@ -60,7 +60,7 @@ class DetectorModule(LightningModule):
             layers_of(self.detector).schedule.offsets[name].requires_grad_(False)
 
     def training_step(self, example: Example, index: int) -> Tensor:
-        loss = self._seeded_loss(example, self.config.seed, "train", self.global_step, self.global_rank)[0]
+        loss, _ = self._seeded_loss(example, self.config.seed, "train", self.global_step, self.global_rank)
         if self.config.smoothing:
             roughness = sum(each.diff(dim=0).square().mean(-1).sum() for each in self._offsets())
             loss = loss + self.config.smoothing * roughness
@@ -70,8 +70,8 @@ class DetectorModule(LightningModule):
         return loss
 
     def loss(self, example: Example) -> tuple[Tensor, Detection]:
-        """The loss on one example, and the answer that it judged."""
-        if example.slot is not None:
+        """The loss on one example, and the answer that it judged. For the penalties alone, it is just `layer_loss`."""
+        if example.slot is not None:  # a receiver
             got = example.slot.receive(self.detector, example.prior)
             return _checked((self.own_loss or capacity_loss)(got, example.slot.slots)), example.slot.detection(got)
         if self.own_loss is not None:
@@ -88,10 +88,10 @@ class DetectorModule(LightningModule):
             return loss, found
         if self.training:
             return loss + stage_loss(self.detector.varied(qam=qam), example), found
-        final = example.detect(self.detector, soft=True)
-        return loss + self.detector.is_learned * bit_loss(qam, final.llr, example.batch.bits), final._replace(
-            layers=found.layers
-        )
+        final = example.detect(self.detector, soft=True)  # validation judges the whole detector
+        if self.detector.is_learned:
+            loss = loss + bit_loss(qam, final.llr, example.batch.bits)
+        return loss, final._replace(layers=found.layers)
 
     def _learned_llrs(self, layers: Any, found: Detection, example: Example) -> Tensor | None:
         """The LLRs whose loss counts. Those of unfolded layers move the layers only by `llr_weight`."""
@@ -99,14 +99,11 @@ class DetectorModule(LightningModule):
             return found.llr
         if layers.learn != "all" and not self.config.blend:
             return None
-        estimate = found.estimate.detach().lerp(found.estimate, self.config.llr_weight)
+        estimate = found.estimate.detach().lerp(found.estimate, self.config.llr_weight)  # it scales the gradient alone
         return layers.readout(example.qam, estimate, Problem(example.batch.y, example.batch.h[:, 0], example.n0))
 
     def configure_optimizers(self) -> Any:
-        groups = []
-        for name, value in self._trained().items():
-            scale = next((scale for part, scale in RATE_SCALES.items() if part in name), 1)
-            groups.append({"params": [value], "lr": scale * float(self.config.lr or 0)})
+        groups = [{"params": [value], "lr": self._peak_rate(name)} for name, value in self._trained().items()]
         optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
         cycle = torch.optim.lr_scheduler.LambdaLR(optimizer, [partial(self._rate, name) for name in self._trained()])
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
@@ -132,7 +129,7 @@ class DetectorModule(LightningModule):
     def on_train_start(self) -> None:
         # The starting point has been validated by now, so the best checkpoint is never worse than it.
         if self.global_step == 0 and isinstance(layers := layers_of(self.detector), Unfolded):
-            first_move(layers, self.config)
+            leave_untrained_point(layers, self.config)
         for each in self._offsets() if self.config.shared and self.global_step == 0 else ():
             each.data[:] = each.mean(0)
 
@@ -205,6 +202,14 @@ class DetectorModule(LightningModule):
                 "with %s the validation curves will be noise: lower --snr, or raise --validation-channels", found
             )
 
+    def _peak_rate(self, name: str) -> float:
+        lr = float(self.config.lr or 0)
+        if lr == FOR_PENALTIES["lr"] and schedule_of(self.detector) and "schedule." not in name:
+            lr = FOR_OTHERS["lr"]  # the penalties' default would be far too high for a stage, or a variant's own
+        if name.startswith("gate.") and isinstance(self.detector, General):
+            return GATE_RATE * lr
+        return lr * next((scale for part, scale in RATE_SCALES.items() if part in name), 1)
+
     def _rate(self, name: str, step: int) -> float:
         """A parameter's share of its peak rate."""
         start = FEEDBACK_START if "feedback." in name else 0
@@ -219,6 +224,7 @@ class DetectorModule(LightningModule):
         return {name: value for name, value in self.detector.named_parameters() if value.requires_grad}
 
     def _seeded_loss(self, example: Example, *stream: Any) -> tuple[Tensor, Detection]:
+        """`loss`, with torch's generator seeded for this step."""
         try:
             with seeded(generator_for(*stream, "detector").initial_seed()):  # so that dropout resumes exactly too
                 return self.loss(example)

@@ -16,8 +16,9 @@ from l2box.files import migrations
 from l2box.files.atomic import File, check_output
 from l2box.files.checkpoints import BEST, LAST, Checkpoint, read_checkpoint
 from l2box.files.yaml_text import write_yaml
+from l2box.general.building import layers_of
 from l2box.link.seeds import seeded
-from l2box.training.config import BUILT_IN, Config, merge, read_config
+from l2box.training.config import BUILT_IN, FOR_PENALTIES, Config, merge, read_config
 from l2box.training.data import Examples
 from l2box.training.settings import CUSTOM
 from l2box.training.start import check_trainable, inherited, start_from
@@ -85,7 +86,7 @@ class Run:
         check_trainable(self.detector, self.config)
         self.untrained = deepcopy(self.detector).requires_grad_(False).eval()
         self.examples = Examples(self.config, self.detector)
-        if saved is not None and saved.step:
+        if saved is not None and (saved.step or not saved.config):  # a file that no run wrote is refused there
             self._continue_from(saved)
         elif self.config.init is not None:
             start_from(read_checkpoint(self.config.init), self.detector, self.examples)
@@ -144,6 +145,8 @@ class Run:
         if isinstance(detector, Detector):
             self.detector = detector
             settings |= {"detector": CUSTOM} | ({} if "qam" in named else {"qam": detector.qam.plain})
+            if getattr(layers_of(detector), "learn", None) == "penalties":  # a variant trains as the original does
+                settings |= {name: value for name, value in FOR_PENALTIES.items() if name not in named}
         elif not isinstance(detector, str | None):
             raise ValueError(f"detector must be a name or an instance of l2box.Detector, got {detector!r}")
         if callable(settings.get("loss")):
@@ -153,7 +156,8 @@ class Run:
     def _continue_from(self, saved: Checkpoint) -> None:
         if saved.path.name != LAST or not saved.resumable:
             raise ValueError(f"{self.folder} has no whole {LAST} to resume: start another run with --init {saved.path}")
-        if saved.link.get("channel_sha256") != self.config.trained_on().get("channel_sha256"):
+        today = self.config.trained_on().get("channel_sha256")
+        if saved.link.get("channel_sha256", today) != today:
             channel = self.config.plain()["channel"]
             raise ValueError(f"the channels in {channel}, or their split, have changed since {self.folder} began")
         self.step = saved.step

@@ -82,8 +82,6 @@ class UnfoldedSettings(SearchOptions, LayerOptions):
 
     llr_weight: Weight = 0.0
     """how much the soft output's loss moves the layers"""
-    staircase: Flag = True
-    """take the first step from the staircase schedule, and not from the untrained one"""
     freeze: Any = ()
     """scalars to leave as they start, such as carry,look_ahead"""
 
@@ -123,6 +121,8 @@ class TrainingSettings(Settings):
     """the peak learning rate (default: 0.4 for the penalties alone, and otherwise 0.02)"""
     smoothing: Weight | None = None
     """the weight of the squared steps between layers' offsets (default: 0.0003 for the penalties alone)"""
+    staircase: Flag = True
+    """start l2-box layers with larger penalties on the upper planes, and not from the untrained ones"""
     shared: Flag = False
     """give all layers the same scalars"""
     loss_floor: Positive = 0.02

@@ -10,7 +10,6 @@ from torch.nn.utils.parametrize import is_parametrized
 from l2box import checks
 from l2box.admm.model import Unfolded
 from l2box.admm.schedule import PENALTIES
-from l2box.catalog.kinds import kind_of
 from l2box.catalog.saved import load_weights, restore
 from l2box.checks.syntax import format_spec
 from l2box.detector import Detector
@@ -23,7 +22,7 @@ from l2box.link.seeds import generator_for
 from l2box.link.settings import CHANNEL_SETTINGS
 from l2box.qam import Qam
 from l2box.receiver import Receiver
-from l2box.training.config import MODEL_OPTIONS, Config
+from l2box.training.config import FOR_PENALTIES, MODEL_OPTIONS, Config
 from l2box.training.data import Examples
 
 BRANCH_NOISE = 0.4
@@ -59,7 +58,7 @@ def inherited(saved: Checkpoint, settings: dict[str, Any]) -> dict[str, Any]:
         require_same_order(Qam(own["qam"]), Qam(settings.get("qam", own["qam"])))
     elif "qam" in settings:  # a receiver serves any order, and is now meant for this one
         dropped.append("mixed_orders")
-    dropped += ["lr"] if "learn" in settings else []
+    dropped += FOR_PENALTIES if "learn" in settings else ()
     # The same seed would replay the batches that the checkpoint has already learned from.
     seed = checks.integer("seed", own.get("seed", 0), 0, checks.MAX_SEED) % checks.MAX_SEED + 1
     return {name: value for name, value in own.items() if name not in dropped} | {"seed": seed}
@@ -82,7 +81,7 @@ def check_trainable(detector: Detector | Receiver, config: Config) -> None:
 
 def start_from(saved: Checkpoint, detector: Any, examples: Examples) -> None:
     """Give `detector` a checkpoint's weights. Only unfolded layers can take those of another shape."""
-    if saved.kind == kind_of(detector) == "unfolded":
+    if saved.kind == "unfolded" and isinstance(layers_of(detector), Unfolded):
         source = restore(saved)
         if layers_of(detector).layers > layers_of(source).layers:
             deepen(layers_of(source), layers_of(detector), examples)
@@ -146,7 +145,7 @@ def _spread(source: Unfolded, target: Unfolded) -> torch.Tensor:
 
 
 @torch.no_grad()
-def first_move(layers: Unfolded, config: Config) -> None:
+def leave_untrained_point(layers: Unfolded, config: Config) -> None:
     """Leave the untrained point where gradient descent cannot. A schedule that has been set or tied stays as it is."""
     if not is_parametrized(layers.schedule.offsets):
         if config.staircase and config.init is None and not any(each.any() for each in layers.schedule.parameters()):
