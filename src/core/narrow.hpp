@@ -168,17 +168,17 @@ class Narrow {
             if (kIsSplit<Planes>) rebase(keys, paths, dropped);
             number<Planes>(keys, paths);
             paths = extend<Planes, 0>(p, equalised, keys, paths, dropped);
-            Pack firsts[kNarrowPaths];
+            Pack halfway[kNarrowPaths];
             for (int k = 0; k < paths; ++k) equalised[k] = pick<kLevelBits<Planes>>(later, keys[k]);
             if (kIsSplit<Planes>) {
-                std::copy_n(keys, kNarrowPaths, firsts);
+                std::copy_n(keys, kNarrowPaths, halfway);
                 number<Planes>(keys, paths);
             }
             paths = extend<Planes, 1>(p, equalised, keys, paths, dropped);
 
             if (p + 1 == users_) sort_keys(keys);
             Pack* origins = kIsSplit<Planes> ? equalised : keys;  // the keys that hold the parents
-            for (int k = 0; kIsSplit<Planes> && k < paths; ++k) origins[k] = pick<Planes>(firsts, keys[k]);
+            for (int k = 0; kIsSplit<Planes> && k < paths; ++k) origins[k] = pick<Planes>(halfway, keys[k]);
             for (int w = 0; w * kPerWord < p; ++w) {
                 Pack parents[kNarrowPaths];
                 std::copy_n(words[w], kNarrowPaths, parents);
@@ -186,7 +186,8 @@ class Narrow {
             }
             for (int k = 0; k < paths; ++k) {
                 const Ints own = bits_of(keys[k]);
-                const Ints both = kIsSplit<Planes> ? (bits_of(origins[k]) & kLevel) | (own & kLevel) << Planes : own & kSymbol;
+                const Ints both =
+                    kIsSplit<Planes> ? (bits_of(origins[k]) & kLevel) | (own & kLevel) << Planes : own & kSymbol;
                 Pack& word = words[p / kPerWord][k];
                 word = Pack(Words(word) | Words(both) << (p % kPerWord * 2 * Planes));
             }
@@ -251,7 +252,8 @@ class Narrow {
                 L2BOX_UNROLL
                 for (int l = 0; l < kSide; ++l) {  // an insertion sort that lets the worst fall off
                     const Pack error = points[l] - estimate;
-                    Pack key = tagged<Planes>(fma(error, error, keys[k] + own_cost[l]), tag | l << (kIsSplit<Planes> ? 0 : Part * Planes));
+                    Pack key = tagged<Planes>(fma(error, error, keys[k] + own_cost[l]),
+                                              tag | l << (kIsSplit<Planes> ? 0 : Part * Planes));
                     for (int c = 0; c < l && c < each; ++c) {
                         const Pack least = min(key, best[c]);
                         key = max(best[c], key);
