@@ -88,5 +88,5 @@ def test_every_pusch_receiver_gets_the_same_slots_whichever_are_kept(script):
 def test_the_least_squares_rival_makes_no_errors_on_a_flat_channel(script, users, slot):
     link = l2box.Link(32, users, 64, slot=f"{slot}:spread=0")
     sent = link.draw_slots(1, 30)
-    llr = script("receiver_rivals").least_squares_llr(sent, link)
+    llr = script("receiver_rivals").Smoothed(link, 30)(*sent[:3]).llr
     assert torch.equal((llr > 0)[:, sent.data], sent.bits[:, sent.data] == 1)

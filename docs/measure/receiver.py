@@ -1,22 +1,23 @@
 """The receiver from pilots, beside the true channel and beside Sionna's estimator."""
 
-import math
 import os
 import time
-from functools import partial
+import warnings
+from functools import cache, partial
 from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
 from detection import RUNS
-from receiver_rivals import Uplink, least_squares_llr
+from receiver_cases import best_smoothed, hearing_case, information, least_squares_information, offset_case, random_case
+from receiver_rivals import Smoothed, Uplink
 from store import UMI, Row, crossing, rows, stamp
 
 import l2box
 
 SEED = 2027  # no training or tuning uses it
 BLOCKS = 640  # at each point
-LINKS = 80  # in the grid
+CASES = 500  # in the grid, and for each fault
 SLOW = {"antennas": 16, "users": 8, "qam": 16, "slot": "nr:prbs=4:dmrs=1:speed=3", **UMI}
 FAST = {"antennas": 16, "users": 8, "qam": 64, "slot": "nr:prbs=4:dmrs=2:speed=15", **UMI}
 # At 2.14 GHz, 56 and 14 m/s are 400 and 100 Hz of Doppler.
@@ -24,11 +25,14 @@ NEURAL = {"antennas": 4, "users": 2, "channel": "tdl:model=B100,C300:ghz=2.14", 
 SITE = {"antennas": 8, "users": 4, "qam": 64, "channel": "tdl:model=C:ns=1000", "slot": "nr:prbs=4:speed=30"}
 TRUE, ONE, THREE = "True channel, `general`", "`receiver`", "`receiver`, three passes"
 ESTIMATED, KBEST = "Sionna's estimator, `general`", "Sionna's estimator, K-best"
+SMOOTHED = "Smoothed least squares, `general`"
+FAULTS = ("Wrong pilots", "Pure noise", "A silent user")
 CEILING = 24  # dB, where the walk to the target rate gives up
 
 
 def with_sionna(run):
     """One pass and three on two 16x8 links, with Sionna's transmitter and decoder."""
+    warnings.filterwarnings("ignore", "users? .* counting from 0")  # some blocks are meant to fail
     starts = {"16x8, 16-QAM": (10, 11, 8.5, 14), "16x8, 64-QAM": (16.5, 17.5, 14.5, CEILING)}
     for (name, start), link, mcs in zip(starts.items(), (SLOW, FAST), (14, 20), strict=True):
         uplink, ours = Uplink(link, mcs, BLOCKS, SEED), l2box.load("receiver", qam=link["qam"])
@@ -38,21 +42,23 @@ def with_sionna(run):
 
         row(KBEST).walk(partial(uplink.with_sionnas_estimator, "K-best"), start[3], 1.5, CEILING)
         row(ESTIMATED, ours.detector).walk(partial(uplink.with_sionnas_estimator, "general"), start[3], 1.5, CEILING)
+        row(SMOOTHED, ours.detector).walk(uplink.with_smoothing, start[3], 1.5, CEILING)
         row(TRUE, ours.detector).walk(partial(uplink.with_true_channel, "general"), start[0])
         row(ONE, ours).walk(partial(uplink.ours, 1), start[1])
         row(THREE, ours).walk(partial(uplink.ours, 3), start[2])
 
 
-def walk(run, file, title, detector, link, code, start, passes=1):
+def walk(run, file, title, detector, link, code, start, passes=1, blocks=BLOCKS, step=1.0):
     """In our own sweep, whose decoder is the faster."""
     link = l2box.Link(**link)
-    rule = {"seed": SEED, "min_errors": 0, "max_vectors": link.describe()["slot_vectors"] * -(-BLOCKS // link.users)}
+    rule = {"seed": SEED, "min_errors": 0, "max_vectors": link.describe()["slot_vectors"] * -(-blocks // link.users)}
 
     def count(snr):
-        (point,) = l2box.ber({"it": detector}, link, snr, code=f"ldpc:{code}:iterations=20", passes=passes, **rule)
+        it = Smoothed(link, snr) if title.endswith(SMOOTHED) else detector
+        (point,) = l2box.ber({"it": it}, link, snr, code=f"ldpc:{code}:iterations=20", passes=passes, **rule)
         return {"errors": point.block_errors, "blocks": point.blocks}
 
-    Row(run, f"receiver-{file}", title, detector).walk(count, start)
+    Row(run, f"receiver-{file}", title, detector).walk(count, start, step, CEILING)
 
 
 def large(run):
@@ -60,14 +66,15 @@ def large(run):
     link, ours = SLOW | {"antennas": 64, "users": 16}, l2box.load("receiver")
     for title, detector, passes, start in ((TRUE, ours.detector, 1, 7), (ONE, ours, 1, 8), (THREE, ours, 3, 5.5)):
         walk(run, "links", f"64x16, 16-QAM: {title}", detector, link, "k=1248:n=2304", start, passes)
+    walk(run, "links", f"64x16, 16-QAM: {SMOOTHED}", ours.detector, link, "k=1248:n=2304", 15, step=3)
 
 
 def neural(run):
     """The link of NVIDIA's neural receiver, on 24 resource blocks."""
-    for name, qam, code, start in (("16-QAM", 16, "k=7464:n=13824", 7), ("QPSK", 4, "k=4584:n=6912", 2)):
+    for name, qam, code, start in (("16-QAM", 16, "k=7464:n=13824", 7), ("QPSK", 4, "k=4584:n=6912", 2.75)):
         ours = l2box.load("receiver", qam=qam)
-        walk(run, "neural", f"{name}: {TRUE}", ours.detector, NEURAL | {"qam": qam}, code, start)
-        walk(run, "neural", f"{name}: {ONE}", ours, NEURAL | {"qam": qam}, code, start + 0.5)
+        for title, detector, later in ((TRUE, ours.detector, 0), (ONE, ours, 0), (SMOOTHED, ours.detector, 0.5)):
+            walk(run, "neural", f"{name}: {title}", detector, NEURAL | {"qam": qam}, code, start + later, blocks=320)
 
 
 def offsets(run):
@@ -81,14 +88,14 @@ def offsets(run):
 
 
 def tuned(run):
-    """What `--init receiver` gains on a site with far longer delays than it was trained on."""
+    """What `--init receiver` gains on a site with long delays."""
     shipped = l2box.load("receiver", qam=64)
     steps = {"steps": 150, "validate_every": 50, "validation_channels": 24}
     out = RUNS / f"site-{stamp(shipped)[:8]}"
     path = l2box.train(init="receiver", snr=(12, 18), out=out, resume=True, **SITE, **steps)
     receivers = {"Untrained": l2box.Receiver(shipped.detector), "Shipped": shipped, "Tuned": l2box.load(path, qam=64)}
     for title, receiver in receivers.items():
-        walk(run, "tuned", f"8x4, 64-QAM, TDL-C at 1,000 ns: {title}", receiver, SITE, "k=1920:n=3456", 15)
+        walk(run, "tuned", f"8x4, 64-QAM, TDL-C at 1,000 ns: {title}", receiver, SITE, "k=1920:n=3456", 14)
 
 
 def block(run):
@@ -111,7 +118,10 @@ def block(run):
         with np.load(run.capture) as file:  # its symbols are on the odd-integer grid
             y = np.concatenate([file["y_pilot"][:pilots], file["y"]])[:, None]
             known, sent = np.concatenate([file["pilots"][:pilots], 0 * file["sent"]])[:, None] / 10**0.5, file["sent"]
-        found = {name: l2box.load(name, fading="block")(y, known).symbols[pilots:, 0] for name in list(detectors)[1:]}
+        found = {
+            name: l2box.load(name, fading="block")(y, known, warn=False).symbols[pilots:, 0]
+            for name in list(detectors)[1:]
+        }
         errors = {name: int((abs(symbols * 10**0.5 - sent) > 1).sum()) for name, symbols in found.items()}
         return errors | {"symbols": sent.size}
 
@@ -120,37 +130,49 @@ def block(run):
         Row(run, "receiver-block", title, detectors["receiver"]).get("errors", measure)
 
 
-def random_link(rng):
-    users, dmrs_type = int(rng.integers(1, 17)), int(rng.integers(1, 3))
-    antennas = int(rng.choice([size for size in (1, 2, 4, 8, 16, 32) if users <= size <= 8 * users]))
-    prbs = int(rng.choice([1, 2, 3, 4, 5, 8, 13, 25, 52], p=np.array([4, 3, 2, 3, 2, 2, 2, 1, 1]) / 20))
-    dmrs = rng.integers(1, 5 if users <= 2 * (dmrs_type + 1) else 3)
-    channel = rng.choice(["umi", "uma", f"tdl:model={rng.choice(list('ABCDE'))}:ns={rng.choice([30, 100, 300])}"])
-    slot = f"nr:prbs={prbs}:dmrs={dmrs}:type={dmrs_type}:speed={rng.choice([0, 3, 10, 30])}"
-    return l2box.Link(antennas, users, int(rng.choice([4, 16, 64, 256])), str(channel), slot=slot), prbs
+@cache
+def shipped(qam, fading="slot"):
+    return l2box.load("receiver", qam=qam, fading=fading)
 
 
 def grid(run):
-    """Information per bit on random links, beside a least-squares estimate with `mmse`."""
-    rng = np.random.default_rng(SEED)
-    cases = [(*random_link(rng), float(rng.uniform(0, 10))) for _ in range(LINKS)]
-    receivers = {qam: l2box.load("receiver", qam=qam) for qam in (4, 16, 64, 256)}
-    row = Row(run, "receiver-grid", "SNR, receiver, least squares, standard error", *receivers.values())
+    """Information per bit on random grids of every kind, beside least squares with `mmse`."""
+    title = "Users, receiver, plain, smoothed, standard error, sound slots, those warned of"
+    row = Row(run, "receiver-grid", title, *map(shipped, (4, 16, 64, 256)))
 
-    def count(index, link, prbs, low):
-        receiver, points = receivers[link.qam], []
-        for snr in (low, low + 12, low + 24, 50):
-            sent = link.draw_slots(-(-4 // prbs), snr, SEED * 1000 + index)
-            llrs = receiver(sent.y, sent.pilots, sent.data).llr, least_squares_llr(sent, link)
-            signs = 1 - 2 * sent.bits[:, sent.data]
-            lost = [torch.nn.functional.softplus(signs * llr[:, sent.data]).mean((2, 3)) / math.log(2) for llr in llrs]
-            error = (lost[0] - lost[1]).std() / lost[0].numel() ** 0.5
-            points.append([round(float(each), 5) for each in (snr, 1 - lost[0].mean(), 1 - lost[1].mean(), error)])
-        return points
+    def count(index):
+        case = random_case(SEED, index)
+        got = shipped(case.qam, case.fading)(case.y, case.pilots, case.data, warn=False)
+        ours, rivals = information(got.llr, case), (least_squares_information(case), best_smoothed(case))
+        error = (max(rivals, key=np.mean) - ours).std(ddof=1) / len(ours) ** 0.5
+        bits = [round(float(each), 4) for each in (ours.mean(), *map(np.mean, rivals), error)]
+        is_sound = ours > 0.5
+        warned = is_sound & ~got.users.fits.all(-1).numpy()
+        return [case.name, case.pilots.shape[2], *bits, int(is_sound.sum()), int(warned.sum())]
 
-    for index, (link, prbs, low) in enumerate(cases):
-        name = f"{index}: {link.antennas}x{link.users}, {link.qam}-QAM, {link.channel}, {link.slot}"
-        row.get(name, partial(count, index, link, prbs, low))
+    for index in range(CASES):
+        row.get(str(index), partial(count, index))
+
+
+def hearing(run):
+    """How often a fault goes unreported or a sound link is warned of, and how well delays and offsets are found."""
+    row = Row(run, "receiver-hearing", "Cases", *map(shipped, (4, 16, 64)))
+
+    def wrongly_reported(fault):
+        cases = (hearing_case(SEED, index, fault) for index in range(CASES))
+        found = [shipped(qam)(*grid, warn=False).users for *grid, qam in cases]
+        return sum(bool(users.heard[0] if fault else not users.fits.all()) for users in found)
+
+    def errors():
+        found = []
+        for grid, *truth in (offset_case(SEED, index) for index in range(CASES // 5)):
+            users = shipped(16)(*grid, warn=False).users
+            found.append(np.abs(np.array([users.delay.numpy(), users.offset.numpy()]) - truth).reshape(2, -1))
+        return dict(zip(("delay", "offset"), np.concatenate(found, 1).max(1).round(5).tolist(), strict=True))
+
+    for fault in (*FAULTS, None):
+        row.get(fault or "Sound", partial(wrongly_reported, fault))
+    row.get("Largest errors", errors)
 
 
 def median_seconds(calls, repeats):
@@ -170,17 +192,18 @@ def working_megabytes(call):
         result = call()
     events = [event for event in profile.kineto_results.events() if event.name() == "[memory]"]
     peak = max(accumulate(event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())))
-    return (peak - sum(part.untyped_storage().nbytes() for part in result)) / 1e6
+    return (peak - sum(part.untyped_storage().nbytes() for part in result[:5])) / 1e6
 
 
 def speed(run):
-    """Processor time from the grid to the LLRs, without the decoder, at 16x8 and 12 dB."""
+    """Processor time from the grid to the LLRs, without the decoder, at 12 dB."""
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or the profiler announces each start and stop
     receiver = l2box.load("receiver")
 
     def beside_sionna():
         uplink = Uplink(SLOW, 14, BLOCKS, SEED)
         y, n0, _, _ = uplink.received(0, 12)
+        y = y[:2]
         estimator, detector = uplink.estimator, uplink.detector("K-best")
         ours, grid = l2box.sionna.SionnaReceiver(uplink.transmitter), y[:, 0].permute(0, 2, 3, 1)
         calls = [partial(receiver, grid, ours.pilots, ours.data), lambda: detector(y, *estimator(y, n0), n0)]
@@ -188,15 +211,18 @@ def speed(run):
             seconds = median_seconds(calls, 3)
         return dict(zip(("receiver", "Sionna"), (1e6 * each / grid[..., 0].numel() for each in seconds), strict=True))
 
-    def by_band(widths=(27, 135, 273)):
-        links = [l2box.Link(**SLOW | {"slot": f"nr:prbs={prbs}:dmrs=1:speed=3"}) for prbs in widths]
-        calls = [partial(receiver, *link.draw_slots(1, 12, SEED)[:3]) for link in links]
-        figures = zip(widths, median_seconds(calls, 3), map(working_megabytes, calls), strict=True)
-        return {prbs: {"seconds": seconds, "MB": megabytes} for prbs, seconds, megabytes in figures}
+    def by_link():
+        def call(antennas, users, prbs, rounds=2):
+            link = {"antennas": antennas, "users": users, "slot": f"nr:prbs={prbs}:dmrs={1 + (users < 8)}:speed=3"}
+            return partial(receiver.varied(rounds=rounds), *l2box.Link(**SLOW | link).draw_slots(1, 12, SEED)[:3])
+
+        sizes = (16, 8, 27), (16, 8, 273), (4, 2, 273), (4, 2, 273, 0), (4, 1, 5)
+        calls = [call(*size) for size in sizes]
+        return list(zip(sizes, median_seconds(calls, 3), map(working_megabytes, calls), strict=True))
 
     row = Row(run._replace(again=True), "receiver-speed", "16x8", receiver)
     row.get("microseconds a resource element", beside_sionna)
-    row.get("by resource blocks", by_band)
+    row.get("antennas, users, resource blocks and rounds; seconds; MB", by_link)
 
 
 def crossings(file):
@@ -211,16 +237,16 @@ def crossings(file):
 def links_table():
     found = crossings("links")
     yield ["dB", *found]
-    for row in (KBEST, ESTIMATED, ONE, TRUE, THREE):
+    for row in (SMOOTHED, KBEST, ESTIMATED, ONE, TRUE, THREE):
         snrs = (each.get(row, "") for each in found.values())
         yield [row, *(f"above {CEILING}" if snr is None else snr and f"{snr:.1f}" for snr in snrs)]
 
 
 def neural_table():
     published = {"16-QAM": (0.55, 0.71), "QPSK": (0.80, 0.68)}  # from the results stored in NVlabs/neural_rx
-    yield ["dB behind the true channel", ONE, "NVIDIA's large network", "NVIDIA's LMMSE estimate and K-best"]
+    yield ["dB behind the true channel", ONE, SMOOTHED, "NVIDIA's large network", "NVIDIA's LMMSE estimate and K-best"]
     for name, snrs in crossings("neural").items():
-        yield [name, *(f"{gap:.2f}" for gap in (snrs[ONE] - snrs[TRUE], *published[name]))]
+        yield [name, *(f"{gap:.2f}" for gap in (snrs[ONE] - snrs[TRUE], snrs[SMOOTHED] - snrs[TRUE], *published[name]))]
 
 
 def crossings_table(file):
@@ -239,25 +265,44 @@ def block_table():
 
 
 def grid_table():
-    (links,) = rows("receiver-grid").values()
-    _, ours, theirs, error = np.concatenate(list(links.values())).T
-    behind = theirs - ours > 3 * error + 1e-5  # the last term is the rounding of the stored figures
-    yield ["Points", "Behind by 3 standard errors", "Most behind, in bits", "Median of `receiver`", "Of least squares"]
-    yield [len(ours), behind.sum(), f"{max(theirs - ours):.4f}", *(f"{np.median(bits):.3f}" for bits in (ours, theirs))]
+    (cases,) = rows("receiver-grid").values()
+    users, ours, plain, smoothed, error = np.array([case[1:6] for case in cases.values()]).T
+    lead = ours - np.maximum(plain, smoothed)
+    yield ["Users", "Cases", "Median lead", "Least lead", "Behind by over 0.02", "Least information", "Below -0.01"]
+    for title, low, high in (("1", 1, 1), ("2 to 4", 2, 4), ("6 to 16", 6, 16)):
+        own = (users >= low) & (users <= high)
+        behind, negative = (lead + 2 * error < -0.02)[own].sum(), (ours[own] < -0.01).sum()
+        leads = (f"{each(lead[own]):.3f}" for each in (np.median, np.min))
+        yield [title, own.sum(), *leads, behind, f"{ours[own].min():.3f}", negative]
+
+
+def hearing_table():
+    records, (cases,) = rows("receiver-hearing")["Cases"], rows("receiver-grid").values()
+    sound, warned = np.sum([case[-2:] for case in cases.values()], 0)
+    yield ["Case", "Result"]
+    for fault in FAULTS:
+        yield [fault, f"Not heard in {CASES - records[fault]} of {CASES} slots"]
+    yield ["The same links without a fault", f"Warned of in {records['Sound']} of {CASES} slots"]
+    yield [
+        "The random grids, where a slot carries over half a bit per bit",
+        f"Warned of in {warned} of {sound:,} slots",
+    ]
+    for name, error in records["Largest errors"].items():
+        yield [f"The {name} at 4x2, 10 dB and 8 resource blocks", f"Within {error:.4f} turns in {CASES // 5} slots"]
 
 
 def speed_table():
-    records = rows("receiver-speed")["16x8"]
-    times = records["microseconds a resource element"]
-    yield ["", "Resource blocks", "µs a resource element", "Working MB"]
-    yield [KBEST, 4, f"{times['Sionna']:,.0f}", ""]
-    yield [ONE, 4, f"{times['receiver']:.0f}", ""]
-    for prbs, figures in records["by resource blocks"].items():
-        yield [ONE, prbs, f"{1e6 * figures['seconds'] / (12 * 14 * int(prbs)):.0f}", f"{figures['MB']:.0f}"]
+    times, links = rows("receiver-speed")["16x8"].values()
+    yield ["", "Size", "Resource blocks", "µs a resource element", "Working MB"]
+    yield [KBEST, "16x8", 4, f"{times['Sionna']:,.0f}", ""]
+    yield [ONE, "16x8", 4, f"{times['receiver']:.0f}", ""]
+    for (antennas, users, prbs, *rounds), seconds, megabytes in links:
+        title = "`receiver:rounds=0`" if rounds else ONE
+        yield [title, f"{antennas}x{users}", prbs, f"{1e6 * seconds / (12 * 14 * prbs):.1f}", f"{megabytes:.0f}"]
 
 
 GROUPS = {"receiver-16x8": with_sionna, "receiver-64x16": large}
-GROUPS |= {f"receiver-{group.__name__}": group for group in (neural, offsets, tuned, block, grid, speed)}
+GROUPS |= {f"receiver-{group.__name__}": group for group in (neural, offsets, tuned, block, grid, hearing, speed)}
 TABLES = {
     "receiver-links": links_table,
     "receiver-neural": neural_table,
@@ -265,5 +310,6 @@ TABLES = {
     "receiver-tuned": partial(crossings_table, "tuned"),
     "receiver-block": block_table,
     "receiver-grid": grid_table,
+    "receiver-hearing": hearing_table,
     "receiver-speed": speed_table,
 }

@@ -10,8 +10,8 @@ import l2box
 from l2box.qam import Qam
 
 REACH = 0.4  # delays and offsets go this far to either side, as a share of the period after which the pilots repeat
-ENTRIES = 2**18  # of one slot's channel, roughly, where the case can choose
-SLOTS = 8
+ENTRIES = 2**16  # of one slot's channel, roughly, where the case can choose
+SLOTS = 4
 WIDTHS = (1, 3, 5, 9, 17, 33, 65, 129, 1025)  # of the moving average, in cover codes
 
 
@@ -61,6 +61,13 @@ def mean_and_spread(h):
     return correlation.angle().numpy() / (2 * math.pi), spread.numpy() / (2 * math.pi)
 
 
+def despreading(link, data):
+    """The `positions` and the `span` of a link with 5G slots."""
+    options = dict(option.split("=") for option in link.describe()["slot"].split(":")[1:])
+    groups = int(options["type"]) + 1
+    return (~data[:, 0]).nonzero().view(-1, int(options["length"])), 2 * groups * (2 if link.users > 4 * groups else 1)
+
+
 def nr_slots(rng, antennas, users):
     kind, khz = int(rng.integers(1, 3)), rng.choice([15, 30, 60, 120])
     groups = kind + 1
@@ -81,7 +88,7 @@ def nr_slots(rng, antennas, users):
         mean, spread = mean_and_spread(sent.h)
         if (room := REACH * period - 3 * spread).min() > 0:
             break
-    positions = (~sent.data[:, 0]).nonzero().view(-1, length)
+    positions, _ = despreading(link, sent.data)
     reach = REACH / int(positions[:, 0].diff().max()) - speed * 12.5 / (1e3 * khz) if dmrs > 1 else 0
     late, off = rng.choice([0, 0.3, 1], 2)
     delay = late * (room * rng.uniform(-1, 1, room.shape) - mean)
@@ -163,6 +170,16 @@ def hearing_case(seed, index, fault=None):
     # From where the order begins to decode, to 20 dB above that
     snr = 3 * math.log2(qam) - 10 * math.log10((antennas - users + 1) / users) + rng.uniform(-3, 17)
     return transmit(rng, h, sent, data, qam, snr)[0][0], pilots, data, qam
+
+
+def offset_case(seed, index):
+    """One slot of 8 resource blocks at 10 dB as (y, pilots, data), and each user's true mean delay and offset."""
+    rng = np.random.default_rng([seed, index])
+    link = l2box.Link(4, 2, channel="tdl:model=C:ns=100", slot="nr:prbs=8:dmrs=3:speed=3")
+    sent = link.draw_slots(1, 0, int(rng.integers(2**31)))
+    h = shifted(sent.h, rng.uniform(-0.15, 0.15, (1, 2)), rng.uniform(-0.07, 0.07, (1, 2)))
+    y = transmit(rng, h, sent.pilots, sent.data[..., None].expand(-1, -1, 2), 16, 10)[0]
+    return (y, sent.pilots, sent.data), mean_and_spread(h)[0], -mean_and_spread(h.transpose(1, 2))[0]
 
 
 def information(llr, case):

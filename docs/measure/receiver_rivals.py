@@ -1,16 +1,21 @@
-"""The rivals in receiver.py: Sionna's PUSCH receivers on our channels, and a least-squares estimate."""
+"""The rivals in receiver.py: Sionna's PUSCH receivers on our channels, and a smoothed least-squares estimate."""
 
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import sionna.phy as phy
 import torch
+from receiver_cases import WIDTHS, despreading, least_squares
 
 import l2box
+from l2box.evaluation.counts import information_per_bit
+from l2box.receiver import Reception
 from l2box.sionna import SionnaDetector, SionnaReceiver
 
 SLOTS_AT_ONCE = 10  # bounds the memory; changing it changes the draws
 COVARIANCE_SLOTS = 300
+TUNING_SLOTS = 6
 
 
 def slot_options(link):
@@ -46,9 +51,12 @@ class Uplink:
         signal, noise, h, bits = self.drawn[batch]
         return signal + 10 ** (-snr_db / 20) * noise, torch.tensor(self.link.users * 10 ** (-snr_db / 10)), h, bits
 
-    def ours(self, passes, snr_db):
+    def with_smoothing(self, snr_db):
+        return self.ours(1, snr_db, Smoothed(self.link, snr_db))
+
+    def ours(self, passes, snr_db, inner=None):
         """It is not told the noise, which every rival is."""
-        receiver = SionnaReceiver(self.transmitter, passes)
+        receiver = SionnaReceiver(self.transmitter, passes, receiver=inner)
         return self._count(lambda y, n0, h: receiver(y), snr_db)
 
     def with_true_channel(self, detector, snr_db):
@@ -84,27 +92,29 @@ class Uplink:
         return {"errors": errors, "blocks": blocks}
 
 
-def least_squares_llr(sent, link):
-    """Despread each cover code, interpolate linearly, and run `mmse`, told n0 and the noise in the estimate."""
-    options, (symbols, subcarriers) = slot_options(link), sent.data.shape
-    groups = int(options["type"]) + 1
-    span = 2 * groups * (2 if link.users > 4 * groups else 1)  # the subcarriers that a cover code reaches over
-    positions = (~sent.data[:, 0]).nonzero().view(-1, int(options["length"]))
-    cells = torch.arange(subcarriers // span * span).view(-1, span)
+class Smoothed(l2box.Receiver):
+    """Least squares, smoothed over frequency once the timing is removed, and `general`.
 
-    def by_cell(grid):
-        return grid[..., positions[:, None, :, None], cells[:, None], :].flatten(-3, -2)
+    It is told the noise. Its width is tuned on other slots of the link, and so is a factor on the noise that stands
+    for what the smoothing misses.
+    """
 
-    inverse = torch.linalg.pinv(by_cell(sent.pilots))
-    time, frequency = _interpolation(symbols, positions), _interpolation(subcarriers, cells)
-    h = torch.einsum("tp,fc,spcub->stfbu", time + 0j, frequency + 0j, inverse @ by_cell(sent.y))
-    noise_gain = time.square() @ inverse.abs().square().sum((-2, -1)) @ frequency.square().T
-    return l2box.load("mmse", qam=link.qam).llr(sent.y, h, sent.n0[:, None, None] * (1 + noise_gain))
+    def __init__(self, link, snr_db):
+        super().__init__(l2box.load("general", link.qam))
+        sent, mmse = link.draw_slots(TUNING_SLOTS, snr_db, stream="tune"), l2box.load("mmse", link.qam)
+        self.n0, self.layout = float(sent.n0[0]), despreading(link, sent.data)
 
+        def information(choice):
+            llr = self.llr(mmse, *sent[:3], *choice)
+            return information_per_bit(llr, sent.bits[:, sent.data], self.qam)
 
-def _interpolation(length, cells):
-    """(length, cells) linear weights between the cells' centres. Past the outermost, its value is held."""
-    centres = cells.double().mean(1).numpy()
-    return torch.tensor(
-        np.array([np.interp(np.arange(length), centres, unit) for unit in np.eye(len(cells))]).T
-    ).float()
+        self.choice = max(product(WIDTHS[:7], (1, 1.5, 2.5, 4)), key=information)
+
+    def llr(self, detector, y, pilots, data, width, factor):
+        h, noise = least_squares(y, pilots, *self.layout, width)
+        return detector.llr(y[:, data], h[:, data], factor * self.n0 * (1 + noise.sum(-1)[:, data]))
+
+    def forward(self, y, pilots, data, n0=None, **_):
+        llr = y.real.new_zeros(*y.shape[:3], pilots.shape[-1], self.qam.bits_per_symbol)
+        llr[:, data] = self.llr(self.detector, y, pilots, data, *self.choice)
+        return Reception(self.qam.modulate(llr > 0), llr, None, None, None)

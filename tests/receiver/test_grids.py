@@ -1,4 +1,4 @@
-"""Grids unlike those of training, and what the receiver says that it heard. A warning fails any test that expects none."""
+"""Grids unlike those of training, and what the receiver says that it heard. An unexpected warning fails a test."""
 
 import numpy as np
 import pytest

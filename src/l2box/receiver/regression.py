@@ -26,7 +26,9 @@ class Terms(NamedTuple):
 
 def terms_of(statistics: Statistics, lengths: tuple[int, int], blocks: int, least: Tensor) -> list[Terms]:
     """Each user's terms that are stronger than `least`, which also sets the least precision to work in."""
-    time, frequency = (zip(*each) for each in map(modes, correlation(statistics.spectra).unbind(1), lengths))
+    time, frequency = (
+        zip(*each, strict=True) for each in map(modes, correlation(statistics.spectra).unbind(1), lengths)
+    )
     dtype = torch.cdouble if statistics.power.max() > SINGLE_UP_TO * least else least.dtype.to_complex()
     found = []
     for power, (in_time, rows), (in_frequency, columns) in zip(statistics.power, time, frequency, strict=True):
