@@ -282,7 +282,7 @@ def hearing_table():
     yield ["Case", "Result"]
     for fault in FAULTS:
         yield [fault, f"Not heard in {CASES - records[fault]} of {CASES} slots"]
-    yield ["The same links without a fault", f"Warned of in {records['Sound']} of {CASES} slots"]
+    yield ["The same links, sound", f"Warned of in {records['Sound']} of {CASES} slots"]
     yield [
         "The random grids, where a slot carries over half a bit per bit",
         f"Warned of in {warned} of {sound:,} slots",
