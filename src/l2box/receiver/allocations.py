@@ -41,7 +41,7 @@ def _runs(present: Tensor) -> Iterator[tuple[int, int, list[int]]]:
     It ends before it would have over twice the users of its emptiest block.
     """
     start, fewest, users = 0, 0, set[int]()
-    for end, block in enumerate([*present.tolist(), []]):
+    for end, block in enumerate(pad(present, (0, 0, 0, 1)).tolist()):
         own = {user for user, sends in enumerate(block) if sends}
         fewest = min(fewest, len(own))
         if not own & users or len(own | users) > 2 * fewest:

@@ -30,9 +30,9 @@ class Users(NamedTuple):
 class Equalised(NamedTuple):
     """Sums over a sample of each user's symbols, after linear detection."""
 
-    count: Tensor
+    symbols: Tensor  # how many
     error: Tensor  # their mean squared errors
-    power: Tensor  # of their posterior means, which is `count` less `error` if the model holds
+    power: Tensor  # of their posterior means, which is `symbols` less `error` if the model holds
     discrete: Tensor  # the log-odds that they are of the constellation, and not Gaussian
     misfit: Tensor  # the log-odds that many are strays
     gaussian: Tensor  # the log-likelihood of the sample if they are Gaussian, for all users together
@@ -57,7 +57,7 @@ def equalised(y: Tensor, h: Tensor, n0: Tensor, data: Tensor, qam: Qam, slack: T
     discrete += z.abs().square() / (1 + variance) + (1 / variance).log1p()
     many, few = (((1 - share) * discrete.clamp_max(50).exp() + share).log() for share in STRAYS)
     sums = (data * torch.stack([data, error, mean[..., 0].abs().square(), discrete, many - few])).sum(1)
-    return Equalised(*sums, gaussian)
+    return Equalised._make([*sums, gaussian])
 
 
 @torch.no_grad()
@@ -71,8 +71,8 @@ def findings(odds: Tensor, before: Equalised, after: Equalised, h: Tensor) -> Te
     """
     pairs = (h[:, :, 1::6], h[:, :, :-1:6]), (h[:, :-1, ::6], h[:, 1:, ::6])
     turning = [torch.linalg.vecdot(*pair).flatten(0, 2).sum(0) for pair in pairs]
-    presence, expected = odds + before.discrete - SURE, before.count - before.error
-    return torch.stack([presence, after.misfit, after.count, after.error, before.power, expected, *turning])
+    presence, expected = odds + before.discrete - SURE, before.symbols - before.error
+    return torch.stack([presence, after.misfit, after.symbols, after.error, before.power, expected, *turning])
 
 
 def users_of(sums: Tensor) -> Users:
@@ -81,7 +81,8 @@ def users_of(sums: Tensor) -> Users:
     # Its variance comes from the sample, and from the pilots' estimate, whose SNR is about the odds of presence.
     is_off = (level.abs() - LEVEL) * (1 / expected + 2 / presence).rsqrt() > 8
     snr, heard = 10 * (count / error - 1).log10().nan_to_num(0), presence > 0
-    return Users(heard, heard & (misfit < SURE) & ~is_off, snr, *sums[6:].angle() / math.tau, level * is_off)
+    delay, offset = sums[6:].angle() / math.tau
+    return Users(heard, heard & (misfit < SURE) & ~is_off, snr, delay, offset, level * is_off)
 
 
 def faults(users: Users) -> Iterator[str]:

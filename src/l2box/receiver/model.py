@@ -41,7 +41,7 @@ class Reception(NamedTuple):
 class Part(NamedTuple):
     """A region of one slot, whose `y` was divided by `scale` so that units do not matter."""
 
-    place: tuple[int, slice, slice, Any]  # an index of the slot, the symbols, the subcarriers and the users
+    place: tuple[Any, ...]  # an index of the slot, the symbols, the subcarriers and the users
     grid: tuple[Tensor, Tensor, Tensor]  # y, the pilots and the mask of the data there
     seen: Observed
     scale: Tensor
@@ -200,7 +200,7 @@ class Receiver(torch.nn.Module):
                 vectors, known, data = (tiled(each).movedim(3, 0).contiguous() for each in own)
                 power = (known * known.conj()).real
                 is_used = (power + data).sum(0).sign()
-                used = (vectors * is_used).flatten(1).cdouble()
+                used = (vectors * is_used).flatten(1).to(torch.cdouble)
                 received = scatter_of(used.T) / is_used.sum()
                 scale = received.trace().real.div(len(used)).sqrt().detach()
                 scale = scale + (scale == 0)

@@ -35,7 +35,7 @@ class Pairs(NamedTuple):
     """The pairs of places in a window, for each pattern of pilots."""
 
     sample: Tensor  # (patterns, places, places) S, as a sum over the windows and antennas
-    count: Tensor  # (patterns, places, 1) the terms of that sum, or 0 where the pattern has no pilot
+    summed: Tensor  # (patterns, places, 1) the terms of that sum, or 0 where the pattern has no pilot
     products: Tensor  # (users, patterns, places, places) the mean of x conj(x')
     lag: Tensor  # (patterns x places x places,) an index into the grid of lags
     in_time: Tensor  # the lags of that grid
@@ -76,7 +76,7 @@ def pairs_of(y: Tensor, pilots: Tensor, data: Tensor, varies: bool) -> Pairs:
     y, pilots, data = (part[chosen[row], starts + subcarrier] for part in (y, pilots, data))
 
     # The phase is that of the first user who has a pilot there. Another user's data counts as noise.
-    phase = pilots.gather(2, pilots.bool().byte().argmax(2, keepdim=True)).sgn().conj().cdouble()
+    phase = pilots.gather(2, pilots.bool().byte().argmax(2, keepdim=True)).sgn().conj().to(torch.cdouble)
     y, pilots, data = y * phase, pilots * phase, data * phase.abs()
     groups = list(alike((pilots.real + GOLDEN * pilots.imag + 4 * data).round(decimals=4).flatten(1).T))
     rows = [y[group].mT.flatten(0, 1) for group in groups]
@@ -102,14 +102,14 @@ def search(pairs: Pairs, symbols: int, numbers: Numbers) -> Statistics:
     prior = -SLOPE * torch.stack([turns.abs() * (1 if is_spread else SLOW * slots), (-turns).maximum(EARLY * turns)])
 
     correlations = correlation(prior.softmax(1)).expand(users, -1, -1)
-    terms = pairs.terms(correlations, 1) * pairs.count
+    terms = pairs.terms(correlations, 1) * pairs.summed
     matrices = torch.broadcast_tensors(pairs.sample, terms, terms.sum(0))
     matched, own, everyone = pairs.traces(torch.stack(matrices), correlations)
     ownership = own / everyone.maximum(own)
     ownership = (ownership / ownership.amax(2, keepdim=True)) ** OWNERSHIP
     ratio = ownership * matched / matched.mean(2, keepdim=True)
     # The log-likelihood of a wave that is as strong as the peak shows
-    evidence = pairs.count.amax(1).sum() * ratio * (1 - 1 / ratio.amax(2, keepdim=True)).relu()
+    evidence = pairs.summed.amax(1).sum() * ratio * (1 - 1 / ratio.amax(2, keepdim=True)).relu()
     # The belief is confined to the best peak, whose width is about a quarter turn over the aperture.
     apart = (turns - turns[(prior + evidence).argmax(2, keepdim=True)] + 0.5) % 1 - 0.5
     belief = (prior + numbers.sharpness * evidence - (4 * apart * aperture) ** 2).softmax(2)
@@ -127,7 +127,7 @@ def learn(pairs: Pairs, statistics: Statistics, n0: Tensor, numbers: Numbers) ->
         covariance = pairs.terms(correlations, statistics.power).sum(0)
         covariance.diagonal(0, 1, 2).add_(n0)
         inverse = torch.linalg.cholesky(covariance).cholesky_inverse()
-        both = torch.stack([inverse @ pairs.sample @ inverse, pairs.count * inverse])
+        both = torch.stack([inverse @ pairs.sample @ inverse, pairs.summed * inverse])
         evidence = statistics.power * pairs.traces(both[:, None], correlations)
         statistics = refined(statistics, evidence, n0, numbers, step)
         found, expected = n0 * both.diagonal(0, 2, 3).real.sum((1, 2))

@@ -104,7 +104,7 @@ def receive(
     if rounds and seen.varies and seen.data.numel() * len(seen.y) > LARGE:
         early = seen._replace(data=seen.data * (torch.arange(seen.y.shape[2]).to(seen.data)[:, None] % 2))
 
-    best = -torch.inf
+    best: Tensor | float = -torch.inf
     for each in candidates(grid, seen, numbers):
         own = whitened(early, each)
         sample = equalised(*own[:4], seen.qam)
@@ -127,12 +127,12 @@ def receive(
     # The decisions' own residual would swallow a misfit, so the symbols are held to the pilots' noise.
     after = equalised(*white[:4], seen.qam, SLACK * (first.n0 / estimate.n0).mean().clamp_max(1))
     odds = []
-    for each, own in zip(first.posteriors, seen.pilot_power, strict=True):
-        variance = each.covariance.diagonal(0, 1, 2).real[..., None]
-        white_mean = each.mixed(first.noise.whitening * first.n0.sqrt())[:, 0]
+    for user, pilots in zip(first.posteriors, seen.pilot_power, strict=True):
+        variance = user.covariance.diagonal(0, 1, 2).real[..., None]
+        white_mean = user.mixed(first.noise.whitening * first.n0.sqrt())[:, 0]
         # Savage and Dickey's ratio, for each coefficient on its own. But the spectra were fitted to these very pilots,
         # and explain any sequence if they use them all up. So each coefficient needs proof for the share that is used.
         used = (1 - variance).sum()
-        owed = SURE * len(seen.y) * used**2 / own.count_nonzero().clamp_min(1)
+        owed = SURE * len(seen.y) * used**2 / pilots.count_nonzero().clamp_min(1)
         odds.append((white_mean.abs().square() / variance + variance.log()).sum() - owed)
     return estimate, detect(seen, detector, white), (torch.stack(odds), before, after)

@@ -197,8 +197,8 @@ def _as_grid(file: ArrayFile, y_name: str, y: np.ndarray, pilots: np.ndarray) ->
         if subcarriers == 1 and data.size == symbols:
             data = data.reshape(-1, 1)
     # 5G Toolbox has the subcarriers first. Where 12 could be either, the pilots show which: they lie on few symbols.
-    has_pilot = grid.pilots.any(-1)
-    is_swapped = subcarriers != SUBCARRIERS or has_pilot.any(-2).mean() < has_pilot.any(-1).mean()
+    has_pilot = grid.pilots != 0
+    is_swapped = subcarriers != SUBCARRIERS or has_pilot.any((-3, -1)).mean() < has_pilot.any((-2, -1)).mean()
     if symbols % SUBCARRIERS == 0 and 1 < subcarriers <= SYMBOLS and is_swapped:
         swapped = y.swapaxes(-3, -2), pilots.swapaxes(-3, -2), None if data is None else data.swapaxes(0, 1)
         return Grid(*swapped, fading, is_swapped=True)
