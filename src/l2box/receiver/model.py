@@ -67,7 +67,6 @@ class Receiver(torch.nn.Module):
 
     name = title = "receiver"
     revision = 2  # as a detector's
-    detector: Detector
 
     def __init__(self, detector: Detector, *, rounds: int | None = None, fading: str | None = None) -> None:
         super().__init__()
@@ -75,13 +74,17 @@ class Receiver(torch.nn.Module):
             raise ValueError(f"a Receiver takes a detector, as from l2box.load, got {detector!r:.60}")
         if not detector.has_llr:
             raise ValueError(f"a receiver needs a detector with soft output, and {detector.title} has none")
-        vars(self)["detector"] = detector  # not as a submodule, so that its weights are neither trained nor saved
+        self._inside = (detector,)  # not as a submodule, so that its weights are neither trained nor saved
         self._chosen: dict[str, Any] = {
             "rounds": None if rounds is None else checks.integer("rounds", rounds, 0, MAX_ROUNDS),
             "fading": None if fading is None else checks.choice("fading", fading, USUAL_ROUNDS),
         }
         self.learned = untrained()
         self.requires_grad_(False)
+
+    @property
+    def detector(self) -> Detector:
+        return self._inside[0]
 
     @property
     def qam(self) -> Qam:
@@ -103,7 +106,7 @@ class Receiver(torch.nn.Module):
     def varied(self, detector: Detector | None = None, **options: Any) -> "Receiver":
         """A receiver that shares these parameters, with another detector or other options."""
         other = copy.copy(self)
-        vars(other).update(detector=detector or self.detector, _chosen=self._chosen | options)
+        other._inside, other._chosen = (detector or self.detector,), self._chosen | options
         return other
 
     def suited_to(self, fading: str) -> "Receiver":
