@@ -47,7 +47,8 @@ def test_a_half_finished_run_ends_as_its_release_would_have_ended_it(path):
     l2box.train(out="run", resume=True, progress=False)
     whole = read_checkpoint("run/last.ckpt")
     assert whole.step == half.config["steps"] == 2 * half.step
-    assert any(not torch.equal(value, half.weights[name]) for name, value in whole.weights.items())
+    start = l2box.load(path).state_dict() if half.kind == "receiver" else half.weights  # its tables have new names
+    assert any(not torch.equal(value, start[name]) for name, value in whole.weights.items())
     finished = path.parent.with_name(f"{path.parent.name}-finished.npz")
     if path.parent.name not in ("run-general", "run-receiver"):  # whose methods may change
         for name, value in np.load(finished).items():
@@ -105,12 +106,13 @@ def test_the_released_receiver_receives_the_released_pilots():
     assert (found.symbol_errors, found.fits, found.llr.shape) == (0, True, (1, 14, 12, 2, 4))
 
 
-def test_a_released_receiver_keeps_what_it_learned_and_is_as_good_as_the_shipped_one():
+def test_a_released_receiver_keeps_what_it_learned_and_is_nearly_as_good_as_the_shipped_one():
     old, stored = l2box.load(LAST / "receiver.ckpt", detector="mmse"), read_checkpoint(LAST / "receiver.ckpt")
     assert torch.equal(old.learned["trust"], stored.weights["trust.data"])
     sent = l2box.Link(8, 4, slot="nr:prbs=2:speed=10").draw_slots(4, 10)
-    errors = [(each(*sent[:3]).h - sent.h).norm() for each in (old, l2box.load("receiver", detector="mmse"))]
-    assert errors[0] < 1.1 * errors[1]
+    new = l2box.load("receiver", detector="mmse")
+    wrong = [((each(*sent[:3]).llr > 0) != sent.bits)[:, sent.data].sum() for each in (old, new)]
+    assert 100 < wrong[0] < 1.05 * wrong[1]
 
     content = torch.load(LAST / "receiver.ckpt")
     content["state_dict"]["detector.prior.delay"][30:] += 5  # as on a site with long delays

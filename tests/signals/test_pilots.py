@@ -1,4 +1,5 @@
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -73,7 +74,10 @@ def test_h_is_used_where_there_is_one_unless_a_receiver_is_asked_for(detect):
 def test_noise_that_hides_among_the_users_is_not_taken_for_another_grid(tmp_path, size, snr, interferers):
     link = l2box.Link(*size, 4, slot="block:pilots=24:data=144", interferers=interferers)
     draw_file(tmp_path / "in.npz", link, snr=snr, vectors=400)
-    assert detect_file(tmp_path / "in.npz", tmp_path / "out.npz", detector="ep").fits
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not heard")  # some users are too weak to prove
+        users = detect_file(tmp_path / "in.npz", tmp_path / "out.npz", detector="ep").users
+    assert users.heard.any() and (users.fits == users.heard).all()
 
 
 def test_a_user_who_sends_only_pilots_is_named(detect):

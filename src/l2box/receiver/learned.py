@@ -22,9 +22,9 @@ def untrained() -> torch.nn.ParameterDict:
         # the Doppler shift where the pilots lie close together in time, as they do for slow users; for the Doppler
         # shift where they are spread out; and for the delay.
         "density": fall ** (octave.abs() - torch.tensor([[0], [2], [2]])).relu(),
-        "sharpness": torch.tensor([[1.3], [0.5]]),  # the weight of the evidence for a centre, in time and in frequency
-        "noise": torch.tensor(0.3),  # where it starts, as a share of the power in the weakest directions
-        "rank": torch.tensor(3.0),  # the directions that a user fills
+        "sharpness": torch.tensor([[2.5], [0.4]]),  # the weight of the evidence for a centre, in time and in frequency
+        "noise": torch.tensor(1.0),  # where it starts, as a share of the power in the weakest directions
+        "rank": torch.tensor(0.6),  # the directions that a user fills
         # How evidence changes the spectra: a row for each step on the pilots, by time and frequency
         "shrinkage": rows,  # the measurements that the old spectrum counts as
         "step": 1.8 * rows,  # the exponent of the update
@@ -35,7 +35,7 @@ def untrained() -> torch.nn.ParameterDict:
         "coupling": 1.3 * rounds,  # how near to its threshold a symbol lies whose bit is in doubt
         "trust": 1.4 * rounds,  # the weight of a vector of sure symbols, where a pilot has 1
         "doubt": 0.5 * rounds,  # how fast that weight falls with the symbols' variance
-        "strayed": 0.04 * rounds,  # the share of the symbols' variance that their means leave in the residual
+        "strayed": 0.025 * rounds,  # the share of the symbols' variance that their means leave in the residual
         "absorbed": rounds,  # scales the correction for the noise that the decisions have absorbed
         # How much error the detector is told of
         "caution": 1.3 * torch.ones(ROUNDS + 2),  # times the variance that a fit claims. The last is for the pilots.

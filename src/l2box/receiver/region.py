@@ -8,6 +8,7 @@ from torch import Tensor
 
 from l2box.detector import Detector
 from l2box.receiver.allocations import alike
+from l2box.receiver.covariance import scatter_of
 from l2box.receiver.estimation import Estimate, Observed, from_decisions, from_pilots
 from l2box.receiver.hearing import SAMPLE, SURE, Equalised, equalised
 from l2box.receiver.learned import ROUNDS, Numbers
@@ -71,9 +72,11 @@ def candidates(grid: tuple[Tensor, Tensor, Tensor], seen: Observed, numbers: Num
     (symbols, _, antennas), users = y.shape, data.shape[2]
     pairs = pairs_of(*grid, seen.varies)
     smooth = search(pairs, symbols if seen.varies else 1, numbers)
-    weakest = torch.linalg.eigvalsh(seen.received)[: max(1, antennas - users)].mean().relu()
-    # The users share what the noise leaves. But a channel that varies fills several directions, perhaps the weakest.
-    smooth = smooth._replace(power=smooth.power * (1 - weakest + numbers.rank * users / antennas).clamp_max(1))
+    # On a few subcarriers, even a user with long delays fills only about one direction.
+    few = y[:, : 2 + 2 * antennas // symbols].flatten(0, 1)
+    weakest = torch.linalg.eigvalsh(scatter_of(few) / len(few))[: max(1, antennas - users)].mean().clamp(0, 1)
+    # The users share what the noise leaves. With few spare antennas, the weakest directions hold their signal too.
+    smooth = smooth._replace(power=smooth.power * (1 - weakest / (1 + numbers.rank * users / antennas)))
     statistics, n0 = learn(pairs, smooth, numbers.noise * weakest, numbers)
     yield (first := from_pilots(seen, statistics, n0, numbers))
 
@@ -90,7 +93,7 @@ def candidates(grid: tuple[Tensor, Tensor, Tensor], seen: Observed, numbers: Num
     if is_dense and (seen.varies or (pilots.any(2).sum() - users) * antennas < FEW_SPARE):
         flat = shares(smooth.spectra + n0.new_tensor([[0], [1 / smooth.spectra.shape[2]]]))
         while (before := n0) > 3 * seen.floor:
-            statistics, n0 = learn(pairs, smooth._replace(spectra=flat), before / 3, numbers)
+            statistics, n0 = learn(pairs, smooth._replace(spectra=flat), before / 8, numbers)
             if n0 > 0.7 * before:  # the pilots themselves show that much noise
                 break
             yield from_pilots(seen, statistics, n0, numbers)
