@@ -135,8 +135,7 @@ def test_a_plus_checkpoint_has_no_error_floor_and_calibrated_llrs(name):
     assert torch.equal(detector.bits(clean.y, clean.h), clean.bits)
     llr = detector.llr(noisy.y, noisy.h, noisy.n0)
     foretold, made = (-llr.abs()).sigmoid().sum().item(), ((llr > 0) != noisy.bits).sum().item()
-    # At 128x128 a failed vector's LLRs are overconfident, as docs/checkpoints.md says.
-    assert foretold == pytest.approx(made, rel=0.5 if config.users == 128 else 0.35)
+    assert foretold == pytest.approx(made, rel=0.2)
 
 
 def test_list_and_show(capsys):
