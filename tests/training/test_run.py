@@ -17,7 +17,6 @@ from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG
 import l2box
 from l2box.cli.main import main
 from l2box.files.checkpoints import read_checkpoint
-from l2box.plots.schedule import schedule
 from l2box.training.config import Config
 from l2box.training.data import Examples
 from l2box.training.module import DetectorModule
@@ -208,15 +207,15 @@ def test_refused_trainer_options_leave_no_folder(tmp_path):
 
 
 def test_init_takes_the_schedule_and_the_settings(run, tmp_path):
-    l2box.train(out=tmp_path, init=run / "last.ckpt", steps=1, lr=1e-9, rho_box=[1, 2], layers=5, branches=3)
+    l2box.train(out=tmp_path, init=run / "last.ckpt", steps=1, lr=1e-9, rho_box=[1, 2], layers=2, branches=3)
     old, new = (l2box.load(folder / "last.ckpt") for folder in (run, tmp_path))
     before, after = (torch.stack(list(each.schedule().values()), 1) for each in (old, new))
-    torch.testing.assert_close(after[::2, ..., :2], before)
+    torch.testing.assert_close(after[..., :2], before[::2])
     assert not torch.allclose(after[..., 2], after[..., 0])
     assert new.trained_on == old.trained_on
 
 
-@pytest.mark.parametrize(("layers", "expected"), [(3, [1, 2, 5]), (9, [0, 0, 1, 2, 3, 3, 4, 4, 5])])
+@pytest.mark.parametrize(("layers", "expected"), [(3, [1, 2, 5]), (6, [0, 1, 2, 3, 4, 5])])
 def test_init_keeps_the_blend_and_the_end_of_the_shallow_pass(tmp_path, layers, expected):
     source = l2box.load("unfolded", layers=6, shallow=2, learn="all", search=4, blend=True).requires_grad_(False)
     source.unfolded.schedule.offsets["carry"] += torch.arange(6)[:, None, None]
@@ -289,6 +288,6 @@ def test_a_run_is_one_entry_in_tensorboard(run):
 
 def test_the_schedules_figure_shows_every_learned_scalar(run):
     detector = l2box.load(run / "last.ckpt")
-    panels = {axes.get_ylabel(): axes for axes in schedule(detector).axes}
-    assert list(panels) == list(detector.schedule.offsets) and len(panels) == 12
+    panels = {axes.get_ylabel(): axes for axes in l2box.plots.schedule(detector).axes}
+    assert list(panels) == [r"$\rho_{1,q}$", r"$\rho_{2,q}$", *list(detector.schedule.offsets)[2:]] and len(panels) == 12
     assert panels["carry"].lines[0].get_ydata().tolist() == detector.schedule.offsets["carry"][:, 0, 0].tolist()

@@ -13,11 +13,8 @@ from l2box.catalog.schedules import SYMBOLS, schedules_of
 from l2box.files.atomic import File
 from l2box.plots import figures
 
-COLUMN_INCHES, PANEL_INCHES, ROW_INCHES = (
-    3.5,
-    1.45,
-    0.17,
-)  # a journal's column; the height of a panel and a legend's row
+COLUMN_INCHES = 3.5  # the width of a journal's column
+PANEL_INCHES, ROW_INCHES = 1.45, 0.17  # the heights of a panel, and of a row in the legend
 SHORT_LABEL = 12  # three of these fit across a column
 
 
