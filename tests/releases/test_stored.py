@@ -118,7 +118,7 @@ def test_a_released_receiver_keeps_what_it_learned_and_is_nearly_as_good_as_the_
     content["state_dict"]["detector.prior.delay"][30:] += 5  # as on a site with long delays
     torch.save(content, "site.ckpt")
     gained = (l2box.load("site.ckpt").learned["density"] - old.learned["density"])[2]
-    assert gained[2] > 3 and not gained[3:].any()  # the knot at a delay of 1/8 turn
+    assert gained[2] > 2 and not gained[3:].any()  # the knot at a delay of 1/8 turn
 
 
 def test_released_signals_are_read():

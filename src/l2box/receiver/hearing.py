@@ -71,7 +71,8 @@ def findings(odds: Tensor, before: Equalised, after: Equalised, h: Tensor) -> Te
     """
     pairs = (h[:, :, 1::6], h[:, :, :-1:6]), (h[:, :-1, ::6], h[:, 1:, ::6])
     turning = [torch.linalg.vecdot(*pair).flatten(0, 2).sum(0) for pair in pairs]
-    presence, expected = odds + before.discrete - SURE, before.symbols - before.error
+    # Data of another kind count against a user by at most one nat a symbol, since its pilots may be right.
+    presence, expected = odds + before.discrete.maximum(-before.symbols) - SURE, before.symbols - before.error
     return torch.stack([presence, after.misfit, after.symbols, after.error, before.power, expected, *turning])
 
 
