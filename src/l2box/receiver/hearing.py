@@ -61,28 +61,35 @@ def equalised(y: Tensor, h: Tensor, n0: Tensor, data: Tensor, qam: Qam, slack: T
 
 
 @torch.no_grad()
-def findings(odds: Tensor, before: Equalised, after: Equalised, h: Tensor) -> Tensor:
-    """(8, users) for `users_of`, which add up over the regions.
+def findings(pilots: Tensor, before: Equalised, after: Equalised, h: Tensor) -> Tensor:
+    """(9, users) for `users_of`, which add up over the regions. The last are the log-odds that a user sends at all.
 
     Args:
-        odds: the log-odds that each user's pilots are there.
+        pilots: (3, users) the log-odds that each user's pilots are there, the degrees of freedom that their fit
+            has used, and the samples that it had.
         before: under the pilots' estimate.
         after: under the last estimate, whose channel is `h`.
     """
     pairs = (h[:, :, 1::6], h[:, :, :-1:6]), (h[:, :-1, ::6], h[:, 1:, ::6])
     turning = [torch.linalg.vecdot(*pair).flatten(0, 2).sum(0) for pair in pairs]
+    # The noise and the spectra were fitted to these very pilots. So the odds grow only with the logarithm of the SNR,
+    # and each degree of freedom owes proof for the share of the samples that is used up.
+    odds, used, samples = pilots[0], pilots[1], pilots[2] + 1
+    proof = samples * (odds.relu() / samples).log1p() - SURE * used**2 / samples
     # Data of another kind count against a user by at most one nat a symbol, since its pilots may be right.
-    presence, expected = odds + before.discrete.maximum(-before.symbols) - SURE, before.symbols - before.error
-    return torch.stack([presence, after.misfit, after.symbols, after.error, before.power, expected, *turning])
+    presence, expected = proof + before.discrete.maximum(-before.symbols) - SURE, before.symbols - before.error
+    sends = odds + after.discrete.relu()
+    return torch.stack([presence, after.misfit, after.symbols, after.error, before.power, expected, *turning, sends])
 
 
 def users_of(sums: Tensor) -> Users:
     presence, misfit, count, error, power, expected = sums[:6].real
     level = 10 * ((power + 1) / (expected + 1)).log10()
     # Its variance comes from the sample, and from the pilots' estimate, whose SNR is about the odds of presence.
-    is_off = (level.abs() - LEVEL) * (1 / expected + 2 / presence).rsqrt() > 8
-    snr, heard = 10 * (count / error - 1).log10().nan_to_num(0), presence > 0
-    delay, offset = sums[6:].angle() / math.tau
+    heard = presence > 0
+    is_off = heard & ((level.abs() - LEVEL) * (1 / expected + 2 / presence).rsqrt() > 8)
+    snr = 10 * (count / error - 1).log10().nan_to_num(0)
+    delay, offset = sums[6:8].angle() / math.tau
     return Users(heard, heard & (misfit < SURE) & ~is_off, snr, delay, offset, level * is_off)
 
 

@@ -165,7 +165,7 @@ class Receiver(torch.nn.Module):
 
         numbers = Numbers(**{name: table.double().exp() for name, table in self.learned.items()})
         found, kept = self._empty(grid, places), []
-        sums = grid.y.new_zeros(len(grid.y), grid.pilots.shape[3], 8, dtype=torch.cdouble)
+        sums = grid.y.new_zeros(len(grid.y), grid.pilots.shape[3], 9, dtype=torch.cdouble)
         for part in self._parts(grid, places):
             estimate, llr, heard = receive(part.grid, part.seen, self.detector, numbers, self.rounds)
             sums[part.place[::3]] += findings(*heard, _store(found, part, estimate, llr, llr)).T
@@ -184,6 +184,8 @@ class Receiver(torch.nn.Module):
                 _store(found, part, estimate, llr, llr + posterior - own)
                 kept[index] = part, estimate
 
+        if (belief := sums[:, None, None, :, -1:].real.sigmoid()).min() < 0.99:  # rounds can lock on to pure noise
+            found.llr.mul_(belief)
         users = users_of(sums.movedim(2, 0))
         if places != shape:  # a channel that varies would pass for noise
             free = self.varied(fading="slot", rounds=0)(*grid[:4], warn=False).users

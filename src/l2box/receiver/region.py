@@ -133,9 +133,7 @@ def receive(
     for user, pilots in zip(first.posteriors, seen.pilot_power, strict=True):
         variance = user.covariance.diagonal(0, 1, 2).real[..., None]
         white_mean = user.mixed(first.noise.whitening * first.n0.sqrt())[:, 0]
-        # Savage and Dickey's ratio, for each coefficient on its own. But the spectra were fitted to these very pilots,
-        # and explain any sequence if they use them all up. So each coefficient needs proof for the share that is used.
-        used = (1 - variance).sum()
-        owed = SURE * len(seen.y) * used**2 / pilots.count_nonzero().clamp_min(1)
-        odds.append((white_mean.abs().square() / variance + variance.log()).sum() - owed)
-    return estimate, detect(seen, detector, white), (torch.stack(odds), before, after)
+        # Savage and Dickey's ratio, for each coefficient on its own
+        ratio = (white_mean.abs().square() / variance + variance.log()).sum()
+        odds.append(torch.stack([ratio, len(seen.y) * (1 - variance).sum(), len(seen.y) * pilots.count_nonzero()]))
+    return estimate, detect(seen, detector, white), (torch.stack(odds, 1), before, after)
