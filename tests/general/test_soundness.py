@@ -36,6 +36,7 @@ def test_any_layers_with_a_search_give_the_searchs_information(layers):
         (l2box.Link(17, 17, 16, "kronecker:rx=0.95"), 35),
         (l2box.Link(24, 24), 8),
         (l2box.Link(12, 12), 11),
+        (l2box.Link(4, 4), 9),
         (l2box.Link(32, 24, estimation_error=-12), 25),
     ],
 )
@@ -54,3 +55,25 @@ def test_a_burst_of_noise_gives_sound_llrs_and_no_long_search(size, snr_db, exce
     assert information("general", batch, stated, effort=effort) > -0.005
     work = l2box.load("general", effort=effort).detection(batch.y, batch.h, stated * batch.n0).work
     assert work.restarts.float().mean() < 0.1
+
+
+@pytest.mark.parametrize("effort", ["fast", "normal"])
+@pytest.mark.parametrize("excess_db", [20, 30])
+@pytest.mark.parametrize(("users", "snr_db"), [(1, 4), (2, 10), (3, 14), (4, 17)])
+def test_a_burst_of_noise_gives_few_users_no_negative_information(users, snr_db, excess_db, effort):
+    batch = l2box.Link(4, users).draw(20_000, snr_db - excess_db)
+    assert information("general", batch, 10 ** (-excess_db / 10), effort=effort) > 0
+
+
+@pytest.mark.parametrize(("qam", "snr_db"), [(16, 4), (256, 17)])
+def test_a_right_n0_leaves_one_user_its_exact_information(qam, snr_db):
+    batch = l2box.Link(4, 1, qam).draw(20_000, snr_db)
+    assert information("general", batch, qam=qam) > information("mmse", batch, qam=qam) - 0.002
+
+
+@pytest.mark.parametrize("effort", ["fast", "normal"])
+@pytest.mark.parametrize(("users", "qam"), [(2, 16), (2, 256), (3, 64), (4, 4), (4, 16), (4, 256)])
+def test_few_users_are_never_far_below_lmmse(users, qam, effort):
+    for snr_db in range(-10, 61, 10):
+        batch = l2box.Link(4, users, qam, CORRELATED).draw(400, snr_db)
+        assert information("general", batch, qam=qam, effort=effort) > information("mmse", batch, qam=qam) - 0.03

@@ -1,16 +1,21 @@
 """The linear detectors: zero forcing and unbiased MMSE."""
 
+from functools import partial
+
 from torch import Tensor
 
 from l2box import checks
 from l2box.baselines.base import Baseline, ridge_system
 from l2box.baselines.ridge import divide, ridge_solver
 from l2box.checks.syntax import ALL_ORDERS
+from l2box.detector import Array
 from l2box.detector.precision import with_enough_precision
 from l2box.linear.equations import NormalEquations
 from l2box.linear.estimate import Gaussians, equalise
 from l2box.problem import Detection, Problem
 from l2box.qam import Orders, Qam
+
+SILENT_VARIANCE = 1e30  # stands for the infinite variance of a user whose column is zero
 
 
 class Mmse(Baseline):
@@ -34,13 +39,19 @@ class Mmse(Baseline):
         super().__init__(qam)
         self.backend = checks.choice("backend", backend, checks.BACKENDS)
 
-    def run(self, problem: Problem, *, soft: bool) -> Detection:
+    def variance(self, y: Array, h: Array, n0: Array = None, *, prior: Array = None, covariance: Array = None) -> Array:
+        """Return the variance of the noise and interference in each user's estimate, (..., users). It is 1 / SINR."""
+        run = partial(Mmse.run, self, gives_variance=True)
+        return self._answer(("variance",), y, h, n0, prior, covariance, run).estimate.clip(max=SILENT_VARIANCE)
+
+    def run(self, problem: Problem, *, soft: bool, gives_variance: bool = False) -> Detection:
         def cancelled(part: Problem) -> Detection:
             normal = NormalEquations.of(part, self.qam)
             linear = equalise(normal, Gaussians.fitted(normal, normal.log_prior))
-            return Detection(linear.equalised, linear.llr(normal) if soft else None)
+            found = 1 / linear.precision.clamp_min(1 / SILENT_VARIANCE) if gives_variance else linear.equalised
+            return Detection(found, linear.llr(normal) if soft else None)
 
-        if problem.prior is None:
+        if problem.prior is None and not gives_variance:
             return _equalise(problem, self.qam, problem.n0, soft)
         return with_enough_precision(cancelled, problem)
 

@@ -53,6 +53,7 @@ class _Batch(ctypes.Structure):
         *((name, _Output) for name in ("llr", "symbols", "estimate", "work")),
         ("cancel", ctypes.POINTER(ctypes.c_int32)),
         *((name, _Input) for name in ("eigenvalues", "eigenvectors")),
+        ("variance", _Output),
     )
 
 
@@ -102,7 +103,7 @@ class Model:
             if name == "llr":
                 arrays[name] = y.new_empty(channels, vectors, users, self.qam.bits_per_symbol, dtype=y.dtype.to_real())
             elif name != "work":
-                arrays[name] = y.new_empty(channels, vectors, users)
+                arrays[name] = (y.real if name == "variance" else y).new_empty(channels, vectors, users)
             elif any(most) or self.has_layers:
                 arrays[name] = y.new_empty((len(most), channels, vectors), dtype=torch.int32).movedim(0, -1)
         kind = _N0 if problem.covariance is None else _VARIANCES if problem.covariance.ndim == 1 else _COVARIANCE
@@ -116,7 +117,7 @@ class Model:
         else:
             self._solve(kind, None, arrays)
         work = Work(*arrays["work"].unbind(-1)) if "work" in arrays else None
-        return Detection(arrays.get("symbols", arrays.get("estimate")), arrays.get("llr"), None, work)
+        return Detection(llr=arrays.pop("llr", None), estimate=arrays.get(wanted[0]), work=work)
 
     def _solve(self, noise_kind: int, cancel: Any, arrays: dict[str, Tensor]) -> None:
         (channels, vectors, antennas), users = (y := arrays["y"]).shape, arrays["h"].shape[-1]

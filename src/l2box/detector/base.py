@@ -177,7 +177,10 @@ class Detector(torch.nn.Module):
         covariance: Array,
         run: Callable[..., Detection] | None = None,
     ) -> Detection:
-        """`wanted` names fields of the result, or "symbols" for a sliced estimate. `run` may replace the usual."""
+        """`wanted` names fields of the result. `run` may replace the usual.
+
+        The first may also be "symbols" or "variance", which then take the place of the estimate.
+        """
         is_compiling = torch.compiler.is_compiling()
         if is_compiling and (self.backend == "kernel" or not self.compiles):
             if torch.compiler.is_exporting():

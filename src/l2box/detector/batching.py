@@ -50,6 +50,8 @@ class Layout:
         for axis, length in enumerate(shape):
             is_own = length == 1 or _varies(self.h, axis) or _varies(self.covariance, axis)
             (self.own if is_own else shared).append(axis)
+        if len(self.own) > 1 and self.y.stride(0) == 1:  # in Fortran's order, the axes merge only from last to first
+            self.own.reverse()
         self.order = self.own + shared
         self.is_in_order = self.order == sorted(self.order)
         self.lengths = shape if self.is_in_order else [shape[axis] for axis in self.order]
@@ -90,9 +92,7 @@ class Layout:
         lead, tail = shape[:leading], shape[leading:]
         if lead != self.shape:
             part = part.expand(*self.shape, *tail)
-        if not self.is_in_order:
-            part = part.permute(*self.order, *range(leading, part.ndim))
-        return part.reshape(*self.size, *tail) if leading > 1 else part.view(*self.size, *tail)
+        return self._in_order(part, leading).reshape(*self.size, *tail)
 
     def _by_channel(self, part: Tensor, leading: int) -> Tensor:
         shape = tuple(part.shape)
@@ -102,7 +102,10 @@ class Layout:
         if math.prod(lead) != self.size[0]:
             first_of_shared = [slice(None if axis in self.own else 1) for axis in range(len(self.shape))]
             part = part.expand(*self.shape, *tail)[tuple(first_of_shared)]
-        return part.reshape(self.size[0], *tail)
+        return self._in_order(part, leading).reshape(self.size[0], *tail)
+
+    def _in_order(self, part: Tensor, leading: int) -> Tensor:
+        return part if self.is_in_order or not leading else part.permute(*self.order, *range(leading, part.ndim))
 
     def _check_the_rest(self, qam: Qam) -> None:
         shape, (*_, antennas, users) = self.shape, self.h.shape

@@ -106,7 +106,7 @@ def _wanted_of(found: Detection, wanted: tuple[str, ...], chunk: Problem, qam: A
     """What the caller asked for, if it is finite and of the chunk's shape."""
     vectors, kept = (*chunk.y.shape[:2], chunk.h.shape[-1]), {}
     for name in wanted:
-        field = "estimate" if name == "symbols" else name
+        field = "estimate" if name in ("symbols", "variance") else name
         part = getattr(found, field)
         if name != "work" and not (name == "layers" and part is None):
             shape = (*vectors, qam.bits_per_symbol) if name == "llr" else vectors
