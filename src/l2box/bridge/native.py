@@ -134,7 +134,7 @@ class Model:
         start = ctypes.addressof(ctypes.c_char.from_buffer(memory))
         batch.status, batch.cancel = start, cancel
         _check(self.core.l2box_detect(self.pointer, ctypes.byref(batch), ctypes.c_void_p(start + count), size))
-        if memory[:count].tobytes().count(0) < count:
+        if memory[:count].tobytes() != bytes(count):
             raise Unsolved
 
 
