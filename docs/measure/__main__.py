@@ -21,13 +21,14 @@ import paper
 import pusch
 import realtime
 import receiver
+import small
 import soundness
 import speed
 import torch
 from store import COUNTS, DOCS, Run
 
 # Each has GROUPS, whose functions take a `Run`, and TABLES, whose functions yield the titles and then the rows.
-MODULES = (detection, learning, grid, pusch, receiver, paper, defaults, soundness, speed, realtime, fit)
+MODULES = (detection, learning, grid, pusch, receiver, paper, defaults, soundness, speed, small, realtime, fit)
 TABLES = {name: table for module in MODULES for name, table in module.TABLES.items()}
 
 

@@ -1,6 +1,6 @@
 """Times one to four users from C, on a 5G stack's arrays, beside a plain equaliser and demapper.
 
-It needs a C compiler and an idle machine. The program loads the core that is installed.
+Each time is the least of several turns. It needs a C compiler and an idle machine. The program loads the core that is installed.
 """
 
 import subprocess
@@ -14,7 +14,7 @@ from store import COUNTS, SEED, read, write
 
 import l2box
 
-ANTENNAS, TURNS = 4, 15
+ANTENNAS, TURNS = 4, 40
 INT16_UNIT = 2048  # the sample that stands for 1
 DETECTORS = {"mmse": "mmse", "fast": "general:effort=fast", "normal": "general"}
 RAYLEIGH, CORRELATED = "rayleigh", "kronecker:rx=0.7:tx=0.7"
@@ -68,7 +68,7 @@ def small(run):
             llrs, seconds, instructions = time_in_c(program, files, batch)
             modulation = "QPSK" if order == 4 else f"{order}-QAM"
             links[f"{ANTENNAS}x{users}, {modulation}, {snr} dB{', correlated' * (channel == CORRELATED)}"] = {
-                name: score(llr, batch.bits) | {"slot_seconds": float(np.median(times))}
+                name: score(llr, batch.bits) | {"slot_seconds": float(times.min())}
                 for name, llr, times in zip(("yardstick", *DETECTORS), llrs, seconds, strict=True)
             }
     write("small", {"processor": processor(), "instructions": instructions, "seed": SEED, "links": links}, run.folder)

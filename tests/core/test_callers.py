@@ -88,6 +88,20 @@ def test_the_timer_times_the_detector_that_python_runs(tmp_path, monkeypatch):
     assert (llr - detector.llr(*batch[:3]).clamp(-20, 20)).abs().max() <= 0.501 / 6
 
 
+@needs_c
+def test_the_yardstick_is_an_mmse_equaliser_beside_the_core(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs/measure")
+    small = runpy.run_path(str(ROOT / "docs/measure/small.py"))
+    program, mmse = small["build_program"](tmp_path), l2box.load("mmse")
+    model = small["exported"](mmse, tmp_path / "mmse.l2box")
+    for users, samples in ((1, "bfloat16"), (4, "int16")):
+        batch = l2box.Link(4, users).draw(12 * 3276, 3 * users)
+        (plain, ours), seconds, _ = small["time_in_c"](program, [model], batch, samples, turns=2)
+        assert seconds.shape == (2, 2) and seconds.min() > 0
+        assert (ours - mmse.llr(*batch[:3]).clamp(-20, 20)).abs().mean() < 0.06
+        assert (plain - ours).abs().mean() < 0.25  # its LLRs are max-log
+
+
 @pytest.fixture(scope="module")
 def octave(folder):
     """Runs a script with these variables, and returns those that it leaves."""
