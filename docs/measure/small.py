@@ -1,6 +1,7 @@
 """Times one to four users from C, on a 5G stack's arrays, beside a plain equaliser and demapper.
 
-Each time is the least of several turns. It needs a C compiler and an idle machine. The program loads the core that is installed.
+Each time is the least of several turns. It needs a C compiler and an idle machine.
+The program loads the core that is installed.
 """
 
 import subprocess

@@ -243,12 +243,14 @@ class PooledLists {
     }
 
     // Puts each window's sums among all the levels, where the points outside it have their own weights.
+    // Those are raised until the greatest is that of the list's second leaf, if that is more.
     void add_the_untried(const Beliefs& beliefs) const {
         qam_.for_axes([&](auto planes, int a) {
             constexpr int kCount = 1 << planes, kTried = std::min(kCount, kWindow);
             constexpr Real kMostLead = kIsSingle ? 100 : 900;  // which leaves room for sums
             const Window &own = lists_[a / 2].windows[a % 2], &other = lists_[a / 2].windows[1 - a % 2];
-            const Pack factor = exp2(min(own.top + other.top + turns_[a / 2][0].plausible - unit, kMostLead));
+            const Pack top = max(own.top + other.top + turns_[a / 2][0].plausible, lists_[a / 2].leaders[1].weight);
+            const Pack factor = exp2(min(top - unit, kMostLead));
             const Pack beside = factor * other.outside, all = fma(factor, other.inside, beside), first = own.first;
             if (a % 2 == 0) unseen[a / 2] += own.outside * all + own.inside * beside;
             Pack sums[kTried], *weights = beliefs.weights + a * qam_.side;

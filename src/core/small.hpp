@@ -104,18 +104,19 @@ class Small {
     // The nats that the channel could carry beyond the bits that were sent.
     Pack spare() const { return linear_->capacity(qam_.users) - kLn2 * Real(plan_.bits); }
 
-    // Measures the best leaf, and takes the noise that it shows. Returns the lanes where that is more.
-    Mask raise_noise(NormalEquations& normal) const {
+    // Measures a leaf, as a rule the best one, and takes the noise that it shows. Returns the lanes where that is more.
+    Mask raise_noise(NormalEquations& normal, const Complex* leaf) const {
         const Pack stated = normal.noise;
         with_users(qam_.users, [&](auto users) {
-            const Pack residual = SmallLinear::measure<users>(normal, best_.symbols, best_.gradient);
+            const Pack residual = SmallLinear::measure<users>(normal, leaf, best_.gradient);
             normal.noise = shown_noise<users>(qam_, normal.antennas, stated, linear_->excess, residual);
         });
         return normal.noise > stated;
     }
 
-    // One user, with a prior: its axes are independent.
+    // One user, with a prior: its axes are independent. The noise is judged without the prior.
     void search_alone(NormalEquations& normal) const {
+        const Complex nearest{qam_.axis[0].slice(equalised->re), qam_.axis[1].slice(equalised->im)};
         for (int pass = 0; pass < 2; ++pass) {
             const Pack sharpness = 1 / normal.noise;
             qam_.for_axes([&](auto planes, int a) {
@@ -126,7 +127,7 @@ class Small {
                 if (pass == 0) axes(best_.symbols)[a] = point;
                 std::copy_n(logits, 1 << planes, beliefs_.weights + a * qam_.side);
             });
-            if (pass > 0 || !any(raise_noise(normal))) return;
+            if (pass > 0 || !any(raise_noise(normal, &nearest))) return;
         }
     }
 
@@ -134,7 +135,7 @@ class Small {
     [[gnu::noinline]] void search_one_list(NormalEquations& normal) const {
         OneList<Planes> list(normal);
         list.find_best(best_.symbols);
-        if (any(raise_noise(normal))) list.find_best(nullptr);
+        if (any(raise_noise(normal, best_.symbols))) list.find_best(nullptr);
         list.weigh(beliefs_);
     }
 
@@ -143,7 +144,7 @@ class Small {
         lists_.find_best(best_.symbols);
         const bool is_weighed = plan_.pooled_paths > 0 && weigh_and_search(normal, wanted, nodes);
         // All the lanes would walk again for the few whose noise is raised. Those can do so later, and fill a pack.
-        const Mask raised = wanted & raise_noise(normal);
+        const Mask raised = wanted & raise_noise(normal, best_.symbols);
         const bool defers = may_defer && __builtin_popcount(lanes_of(raised)) <= kLanes / 4;
         const bool walks_again = any(raised) && !defers;
         if (walks_again) {

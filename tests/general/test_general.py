@@ -108,14 +108,15 @@ def test_too_low_an_n0_costs_few_errors_without_spare_antennas(share):
 
 @pytest.mark.parametrize(("qam", "snr_db"), [(64, 25), (256, 35)])
 @pytest.mark.parametrize("gap", [0, 0.01])
-def test_llrs_stay_sound_when_two_users_nearly_share_a_channel(qam, snr_db, gap):
+@pytest.mark.parametrize(("users", "name"), [(2, "general"), (4, "general"), (4, "general:effort=fast")])
+def test_llrs_stay_sound_when_two_users_nearly_share_a_channel(qam, snr_db, gap, users, name):
     def channel(count, generator):
-        h = torch.randn(count, 16, 4, dtype=torch.complex64, generator=generator)
+        h = torch.randn(count, 16, users, dtype=torch.complex64, generator=generator)
         h[..., 1] = h[..., 0] + gap * h[..., 1]
         return h
 
-    batch = l2box.Link(16, 4, qam, channel).draw(500, snr_db)
-    ours, linear = (information(l2box.load(name, qam).llr(*batch[:3]), batch.bits) for name in ("general", "mmse"))
+    batch = l2box.Link(16, users, qam, channel).draw(500, snr_db)
+    ours, linear = (information(l2box.load(each, qam).llr(*batch[:3]), batch.bits) for each in (name, "mmse"))
     assert ours > linear - 0.03
 
 

@@ -41,8 +41,9 @@ class Mmse(Baseline):
 
     def variance(self, y: Array, h: Array, n0: Array = None, *, prior: Array = None, covariance: Array = None) -> Array:
         """Return the variance of the noise and interference in each user's estimate, (..., users). It is 1 / SINR."""
-        run = partial(Mmse.run, self, gives_variance=True)
-        return self._answer(("variance",), y, h, n0, prior, covariance, run).estimate.clip(max=SILENT_VARIANCE)
+        return self._answer(
+            ("variance",), y, h, n0, prior, covariance, partial(Mmse.run, self, gives_variance=True)
+        ).estimate.clip(max=SILENT_VARIANCE)
 
     def run(self, problem: Problem, *, soft: bool, gives_variance: bool = False) -> Detection:
         def cancelled(part: Problem) -> Detection:

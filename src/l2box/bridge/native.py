@@ -57,7 +57,6 @@ class _Batch(ctypes.Structure):
     )
 
 
-_BATCH_SIZE = ctypes.sizeof(_Batch)
 _OFFSETS = {name: getattr(_Batch, name).offset for name, *_ in _Batch._fields_}
 _ARRAYS = [struct.Struct(f"Pi{axes}n") for axes in range(5)]  # the data, type and strides of an input or output
 
@@ -121,7 +120,7 @@ class Model:
 
     def _solve(self, noise_kind: int, cancel: Any, arrays: dict[str, Tensor]) -> None:
         (channels, vectors, antennas), users = (y := arrays["y"]).shape, arrays["h"].shape[-1]
-        batch = _Batch(_BATCH_SIZE, channels, vectors, antennas, users, self.bits, 0, noise_kind)
+        batch = _Batch(ctypes.sizeof(_Batch), channels, vectors, antennas, users, self.bits, 0, noise_kind)
         for name, array in arrays.items():  # in one step each, which is far quicker than field by field
             strides = array.stride()
             _ARRAYS[len(strides)].pack_into(batch, _OFFSETS[name], array.data_ptr(), _TYPES[array.dtype], *strides)

@@ -50,11 +50,11 @@ class Layout:
         for axis, length in enumerate(shape):
             is_own = length == 1 or _varies(self.h, axis) or _varies(self.covariance, axis)
             (self.own if is_own else shared).append(axis)
-        if len(self.own) > 1 and self.y.stride(0) == 1:  # in Fortran's order, the axes merge only from last to first
+        if self.y.stride(0) == 1:  # in Fortran's order, the axes merge only from last to first
             self.own.reverse()
         self.order = self.own + shared
         self.is_in_order = self.order == sorted(self.order)
-        self.lengths = shape if self.is_in_order else [shape[axis] for axis in self.order]
+        self.lengths = [shape[axis] for axis in self.order]
         self.size = math.prod(self.lengths[: len(self.own)]), math.prod(self.lengths[len(self.own) :])
 
     def problem(self, by_layer: bool) -> Problem:

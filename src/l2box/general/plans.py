@@ -172,7 +172,7 @@ class UpToFourUsers(Plan):
     def run(self, problem: Problem, soft: bool) -> Detection:
         scene, qam, is_exact, nats = self.scene(problem), self.qam, self.is_exact, math.log(2) * self.bits
         window = constants.WINDOW if self.effort.paths or self.users == 2 else constants.FAST_WINDOW
-        window = qam.side if is_exact else min(window, qam.side)
+        window = qam.side if is_exact else window
         lists = pool(scene.normal, scene.linear, window, is_exact)
         answer = Answer.before_any_search(scene, lists.best, None)
         for search in self.rounds():  # where the channel cannot carry the bits, no search would know the truth
@@ -180,7 +180,10 @@ class UpToFourUsers(Plan):
                 scene, answer, search, (lists.lost > search.cost) & (scene.linear.capacity > nats)
             )
 
-        normal = shown_noise(scene.normal, scene.linear, answer.symbols)
+        # A lone user's nearest point ignores the prior, so a wrong prior is not taken for noise.
+        normal = shown_noise(
+            scene.normal, scene.linear, answer.symbols if self.users > 1 else qam.slice(scene.linear.equalised)
+        )
         linear = equalise(normal, scene.linear.gaussians)
         best, beliefs, unseen, _ = pool(normal, linear, window, is_exact, answer.symbols)
         if qam.side > constants.WINDOW and not is_exact:

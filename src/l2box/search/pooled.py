@@ -96,9 +96,12 @@ def _walk(normal: NormalEquations, linear: Linear, window: int, is_exact: bool) 
 
     # The last turn has seen the four points that it weighed, and those stand for the others within its variance.
     passed[-1:] = [seen + ((1.5 / 4 * on_grid[each, user, None] - 1) * (not is_exact)).clamp_min(LEAST_BELIEF).log()]
+    # One leaf that outweighs every point may be the truth. Two show that the users' points can coincide, as they do on
+    # equal columns. The points outside the window may then hide such leaves too, so they are raised to the second.
+    weight, leaders = weight.topk(2)
+    grid = grid + (weight[:, 1:] - grid.amax(1, True)).relu()
     unseen = torch.cat([grid.scatter(1, places, -EXCLUDED), *passed], 1)
     grid = grid.scatter(1, places, torch.stack([seen, *passed]).logsumexp(0)).view(-1, side, side)
-    weight, leaders = weight.topk(2)
     return (
         paths.detach().mT[each[:, None], leaders],
         weight,
