@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import l2box
+from l2box.evaluation.fingerprint import fingerprint
 
 DOCS = Path(__file__).resolve().parents[1]
 COUNTS = DOCS / "measure" / "counts"
@@ -58,7 +59,7 @@ def named(specs, qam=16):
 
 
 def changed(results, detectors):
-    """The labels whose stored curves are of other weights or options. Options that were added since do not count."""
+    """The labels whose stored curves are of other weights, options or code. Options added since do not count."""
     stored = results.settings["detectors"]
 
     def differs(entry, detector):
@@ -66,7 +67,8 @@ def changed(results, detectors):
         same_file = entry.get("checkpoint_sha256") == getattr(detector, "checkpoint_hash", None)
         shared = options.keys() & entry["options"].keys()
         same_search = options.get("search", 0) == entry["options"].get("search", 0)
-        return not (same_file and same_search and all(options[name] == entry["options"][name] for name in shared))
+        same_options = all(options[name] == entry["options"][name] for name in shared)
+        return not (same_file and same_search and same_options and entry["algorithm"] == fingerprint(detector))
 
     return {label for label, detector in detectors.items() if label in stored and differs(stored[label], detector)}
 
