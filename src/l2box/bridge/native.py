@@ -53,10 +53,10 @@ class _Batch(ctypes.Structure):
         *((name, _Output) for name in ("llr", "symbols", "estimate", "work")),
         ("cancel", ctypes.POINTER(ctypes.c_int32)),
         *((name, _Input) for name in ("eigenvalues", "eigenvectors")),
+        ("variance", _Output),
     )
 
 
-_BATCH_SIZE = ctypes.sizeof(_Batch)
 _OFFSETS = {name: getattr(_Batch, name).offset for name, *_ in _Batch._fields_}
 _ARRAYS = [struct.Struct(f"Pi{axes}n") for axes in range(5)]  # the data, type and strides of an input or output
 
@@ -102,7 +102,7 @@ class Model:
             if name == "llr":
                 arrays[name] = y.new_empty(channels, vectors, users, self.qam.bits_per_symbol, dtype=y.dtype.to_real())
             elif name != "work":
-                arrays[name] = y.new_empty(channels, vectors, users)
+                arrays[name] = (y.real if name == "variance" else y).new_empty(channels, vectors, users)
             elif any(most) or self.has_layers:
                 arrays[name] = y.new_empty((len(most), channels, vectors), dtype=torch.int32).movedim(0, -1)
         kind = _N0 if problem.covariance is None else _VARIANCES if problem.covariance.ndim == 1 else _COVARIANCE
@@ -116,11 +116,11 @@ class Model:
         else:
             self._solve(kind, None, arrays)
         work = Work(*arrays["work"].unbind(-1)) if "work" in arrays else None
-        return Detection(arrays.get("symbols", arrays.get("estimate")), arrays.get("llr"), None, work)
+        return Detection(llr=arrays.pop("llr", None), estimate=arrays.get(wanted[0]), work=work)
 
     def _solve(self, noise_kind: int, cancel: Any, arrays: dict[str, Tensor]) -> None:
         (channels, vectors, antennas), users = (y := arrays["y"]).shape, arrays["h"].shape[-1]
-        batch = _Batch(_BATCH_SIZE, channels, vectors, antennas, users, self.bits, 0, noise_kind)
+        batch = _Batch(ctypes.sizeof(_Batch), channels, vectors, antennas, users, self.bits, 0, noise_kind)
         for name, array in arrays.items():  # in one step each, which is far quicker than field by field
             strides = array.stride()
             _ARRAYS[len(strides)].pack_into(batch, _OFFSETS[name], array.data_ptr(), _TYPES[array.dtype], *strides)
@@ -133,7 +133,7 @@ class Model:
         start = ctypes.addressof(ctypes.c_char.from_buffer(memory))
         batch.status, batch.cancel = start, cancel
         _check(self.core.l2box_detect(self.pointer, ctypes.byref(batch), ctypes.c_void_p(start + count), size))
-        if memory[:count].tobytes().count(0) < count:
+        if memory[:count].tobytes() != bytes(count):
             raise Unsolved
 
 
