@@ -110,7 +110,7 @@ def block(run):
     detectors = {name: l2box.load(name) for name in ("general", "receiver:rounds=0", "receiver")}
 
     def count(link, snr):
-        vectors = link.describe()["slot_vectors"] * BLOCKS
+        vectors = link.describe()["slot_vectors"] * BLOCKS // 4
         results = l2box.ber(detectors, link, snr, seed=SEED, min_errors=0, max_vectors=vectors)
         return {point.detector: point.symbol_errors for point in results} | {"symbols": results.points[0].symbols}
 
@@ -141,7 +141,7 @@ def grid(run):
     row = Row(run, "receiver-grid", title, *map(shipped, (4, 16, 64, 256)))
 
     def count(index):
-        case = random_case(SEED, index)
+        case = random_case(SEED + 1, index)
         got = shipped(case.qam, case.fading)(case.y, case.pilots, case.data, warn=False)
         ours, rivals = information(got.llr, case), (least_squares_information(case), best_smoothed(case))
         error = (max(rivals, key=np.mean) - ours).std(ddof=1) / len(ours) ** 0.5

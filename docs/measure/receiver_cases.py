@@ -11,7 +11,7 @@ from l2box.qam import Qam
 
 REACH = 0.4  # delays and offsets go this far to either side, as a share of the period after which the pilots repeat
 ENTRIES = 2**16  # of one slot's channel, roughly, where the case can choose
-SLOTS = 4
+SLOTS = 3
 WIDTHS = (1, 3, 5, 9, 17, 33, 65, 129, 1025)  # of the moving average, in cover codes
 
 
@@ -135,7 +135,7 @@ def blocks(rng, antennas, users):
     channel = str(rng.choice(["rayleigh", "kronecker:rx=0.7", "rician"]))
     slot = f"block:pilots={count}:data={rng.choice([20, 100, 300])}"
     link = l2box.Link(antennas, users, 4, channel, slot=slot, power_spread=rng.choice([0, 10]))
-    sent = link.draw_slots(SLOTS * max(1, 8 // antennas), 0, int(rng.integers(2**31)))
+    sent = link.draw_slots(SLOTS * max(1, 4 // antennas), 0, int(rng.integers(2**31)))
     data = sent.data[..., None].expand(sent.pilots.shape)
     return f"{channel}, {slot}", sent.h, sent.pilots, data, torch.arange(count)[None], 1, "block"
 

@@ -48,8 +48,11 @@ def equalised(y: Tensor, h: Tensor, n0: Tensor, data: Tensor, qam: Qam, slack: T
     factor = torch.linalg.cholesky(h.conj() @ h.mT + torch.eye(h.shape[1]).to(h))
     inverse, matched = factor.cholesky_inverse(), h.conj() @ y[..., None]
     mean, error = inverse @ matched, inverse.diagonal(0, 1, 2).real.clamp(1e-12, 1 - 1e-9)
-    explained = (matched.mH @ mean).real.sum() - 2 * factor.diagonal(0, 1, 2).real.log().sum()
-    gaussian = explained - (y.abs().square() + n0.log()).sum()
+    unexplained = (y.abs().square().sum() - (matched.mH @ mean).real.sum()).clamp_min(1e-9)
+    # At the scale that fits best, so that a good channel is not rejected for a rough guess of the noise
+    gaussian = (
+        -y.numel() * unexplained.log() - 2 * factor.diagonal(0, 1, 2).real.log().sum() - y.shape[1] * n0.log().sum()
+    )
 
     z, variance = mean[..., 0] / (1 - error), slack * error / (1 - error)
     distance = (torch.view_as_real(z)[..., None] - qam.points(z)).square() / variance[..., None, None]

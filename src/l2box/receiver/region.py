@@ -76,8 +76,8 @@ def candidates(grid: tuple[Tensor, Tensor, Tensor], seen: Observed, numbers: Num
     few = y[:, : 2 + 2 * antennas // symbols].flatten(0, 1)
     weakest = torch.linalg.eigvalsh(scatter_of(few) / len(few))[: max(1, antennas - users)].mean().clamp(0, 1)
     # The users share what the noise leaves. With few spare antennas, the weakest directions hold their signal too.
-    smooth = smooth._replace(power=smooth.power * (1 - weakest / (1 + numbers.rank * users / antennas)))
-    statistics, n0 = learn(pairs, smooth, numbers.noise * weakest, numbers)
+    power = smooth.power * (1 - weakest / (1 + numbers.rank * users / antennas))
+    statistics, n0 = learn(pairs, smooth._replace(power=power), numbers.noise * weakest, numbers)
     yield (first := from_pilots(seen, statistics, n0, numbers))
 
     # Interference hides the users' spectra, until it is whitened.
