@@ -74,7 +74,7 @@ def neural(run):
     for name, qam, code, start in (("16-QAM", 16, "k=7464:n=13824", 7), ("QPSK", 4, "k=4584:n=6912", 2.75)):
         ours = l2box.load("receiver", qam=qam)
         for title, detector, later in ((TRUE, ours.detector, 0), (ONE, ours, 0), (SMOOTHED, ours.detector, 0.5)):
-            walk(run, "neural", f"{name}: {title}", detector, NEURAL | {"qam": qam}, code, start + later, blocks=320)
+            walk(run, "neural", f"{name}: {title}", detector, NEURAL | {"qam": qam}, code, start + later, blocks=160)
 
 
 def offsets(run):
@@ -84,7 +84,16 @@ def offsets(run):
     for name, link, code, start in cases:
         for title, more in (("No offsets", ""), ("With offsets", ":timing=1:offset=200")):
             shifted = link | {"slot": link["slot"] + more}
-            walk(run, "offsets", f"{name}: {title}", l2box.load("receiver", qam=link["qam"]), shifted, code, start)
+            walk(
+                run,
+                "offsets",
+                f"{name}: {title}",
+                shipped(link["qam"]),
+                shifted,
+                code,
+                start,
+                blocks=80 * link["users"],
+            )
 
 
 def tuned(run):
@@ -110,7 +119,7 @@ def block(run):
     detectors = {name: l2box.load(name) for name in ("general", "receiver:rounds=0", "receiver")}
 
     def count(link, snr):
-        vectors = link.describe()["slot_vectors"] * BLOCKS // 4
+        vectors = link.describe()["slot_vectors"] * BLOCKS // 8
         results = l2box.ber(detectors, link, snr, seed=SEED, min_errors=0, max_vectors=vectors)
         return {point.detector: point.symbol_errors for point in results} | {"symbols": results.points[0].symbols}
 
