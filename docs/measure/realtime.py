@@ -58,9 +58,9 @@ def time_in_python(detector, batch):
     """The LLRs, and the seconds for a vector after a first call that is not counted."""
     detector.llr(*(part[:1] for part in batch[:3]))
     calls = list(zip(*(part.split(PEER_ENTRIES // batch.h[0].numel()) for part in batch[:3]), strict=True))
-    start = time.perf_counter()
+    start = time.process_time()
     llrs = [detector.llr(*call) for call in calls]
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     return torch.cat(llrs), seconds / batch.n0.numel()
 
 
@@ -100,9 +100,10 @@ def measure(timer, more_seconds):
             rows[name] = score(llr, batch.bits) | {"seconds_per_vector": seconds}
         links[f"{antennas}x{users}, {snr} dB"] = rows
 
-    deadline = time.monotonic() + more_seconds  # the quickest get their full number of slots first
+    # The quickest get their full number of slots first.
     for needed, row, detector, batch in sorted(unfinished, key=lambda case: case[0]):
-        if time.monotonic() + needed < deadline:
+        more_seconds -= needed
+        if more_seconds > 0:
             row |= summary(time_in_c(timer, detector, batch, FOR_PERCENTILE, math.inf)[1])
     about = {"processor": processor(), "instructions": instructions, "checkpoint": ours["normal"].checkpoint_hash}
     return about | {"seed": SEED, "channels": CHANNELS, "links": links}

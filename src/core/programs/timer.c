@@ -4,7 +4,8 @@
 
    POOL holds up to 3,276 channels as complex floats: each one's h [antenna][user], and then its y [12][antenna].
    A slot picks 3,276 from them at random. The timer stops after SLOTS slots, or once they have taken SECONDS.
-   RESULT holds the pool's LLRs, times 6 as int8 [channel][12][user][bit], and then each slot's seconds as a double.
+   RESULT holds the pool's LLRs, times 6 as int8 [channel][12][user][bit], and then each slot's seconds of
+   this thread's processor time, as doubles.
    The name of the vector instructions goes to the standard error. */
 #include <l2box.h>
 #include <stdio.h>
@@ -38,7 +39,7 @@ static char* read_all(FILE* file, size_t* size) {
 
 static double now(void) {
     struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
+    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
     return (double)time.tv_sec + 1e-9 * (double)time.tv_nsec;
 }
 
