@@ -9,6 +9,7 @@ import l2box
 RUNS = Path("runs/measure")  # of the models that are trained on the way
 KRONECKER = {"channel": "kronecker:rx=0.7:tx=0.7"}
 FAST, BEST, LAYERS, SEARCH = "general:effort=fast", "general:effort=best", "general:search=0", "search:k=64"
+ALL_LAYERS = "general:search=0:shallow=0"
 TITLES = {
     "general": "`general`",
     FAST: "`fast`",
@@ -80,11 +81,6 @@ CODED = {
 }
 CODED_STEP = 0.25
 SITE = size(32, 24, **KRONECKER)
-ABLATION = {
-    "penalties": ("Penalties alone", {"learn": "penalties"}),
-    "staircase": ("`--learn all`", {}),
-    "branches": ("`--learn all --branches 4`", {"branches": 4}),
-}
 
 
 def link_title(link):
@@ -106,7 +102,7 @@ def rival(label, name, link, snr, vectors):
 def count_hard(run, cases, rivals):
     for name, (link, snr, vectors) in cases.items():
         file, drawn = f"hard-{name}", l2box.Link(**link)
-        ours = named(["general", BEST, LAYERS, SEARCH, "mmse"], link["qam"])
+        ours = named(["general", BEST, LAYERS, ALL_LAYERS, SEARCH, "mmse"], link["qam"])
         sweep(run, file, ours, drawn, snr, max_vectors=vectors, ml=True)
         if missing := [label for label in rivals if label not in labels_in(run, file)]:
             theirs = {label: rival(label, name, link, snr, vectors) for label in missing}
@@ -159,15 +155,6 @@ def own(run):
     for name, (link, snrs, vectors) in OWN.items():
         specs = [name, *twin(name), "unfolded", "general", *["64x32-16qam-oampnet"] * (name == "64x32-16qam-plus")]
         sweep(run, f"own-{name}", named(specs, link["qam"]), l2box.Link(**link), snrs, max_vectors=vectors)
-
-
-def ablation(run):
-    """Train layers with more and more learned scalars, and count their errors."""
-    usual = size(64, 64, snr=(17, 22), layers=20, learn="all", steps=1000, channels_per_step=4, validate_every=250)
-    missing = [name for name in ABLATION if name not in labels_in(run, "ablation")]
-    paths = {name: l2box.train(out=RUNS / name, resume=True, **usual | ABLATION[name][1]) for name in missing}
-    detectors = {name: l2box.load(path) for name, path in paths.items()} | named(["unfolded"])
-    sweep(run, "ablation", detectors, l2box.Link(64, 64), [18, 20], max_vectors=20_000)
 
 
 def fine_tuned(run):
@@ -244,14 +231,7 @@ def specialists_table():
         yield [f"`{name}`", f"{last[name].snr_db:g}", f"{last[name].symbols:,}", *counts]
 
 
-def ablation_table():
-    results = load("ablation")
-    yield [f"Errors in {results.points[0].bits:,} bits", "18 dB", "20 dB"]
-    for name, (title, _) in ({"unfolded": ("Untrained", {})} | ABLATION).items():
-        yield [title, *(f"{point.bit_errors:,}" for point in results.curve(name))]
-
-
-GROUPS = {group.__name__: group for group in (hard, large, orders, soft, coded, own, ablation, picture)}
+GROUPS = {group.__name__: group for group in (hard, large, orders, soft, coded, own, picture)}
 GROUPS |= {"fine-tuned": fine_tuned}
 TABLES = {
     "headline": headline_table,
@@ -260,6 +240,5 @@ TABLES = {
     "soft": soft_table,
     "coded": coded_table,
     "specialists": specialists_table,
-    "ablation": ablation_table,
     "fine-tuned": fine_tuned_table,
 }

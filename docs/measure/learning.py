@@ -3,7 +3,7 @@
 import time
 
 import torch
-from detection import HARD, LARGE, RUNS, link_title, size
+from detection import ALL_LAYERS, HARD, LARGE, RUNS, link_title, size
 from soundness import quickest
 from store import SEED, Row, load, named, read, rows, sweep, write
 
@@ -17,7 +17,7 @@ SEEDS = (0, 1, 2)
 GENTLE = {"lr": 0.05, "loss_floor": 0.003, "smoothing": 0, "staircase": False}
 SIZES, ORDERS = ((8, 8), (64, 16), (64, 64)), (4, 16, 64)
 # The links on which the default optimiser is set against a gentler one
-OPTIMISED = [size(16, 16), size(64, 32), size(32, 32, 4), size(32, 32, 64)]
+OPTIMISED = [size(32, 32, 4), size(32, 32, 64)]
 # Each is trained by the same command. For each link: the layers, the SNR at which it is counted, and the vectors.
 MODELS = {
     "ADMIN": {"detector": "admin"},
@@ -26,9 +26,8 @@ MODELS = {
     "l2-box": {},
     "l2-box, `--learn all`": {"learn": "all"},
 }
-CONTESTS = [(size(16, 16), 10, 22, 40_000), (size(64, 32), 10, 14, 20_000), (size(128, 128), 20, 20, 5000)]
+CONTESTS = [(size(16, 16), 10, 22, 40_000), (size(128, 128), 20, 20, 5000)]
 LARGE_STEP = {"channels_per_step": 2, "vectors_per_channel": 32}  # for 128 users, whose channels are slow to factorise
-ALL_LAYERS = "general:search=0:shallow=0"
 SYMBOLS = 640_000
 
 
@@ -127,14 +126,8 @@ def contest_table():
         yield [title, *(f"{count:,}" for count in rows("contest")[title].values())]
 
 
-def layers(run):
-    """All the layers of `general`, on the draws of `hard` and `large`."""
-    for name, (link, snr, vectors) in (HARD | LARGE).items():
-        sweep(run, f"hard-{name}", named([ALL_LAYERS], link["qam"]), l2box.Link(**link), snr, max_vectors=vectors)
-
-
 def layer_costs(run):
-    """Their time and multiplications beside EP's, with a channel for each vector. It needs an idle machine."""
+    """The time of all the layers of `general`, and their multiplications, beside EP's. It needs an idle machine."""
     found = {}
     for name in ("umi", "16x16", "32x32", "64x32", "kronecker-64x32"):
         link, snr, _ = HARD[name]
@@ -195,7 +188,7 @@ def compiled_table():
     yield ["One step", f"{1e3 * found['eager']:.0f} ms", f"{1e3 * found['compiled']:.0f} ms", f"{found['first']:.0f} s"]
 
 
-GROUPS = {group.__name__: group for group in (seeds, optimiser, ranges, contest, layers, compiled)}
+GROUPS = {group.__name__: group for group in (seeds, optimiser, ranges, contest, compiled)}
 GROUPS |= {"layer-costs": layer_costs}
 TABLES = {
     "seeds": seeds_table,

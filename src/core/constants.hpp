@@ -10,6 +10,7 @@ constexpr int kNoiseRounds = 6;
 constexpr int kMaxPaths = 65536;
 constexpr int kMaxPathEntries = 4194304;
 constexpr int kPooledUsers = 4;
+constexpr int kPooledPaths = 64;
 constexpr int kWindow = 4;
 constexpr int kFastWindow = 3;
 constexpr int kExactSide = 8;

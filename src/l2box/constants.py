@@ -38,6 +38,7 @@ CHANCE_DEVIATIONS = 1.5  # by which a misfit may exceed its mean: a right n0 the
 
 # The plans of `general`. Each is a choice of budget.
 POOLED_USERS = 4  # up to here each user heads a list of its own
+POOLED_PATHS = 64  # above 16-QAM, a wider search than this takes the place of the lists
 WINDOW = 4  # the levels that such a list tries on each axis, which are all those of 16-QAM
 FAST_WINDOW = 3  # the same for three or four users at the effort "fast"
 EXACT_SIDE = 8  # up to 64-QAM, the lists of two users try every level unless the effort is "fast"

@@ -10,6 +10,8 @@ import pytest
 import torch
 
 import l2box
+from l2box.evaluation.counts import information_per_bit
+from l2box.qam import Qam
 
 SIZES = [(1, 1), (3, 2), (4, 3), (9, 9), (5, 8), (16, 16), (22, 19), (40, 35), (12, 18)]
 ORDERS = [2, 4, 16, 64, 256, 1024]
@@ -140,3 +142,16 @@ def test_narrower_registers_give_the_same_answers(instructions):
 def test_the_widest_registers_are_used_unless_held_back():
     expected = {"AVX512": "avx512", "AVX2": "avx2"}.get(torch.backends.cpu.get_cpu_capability(), "baseline")
     assert l2box.bridge.native.library().l2box_instructions().decode() == expected
+
+
+@pytest.mark.parametrize(
+    ("effort", "users", "order", "snr_db"),
+    [("normal", 2, [256, 4], 16), ("normal", 3, [64, 4, 4], 10), ("best", 4, 256, 30)],
+)
+def test_a_tree_serves_where_the_lists_windows_would_lose_information(effort, users, order, snr_db):
+    batch = l2box.Link(4, users, order, "kronecker:rx=0.9:tx=0.9").draw(300, snr_db, dtype=torch.complex128)
+    core, reference = both(f"general:effort={effort}", order, (*batch[:3], None))
+    lists = l2box.load("general:effort=fast", order).llr(*batch[:3])
+    torch.testing.assert_close(core.llr, reference.llr, rtol=1e-4, atol=1e-4)
+    ours, theirs = (information_per_bit(each, batch.bits, Qam(order)) for each in (core.llr, lists))
+    assert ours > theirs + 0.015

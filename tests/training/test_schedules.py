@@ -89,3 +89,21 @@ def test_feedback_starts_late_and_then_learns(tmp_path):
     torch.testing.assert_close(same.estimate(y, h), model.estimate(y, h))
     with pytest.raises(ValueError, match="needs learn: all and by_precision and feedback"):
         Run(None, tmp_path / "b", False, {"init": tmp_path / "a/last.ckpt", "feedback": False})
+
+
+def test_a_shipped_config_does_not_force_the_penalties_rate_on_other_models(tmp_path):
+    for settings, rate in [({}, 0.4), ({"learn": "all"}, 0.02), ({"detector": "oampnet"}, 0.02)]:
+        assert Run("demo", tmp_path, False, settings).config.lr == rate
+
+
+def test_a_shared_run_starts_from_tied_layers(tmp_path):
+    rho_box, _ = Run(None, tmp_path, False, {"init": "64x16-16qam", "shared": True}).detector.penalties()
+    assert (rho_box == rho_box[0]).all()
+
+
+def test_init_keeps_the_snr_only_for_the_same_link(tmp_path):
+    same, other = (Run(None, tmp_path, False, {"init": "64x16-16qam", "antennas": each}) for each in (64, 16))
+    assert (
+        same.config.snr == [6, 13]
+        and other.config.snr == Run(None, tmp_path, False, {"antennas": 16, "users": 16}).config.snr
+    )

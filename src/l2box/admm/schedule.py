@@ -75,6 +75,11 @@ class Schedule(torch.nn.Module):
             return torch.full_like(self.untrained("rho_box"), NEUTRAL[name])
         return getattr(self, f"untrained_{name}")[..., None].double().expand(-1, -1, self.branches)
 
+    def tie_layers(self) -> None:
+        """Give every layer the mean of their offsets."""
+        for name in self.learned:
+            self.offsets[name].data[:] = self.offsets[name].mean(0)
+
     def untrained_penalties(self) -> dict[str, Any]:
         """As the options hold them: one row if all layers have the same."""
         rows = {name: self.untrained(name)[..., 0] for name in PENALTIES}

@@ -46,7 +46,9 @@ def plan_for(model: Any, effort: Effort, antennas: int, users: int) -> "Plan":
         return ManyUsers(model, effort, antennas, users)
     pooled = UpToFourUsers(model, effort, antennas, users)
     # With fewer antennas than users, a list's second user is seldom right, so any effort but the least needs a tree.
-    is_pooled = users <= constants.POOLED_USERS and (users <= antennas or not pooled.rounds())
+    # So does a window on a part of the constellation, beside a user of lower order or where time matters little.
+    needs_tree = model.qam.side > constants.WINDOW and (model.qam.mixed or effort.paths > constants.POOLED_PATHS)
+    is_pooled = users <= constants.POOLED_USERS and not (pooled.rounds() and (users > antennas or needs_tree))
     return pooled if is_pooled else FewUsers(model, effort, antennas, users)
 
 

@@ -1,6 +1,7 @@
 """What unfolded layers have learned, by layer."""
 
 import math
+from collections.abc import Mapping
 from itertools import cycle
 from typing import Any
 
@@ -44,7 +45,8 @@ def schedule(models: Any, path: File | None = None, *, overwrite: bool = False) 
         planes = max(values.shape[1] for values in scalars.values())
         for plane, (colour, marker) in zip(range(planes), styles, strict=False):
             style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 2.5, "linewidth": 1}
-            handles.append(Line2D([], [], label=f"{label}, q = {plane + 1}".removeprefix(", "), **style))
+            text = label if label and planes == 1 else f"{label}, q = {plane + 1}".removeprefix(", ")
+            handles.append(Line2D([], [], label=text, **style))
             for name in (name for name, values in scalars.items() if plane < values.shape[1]):
                 values, untrained = scalars[name][:, plane], own.untrained(name).cpu()[:, plane, 0]
                 layers = range(1, len(values) + 1)
@@ -63,6 +65,7 @@ def schedule(models: Any, path: File | None = None, *, overwrite: bool = False) 
         figures.add_grid(axes)
     columns = across * (3 if max(len(str(each.get_label())) for each in handles) <= SHORT_LABEL else 1)
     rows = math.ceil(len(handles) / columns)
-    figure.set_size_inches(COLUMN_INCHES * across, PANEL_INCHES * down + ROW_INCHES * (rows + 2))
-    figures.legend(figure, handles, loc="outside upper center", ncols=columns, fontsize=8, frameon=False)
+    figure.set_size_inches(COLUMN_INCHES * min(across, 2), PANEL_INCHES * down + ROW_INCHES * (rows + 2))
+    written = [str(each.get_label()) for each in handles if isinstance(models, Mapping)]
+    figures.legend(figure, handles, written, loc="outside upper center", ncols=columns, fontsize=8, frameon=False)
     return figures.save_figure(figure, path, overwrite)

@@ -45,6 +45,8 @@ class Config(RunSettings):
         name = parse_spec(self.detector)[0]
         if (self.shared or self.smoothing) and name not in ("unfolded", *UNROLLED, CUSTOM):
             raise ValueError(f"shared and smoothing are for a schedule of penalties, and {name} has none")
+        if self.shared and self.feedback:
+            raise ValueError("feedback gives each layer its own scalars, so it excludes shared")
         defaults = FOR_PENALTIES if name in UNROLLED or (name, self.learn) == ("unfolded", "penalties") else FOR_OTHERS
         for setting, value in (defaults | {"validation_channels": self._enough_channels()}).items():
             setattr(self, setting, value if getattr(self, setting) is None else getattr(self, setting))

@@ -20,7 +20,7 @@ from l2box.general.building import layers_of, schedule_of
 from l2box.general.model import STAGES, General
 from l2box.link.seeds import generator_for, seeded
 from l2box.problem import Detection, Problem
-from l2box.training.config import FOR_OTHERS, FOR_PENALTIES, Config
+from l2box.training.config import FOR_OTHERS, Config
 from l2box.training.data import Example, Examples
 from l2box.training.losses import bit_loss, layer_loss
 from l2box.training.scores import Scores
@@ -130,8 +130,8 @@ class DetectorModule(LightningModule):
         # The starting point has been validated by now, so the best checkpoint is never worse than it.
         if self.global_step == 0 and isinstance(layers := layers_of(self.detector), Unfolded):
             leave_untrained_point(layers, self.config)
-        for each in self._offsets() if self.config.shared and self.global_step == 0 else ():
-            each.data[:] = each.mean(0)
+        if self.global_step == 0 and self.config.shared and (schedule := schedule_of(self.detector)):
+            schedule.tie_layers()
 
     def train_dataloader(self) -> DataLoader[Example]:
         return _loader(_Steps(self.examples, range(self.first_step, self.config.steps), self.global_rank))
@@ -204,8 +204,8 @@ class DetectorModule(LightningModule):
 
     def _peak_rate(self, name: str) -> float:
         lr = float(self.config.lr or 0)
-        if lr == FOR_PENALTIES["lr"] and schedule_of(self.detector) and "schedule." not in name:
-            lr = FOR_OTHERS["lr"]  # the penalties' default would be far too high for a stage, or a variant's own
+        if getattr(layers_of(self.detector), "learn", None) == "penalties" and "schedule." not in name:
+            lr = min(lr, FOR_OTHERS["lr"])  # the penalties' rate is far too high for a stage, or a variant's own
         if name.startswith("gate.") and isinstance(self.detector, General):
             return GATE_RATE * lr
         return lr * next((scale for part, scale in RATE_SCALES.items() if part in name), 1)

@@ -16,7 +16,7 @@ from l2box.files import migrations
 from l2box.files.atomic import File, check_output
 from l2box.files.checkpoints import BEST, LAST, Checkpoint, read_checkpoint
 from l2box.files.yaml_text import write_yaml
-from l2box.general.building import layers_of
+from l2box.general.building import layers_of, schedule_of
 from l2box.link.seeds import seeded
 from l2box.training.config import BUILT_IN, FOR_PENALTIES, Config, merge, read_config
 from l2box.training.data import Examples
@@ -90,6 +90,8 @@ class Run:
             self._continue_from(saved)
         elif self.config.init is not None:
             start_from(read_checkpoint(self.config.init), self.detector, self.examples)
+            if self.config.shared and (schedule := schedule_of(self.detector)):
+                schedule.tie_layers()  # or the starting point, which may stay the best, would not be shared
 
     def execute(self, progress: bool, callbacks: Sequence[Any] = (), logger: Any = None) -> Path:
         if self.step < self.config.steps:
@@ -167,6 +169,9 @@ class Run:
 def _given(config: Source, settings: dict[str, Any]) -> Layers:
     """The config, if there is one, and then the settings. Only those may hold code, so a dict's moves there."""
     layers = [] if config is None else [read_config(config)]
+    # Where a config states the defaults for the penalties alone, they give way to those of whatever is learned.
+    if layers and FOR_PENALTIES.items() <= layers[0].items() and layers[0].get("learn") == "penalties":
+        layers = [{name: value for name, value in layers[0].items() if name not in FOR_PENALTIES}]
     for name in ("detector", "loss"):
         if isinstance(config, Mapping) and name in config:
             settings = {name: layers[0].pop(name)} | settings

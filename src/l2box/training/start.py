@@ -28,6 +28,7 @@ from l2box.training.data import Examples
 BRANCH_NOISE = 0.4
 UPPER_OFFSET = 2.0
 SPHERE_OFFSET = -1.5
+LINK = ("antennas", "users", "channel")
 HOLDS = (0.0, 1.0, 2.0, 4.0, 8.0)  # logarithms of the factors that are tried
 
 
@@ -54,6 +55,8 @@ def inherited(saved: Checkpoint, settings: dict[str, Any]) -> dict[str, Any]:
         own["detector"] = format_spec(saved.kind, options)
     dropped = ["trainer", "freeze", "init", "loss", "validation_seed"]
     dropped += CHANNEL_SETTINGS if "channel" in settings else ()
+    if isinstance(own.get("snr"), list) and any(settings.get(name, own.get(name)) != own.get(name) for name in LINK):
+        dropped += ["snr", "validation_channels"]  # they suited another link
     if saved.kind != "receiver":
         require_same_order(Qam(own["qam"]), Qam(settings.get("qam", own["qam"])))
     elif "qam" in settings:  # a receiver serves any order, and is now meant for this one
