@@ -83,7 +83,7 @@ def sweep(run, name, detectors, link, snr_db, **options):
     if path.exists():
         old = l2box.Results.load(path)
         stale = changed(old, detectors) | {label for label, each in detectors.items() if run.repeats(each)}
-        if stale:
+        if stale or not detectors.keys() <= old.settings["detectors"].keys():
             stale |= {"ml-estimate"} if options.get("ml") else set()
             kept = {label: entry for label, entry in old.settings["detectors"].items() if label not in stale}
             points = [point for point in old if point.detector in kept]
