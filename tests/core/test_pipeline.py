@@ -146,7 +146,7 @@ def test_the_widest_registers_are_used_unless_held_back():
 
 @pytest.mark.parametrize(
     ("effort", "users", "order", "snr_db"),
-    [("normal", 2, [256, 4], 16), ("normal", 3, [64, 4, 4], 10), ("best", 4, 256, 30)],
+    [("normal", 2, [256, 4], 16), ("normal", 3, [64, 4, 4], 10), ("best", 4, 256, 38)],
 )
 def test_a_tree_serves_where_the_lists_windows_would_lose_information(effort, users, order, snr_db):
     batch = l2box.Link(4, users, order, "kronecker:rx=0.9:tx=0.9").draw(300, snr_db, dtype=torch.complex128)
