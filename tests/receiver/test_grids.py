@@ -7,6 +7,7 @@ import torch
 import l2box
 from l2box.evaluation.counts import information_per_bit
 from l2box.qam import Qam
+from l2box.receiver.allocations import alike
 
 LEVELS = np.array([-3, -1, 1, 3]) / 10**0.5
 
@@ -173,3 +174,14 @@ def test_symbols_that_do_not_fit_are_warned_of(rng, fault):
     with pytest.warns(UserWarning, match=fault):
         got = receive(torch.tensor(y), pilots, data, fading="block" if "block" in fault else "slot")
     assert not got.users.fits.all()
+
+
+@pytest.mark.parametrize(("scale", "db"), [(23170, r"\+90"), (4096, r"\+75"), (0.001, "-57")])
+def test_pilots_on_an_absurd_scale_are_refused(scale, db):
+    pilots, data = uplink()
+    with pytest.raises(ValueError, match=f"user 0 are {db} dB .* scale"):
+        receive(pilots, scale * pilots, data)
+
+
+def test_equal_columns_are_found_at_any_scale():
+    assert next(alike(1e9 * torch.tensor([[2, 1, 2]]))).tolist() == [0, 2]

@@ -66,5 +66,5 @@ def alike(columns: Tensor) -> Iterator[Tensor]:
     """The indices of each set of equal columns that are not zero. Transcendental weights give each set its own key."""
     keys = (torch.linspace(0, 1, len(columns), dtype=torch.float64).exp().to(columns.device) @ columns.double()).abs()
     while keys.any():
-        yield (own := (keys > keys.max() - 1e-10).nonzero()[:, 0])
+        yield (own := (keys >= keys.max() * (1 - 1e-12)).nonzero()[:, 0])
         keys[own] = 0

@@ -14,6 +14,7 @@ from l2box.receiver.allocations import BLOCK, by_block
 
 MAX_USERS = 128  # in one resource block, since they share one regression
 EMPTY = 0.4  # places with less than this share of the power around them hold no data
+MAX_BOOST = 30  # dB either way. A pilot that takes the power of 128 silent places has 21.
 DEPENDENT = 1e-6  # an eigenvalue of the pilots' correlation matrix that is zero but for rounding in single precision
 
 
@@ -80,13 +81,20 @@ def _leading_shape(y: Tensor, pilots: Tensor) -> tuple[int, ...]:
 
 
 def _check_pilots(pilots: Tensor) -> None:
-    """Refuse pilots from which not even a constant channel could be found."""
+    """Refuse pilots from which not even a constant channel could be found, or whose scale cannot be meant."""
     columns = pilots.detach().flatten(-3, -2)
     columns = widest(columns[..., (columns != 0).any(-1).reshape(-1, columns.shape[-2]).any(0), :])
     norms = torch.linalg.vector_norm(columns, dim=-2, keepdim=True)
     if not norms.all():
         *slot, _, user = (norms == 0).nonzero()[0].tolist()
         raise ValueError(f"user {user} has no pilot{_in_slot(slot)}: its column of pilots is all zero")
+    boost = 20 * norms.log10() - 10 * (columns != 0).sum(-2, keepdim=True).log10()
+    if (absurd := boost.abs() > MAX_BOOST).any():
+        *slot, _, user = absurd.nonzero()[0].tolist()
+        raise ValueError(
+            f"the pilots of user {user}{_in_slot(slot)} are {boost[absurd][0]:+.0f} dB from the data's power: check "
+            "their scale. It must be that of unit-energy data, whatever the scale of y"
+        )
     correlation = (columns / norms).mH @ (columns / norms)
     if (alike := correlation.abs().triu(1) > 1 - DEPENDENT).any():
         *slot, first, second = alike.nonzero()[0].tolist()
