@@ -185,3 +185,28 @@ def test_pilots_on_an_absurd_scale_are_refused(scale, db):
 
 def test_equal_columns_are_found_at_any_scale():
     assert next(alike(1e9 * torch.tensor([[2, 1, 2]]))).tolist() == [0, 2]
+
+
+@pytest.mark.parametrize("is_masked", [False, True])
+@pytest.mark.parametrize(("subcarriers", "comb"), [(64, np.s_[::8]), (50, np.s_[3::4]), (72, np.s_[::16]), (26, np.s_[:24])])
+def test_blocks_between_and_just_beyond_the_pilots_are_received(rng, subcarriers, comb, is_masked):
+    pilots = np.zeros((14, subcarriers, 1))
+    pilots[2::3, comb] = 1
+    y, sent = transmit(rng, channel(rng, pilots.shape, spread=0.001), pilots, pilots == 0)
+    assert errors(receive(y, pilots, pilots[..., 0] == 0 if is_masked else None), sent) == 0
+
+
+@pytest.mark.parametrize("users", [0, slice(None)])
+def test_data_that_no_pilot_reaches_is_warned_of(rng, users):
+    pilots, data = uplink({"prbs": 2}, ports=[0])
+    data[:, 36:] = True
+    y, _ = transmit(rng, channel(rng, data.shape, spread=0), pilots, data)
+    with pytest.warns(UserWarning, match="168 places of data, first on subcarrier 36"):
+        receive(y, pilots, data[..., users], warn=False)
+    assert receive(y, pilots, data[..., users], fading="block").symbols[:, 36:].all()
+
+
+def test_each_allocation_has_its_own_empty_comb(rng):
+    pilots, data = uplink({"prbs": 2}, {"first_prb": 2, "prbs": 2, "groups_without_data": 1}, ports=[0])
+    y, sent = transmit(rng, channel(rng, data.shape), pilots, data)
+    assert errors(receive(y, pilots), sent) == 0

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool1d, pad
 
 BLOCK = 12  # subcarriers
 # Choices of budget
@@ -32,6 +32,20 @@ def regions(has_pilot: Tensor, data: Tensor, antennas: int) -> Iterator[Region]:
 def by_block(mask: Tensor) -> Tensor:
     """(resource blocks, users) where a mask of (symbols, subcarriers, users) is true anywhere."""
     return pad(mask.amax(0), (0, 0, 0, -mask.shape[1] % BLOCK)).unflatten(0, (-1, BLOCK)).any(1)
+
+
+def widened(present: Tensor, has_pilot: Tensor) -> Tensor:
+    """`by_block(has_pilot)`, with the blocks that are too narrow to be sure of holding one of a user's pilots."""
+    wider, subcarriers = present.clone(), has_pilot.amax(0).T
+    if subcarriers.shape[1] % BLOCK and not present[-1].any():
+        wider[-1] = present[-2]
+    for user, own in enumerate(subcarriers):
+        gaps = own.nonzero()[:, 0].diff().float()
+        # The widest quarter of the gaps may lie between allocations.
+        spacing = int(gaps.quantile(0.75, interpolation="lower")) if len(gaps) else 1
+        is_far = max_pool1d(own[None].float(), 2 * spacing - 1, 1, spacing - 1) == 0
+        wider[:, user] |= ~by_block(is_far[..., None])[:, 0]
+    return wider
 
 
 def _runs(present: Tensor) -> Iterator[tuple[int, int, list[int]]]:

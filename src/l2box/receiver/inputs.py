@@ -1,6 +1,7 @@
 """Check a caller's grid and pilots, and bring them into one shape."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 from l2box import checks
 from l2box.detector import Array
 from l2box.detector.tensors import as_tensor, complex_type, require_finite, widest, without_repeats
-from l2box.receiver.allocations import BLOCK, by_block
+from l2box.receiver.allocations import BLOCK, alike, by_block, widened
 
 MAX_USERS = 128  # in one resource block, since they share one regression
 EMPTY = 0.4  # places with less than this share of the power around them hold no data
@@ -53,15 +54,33 @@ def data_mask(y: Tensor, has_pilot: Tensor, given: Tensor | None, fading: str) -
     """(symbols, subcarriers, U) where each user sends data in one slot."""
     present = by_block(has_pilot) | (fading == "block")
     checks.integer("the number of users in one resource block", int(present.sum(1).max()), 1, MAX_USERS)
-    present = present.repeat_interleave(BLOCK, 0)[: y.shape[1]]
+    if given is not None and given.ndim == 3:
+        return given
+    present = (present if present.all() else widened(present, has_pilot)).repeat_interleave(BLOCK, 0)[: y.shape[1]]
     if given is not None:
-        return given if given.ndim == 3 else given[..., None] & present
+        return given[..., None] & present
     taken, power = has_pilot.any(2), torch.view_as_real(y).double().square().sum((2, 3))
-    free = ~taken & present.any(1)
-    beside = free & taken.any(1, keepdim=True)
-    # The places beside the pilots may be empty, as an unused comb is.
-    is_empty = power[beside].mean() < EMPTY * power[taken].mean().minimum(power[free].mean())
-    return (free & ~(beside & is_empty))[..., None] & present
+    free = ~taken
+    # The places beside the pilots may be empty, as an unused comb is. Each allocation has its own choice.
+    for band in alike(present.T):
+        own, known = power[:, band], taken[:, band]
+        beside = ~known & known.any(1, keepdim=True)
+        if own[beside].mean() < EMPTY * own[known].mean().minimum(own[~known].mean()):
+            free[:, band] &= ~beside
+    return free[..., None] & present
+
+
+def warn_of_lost(mask: Tensor, received: Tensor, given: Tensor | None) -> None:
+    """Of data that `data_mask` or the caller has marked, and for which no pilot gives a channel."""
+    lost = (mask & ~received).amax(2)
+    if given is not None and given.ndim == 2:
+        lost |= given & ~mask.amax(2)
+    if lost.any():
+        warnings.warn(
+            f"{lost.sum()} places of data, first on subcarrier {lost.any(0).nonzero()[0, 0]}, cannot be received, "
+            "since their user has no pilot near them: check the mask data and the pilots",
+            stacklevel=1,
+        )
 
 
 def _leading_shape(y: Tensor, pilots: Tensor) -> tuple[int, ...]:

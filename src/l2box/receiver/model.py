@@ -17,7 +17,7 @@ from l2box.receiver.allocations import regions
 from l2box.receiver.covariance import scatter_of
 from l2box.receiver.estimation import Estimate, Observed, from_decisions, tiled
 from l2box.receiver.hearing import faults, findings, users_of
-from l2box.receiver.inputs import Grid, checked_grid, data_mask
+from l2box.receiver.inputs import Grid, checked_grid, data_mask, warn_of_lost
 from l2box.receiver.learned import DECODED, Numbers, untrained
 from l2box.receiver.region import detect, receive, relative_error, whitened
 from l2box.receiver.spectra import NEGLIGIBLE
@@ -67,6 +67,7 @@ class Receiver(torch.nn.Module):
 
     name = title = "receiver"
     revision = 2  # as a detector's
+    _is_probe = False  # whether it only checks another receiver's fading
 
     def __init__(self, detector: Detector, *, rounds: int | None = None, fading: str | None = None) -> None:
         super().__init__()
@@ -140,8 +141,8 @@ class Receiver(torch.nn.Module):
             pilots: (..., symbols, subcarriers, users), on the scale of unit-energy data, and 0 where a user sends
                 none. Its leading axes broadcast.
             data: (symbols, subcarriers) true where data is sent, or (symbols, subcarriers, users) for each user. By
-                default, wherever no user has a pilot. Without a mask for each user, a user is absent from the
-                resource blocks in which it has no pilot.
+                default, wherever no user has a pilot. Unless there is a mask for each user or the fading is "block",
+                a user is absent from the resource blocks that its pilots do not reach.
             n0: the least that the noise's variance can be, for all slots or for each. The noise's covariance is
                 estimated in any case, with any interference.
             decode: takes LLRs, shaped as the result's, and returns the decoder's posterior LLRs of the same bits.
@@ -188,7 +189,9 @@ class Receiver(torch.nn.Module):
             found.llr.mul_(belief)
         users = users_of(sums.movedim(2, 0))
         if places != shape:  # a channel that varies would pass for noise
-            free = self.varied(fading="slot", rounds=0)(*grid[:4], warn=False).users
+            probe = self.varied(fading="slot", rounds=0)
+            probe._is_probe = True
+            free = probe(*grid[:4], warn=False).users
             users = users._replace(fits=users.fits & (free.snr < users.snr + 3))
         for fault in faults(users) if warn else ():
             warnings.warn(fault, stacklevel=1)  # how many frames of torch lie above depends on the hooks
@@ -200,10 +203,12 @@ class Receiver(torch.nn.Module):
         for slot, (y, pilots) in enumerate(zip(grid.y, grid.pilots, strict=True)):
             mask = data_mask(y, pilots.bool(), grid.data, self.fading)
             y, pilots, mask = (each.reshape(*places, -1) for each in (y, pilots, mask))
+            received_for = torch.zeros_like(mask)
             for region in regions(pilots.bool(), mask, y.shape[2]) if varies else [(slice(None),) * 3]:
                 own = y[region[:2]], pilots[region], mask[region]
                 vectors, known, data = (tiled(each).movedim(3, 0).contiguous() for each in own)
                 power = (known * known.conj()).real
+                received_for[region] = own[2] & (power.amax((1, 2, 3)) > 0)
                 is_used = (power + data).sum(0).sign()
                 used = (vectors * is_used).flatten(1).to(torch.cdouble)
                 received = scatter_of(used.T) / is_used.sum()
@@ -215,6 +220,8 @@ class Receiver(torch.nn.Module):
                     vectors * (1 / scale), known, data.to(power), power, (received / scale**2).to(y), floor, qam, varies
                 )
                 yield Part((slot, *region), (own[0] * (1 / scale), *own[1:]), seen, scale)
+            if varies and not self._is_probe:
+                warn_of_lost(mask, received_for, grid.data)
 
     def _empty(self, grid: Grid, places: tuple[int, ...]) -> Reception:
         y, (slots, *_, antennas), users = grid.y, grid.y.shape, grid.pilots.shape[3]
