@@ -210,3 +210,20 @@ def test_each_allocation_has_its_own_empty_comb(rng):
     pilots, data = uplink({"prbs": 2}, {"first_prb": 2, "prbs": 2, "groups_without_data": 1}, ports=[0])
     y, sent = transmit(rng, channel(rng, data.shape), pilots, data)
     assert errors(receive(y, pilots), sent) == 0
+
+
+@pytest.mark.parametrize(
+    ("sent", "told", "options"),
+    [(0, 1, {}), (1, 0, {}), (1, 0, {"type": 2}), (4, 0, {"length": 2, "dmrs": [2, 3, 10, 11]})],
+)
+def test_a_wrong_port_is_named(rng, sent, told, options):
+    pilots, data = uplink(ports=[sent], **options)
+    y, _ = transmit(rng, channel(rng, data.shape, delay=0.01), pilots, data)
+    with pytest.warns(UserWarning, match="port"):
+        assert not receive(y, uplink(ports=[told], **options)[0], data).users.fits.any()
+
+
+def test_pilots_on_every_subcarrier_leave_no_delay_in_doubt(rng):
+    pilots, data = wifi(rng)
+    y, _ = transmit(rng, channel(rng, pilots.shape, delay=0.5), pilots, data)
+    assert receive(y, pilots).users.fits.all()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,13 +15,14 @@ SAMPLE = 256  # vectors of a region: a choice of budget
 SURE = 10  # the nats that count as proof. By chance, a likelihood ratio passes them once in 22,000 times.
 STRAYS = 0.2, 0.01  # the shares of symbols that lie off the constellation, where it does not fit and where it does
 LEVEL = 1.6  # the dB by which the data may differ from what the pilots imply: about half of the least boost
+EDGE = 0.85  # of the delay that the pilots resolve. The rest leaves a wrong port 1.25 µs of true delay at 30 kHz.
 
 
 class Users(NamedTuple):
     """Each field is (..., users)."""
 
     heard: Any  # whether the user's pilots are in y
-    fits: Any  # whether it is heard, and its data have the level and the constellation that were assumed
+    fits: Any  # whether it is heard, its data have the assumed level and constellation, and its port is in no doubt
     snr: Any  # in dB, after linear detection, with the estimate's error counted as noise
     delay: Any  # the mean d, in turns: the channel goes as exp(-2j pi d subcarrier)
     offset: Any  # the mean f, in turns: the channel goes as exp(2j pi f symbol)
@@ -61,7 +63,7 @@ def equalised(y: Tensor, h: Tensor, n0: Tensor, data: Tensor, qam: Qam, slack: T
 
 
 @torch.no_grad()
-def findings(pilots: Tensor, before: Equalised, after: Equalised, h: Tensor) -> Tensor:
+def findings(pilots: Tensor, before: Equalised, after: Equalised, h: Tensor, comb: Tensor) -> Tensor:
     """(9, users) for `users_of`, which add up over the regions. The last are the log-odds that a user sends at all.
 
     Args:
@@ -69,6 +71,7 @@ def findings(pilots: Tensor, before: Equalised, after: Equalised, h: Tensor) -> 
             has used, and the samples that it had.
         before: under the pilots' estimate.
         after: under the last estimate, whose channel is `h`.
+        comb: from `comb_of`.
     """
     pairs = (h[:, :, 1::6], h[:, :, :-1:6]), (h[:, :-1, ::6], h[:, 1:, ::6])
     turning = [torch.linalg.vecdot(*pair).flatten(0, 2).sum(0) for pair in pairs]
@@ -79,7 +82,17 @@ def findings(pilots: Tensor, before: Equalised, after: Equalised, h: Tensor) -> 
     # Data of another kind count against a user by at most one nat a symbol, since its pilots may be right.
     presence, expected = proof + before.discrete.maximum(-before.symbols) - SURE, before.symbols - before.error
     sends = odds + after.discrete.relu()
-    return torch.stack([presence, after.misfit, after.symbols, after.error, before.power, expected, *turning, sends])
+    # Another port's cover code reads as a shift to the very edge, and turns the symbols onto other points.
+    delay, offset = (each.angle().abs() / math.pi for each in turning)
+    misfit = after.misfit.masked_fill((comb * delay).maximum(offset) > EDGE, math.inf)
+    return torch.stack([presence, misfit, after.symbols, after.error, before.power, expected, *turning, sends])
+
+
+def comb_of(pilot_power: Tensor, data: Tensor) -> Tensor:
+    """(users,) the n such that delays 1/n turn apart look alike, or 0 where every subcarrier of data has a pilot."""
+    known, sent = (each.amax(2).flatten(1).bool().cpu().numpy() for each in (pilot_power, data))
+    lags = (np.arange(known.shape[1]) - known.argmax(1)[:, None]) * known
+    return torch.as_tensor(np.gcd.reduce(lags, 1) * (sent > known).any(1), device=data.device)
 
 
 def users_of(sums: Tensor) -> Users:
@@ -105,7 +118,8 @@ def faults(users: Users) -> Iterator[str]:
         ),
         (
             users.heard & ~users.fits & ~is_off,
-            "the symbols do not fit. Likely causes are another order or waveform (DFT-spread OFDM), a phase that jumps "
+            "the symbols do not fit, or the delay or offset is at the edge of what the pilots resolve, which a wrong "
+            "DMRS port causes. Other likely causes are another order or waveform (DFT-spread OFDM), a phase that jumps "
             "between symbols (TS 38.211 section 5.4), hops stacked in one grid, a wrong mask, a channel that varies "
             "under fading='block' or faster than the pilots resolve, and interference that misses the pilots",
         ),

@@ -16,7 +16,7 @@ from l2box.qam import Qam
 from l2box.receiver.allocations import regions
 from l2box.receiver.covariance import scatter_of
 from l2box.receiver.estimation import Estimate, Observed, from_decisions, tiled
-from l2box.receiver.hearing import faults, findings, users_of
+from l2box.receiver.hearing import comb_of, faults, findings, users_of
 from l2box.receiver.inputs import Grid, checked_grid, data_mask, warn_of_lost
 from l2box.receiver.learned import DECODED, Numbers, untrained
 from l2box.receiver.region import detect, receive, relative_error, whitened
@@ -169,7 +169,8 @@ class Receiver(torch.nn.Module):
         sums = grid.y.new_zeros(len(grid.y), grid.pilots.shape[3], 9, dtype=torch.cdouble)
         for part in self._parts(grid, places):
             estimate, llr, heard = receive(part.grid, part.seen, self.detector, numbers, self.rounds)
-            sums[part.place[::3]] += findings(*heard, _store(found, part, estimate, llr, llr)).T
+            h = _store(found, part, estimate, llr, llr)
+            sums[part.place[::3]] += findings(*heard, h, comb_of(part.seen.pilot_power, part.seen.data)).T
             kept += [(part, estimate)] * (passes > 1)
 
         for _ in range(passes - 1):
