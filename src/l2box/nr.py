@@ -32,6 +32,8 @@ def pusch(allocations: Iterable[Mapping[str, Any]], *, slot: int, prbs: int) -> 
     ((14, 3276, 2), 864)
     """
     slot, prbs = checks.integer("slot", slot, 0, 639), checks.integer("prbs", prbs, 1, MAX_PRBS)
+    if isinstance(allocations, Mapping):
+        raise ValueError("pusch needs a list of allocations: write [allocation] for one")
     layers = []
     for number, allocation in enumerate(allocations):
         try:
@@ -40,7 +42,7 @@ def pusch(allocations: Iterable[Mapping[str, Any]], *, slot: int, prbs: int) -> 
         except (TypeError, ValueError) as error:
             raise ValueError(f"allocation {number}: {error}") from error
     if not layers:
-        raise ValueError("pusch needs a list of allocations, with at least one port")
+        raise ValueError("pusch needs a list of at least one allocation")
     pilots, data = zip(*layers, strict=True)
     return torch.stack(pilots, -1), torch.stack(data, -1)
 
@@ -67,10 +69,13 @@ def _layers(
     reserved = checks.integer("groups_without_data", groups_without_data, 1, count)
     identity = 2 * checks.integer("scrambling_id", scrambling_id, 0, 2**16 - 1)
     offset = identity + checks.integer("n_scid", n_scid, 0, 1)
-    own = [checks.integer("a symbol", each, 0, SYMBOLS - 1) for each in symbols]
-    known = sorted({checks.integer("a symbol in dmrs", each, 0) for each in dmrs})
+    hint = "range(start, start + length)"
+    own = [checks.integer("a symbol", each, 0, SYMBOLS - 1) for each in _listed("symbols", symbols, hint)]
+    if own != list(range(own[0], own[-1] + 1)):
+        raise ValueError(f"symbols must list consecutive symbols, as {hint} does, got {own}")
+    known = sorted({checks.integer("a symbol in dmrs", each, 0) for each in _listed("dmrs", dmrs, "[2, 11]")})
     whole = [first + step for first in known[::length] for step in range(length)]
-    if not known or known != whole or not set(known) <= set(own):
+    if known != whole or not set(known) <= set(own):
         raise ValueError(f"dmrs must list each of its symbols that carries DMRS, in runs of {length}, got {known}")
 
     groups = cdm_groups(count, band.stop)
@@ -83,7 +88,7 @@ def _layers(
     sequence = torch.view_as_complex(signs.unflatten(1, (-1, 2))) * (reserved / 2) ** 0.5
 
     layers = []
-    for port in ports:
+    for port in _listed("ports", ports, "[0]"):
         in_time, rest = divmod(checks.integer("a port", port, 0, 2 * count * length - 1), 2 * count)
         is_own = groups == checks.integer(
             f"the CDM group of port {port}, one without data,", rest // 2, 0, reserved - 1
@@ -93,6 +98,12 @@ def _layers(
         pilots[known, band] = (code * sequence[:, is_own.cumsum(0) - 1])[:, band]
         layers.append((pilots, data))
     return layers
+
+
+def _listed(name: str, values: Any, example: str) -> list[Any]:
+    if not np.iterable(values) or not (listed := list(values)):
+        raise ValueError(f"{name} must list one or more numbers, such as {example}, got {values!r}")
+    return listed
 
 
 def _gold(seeds: np.ndarray, length: int) -> Tensor:

@@ -70,7 +70,11 @@ def test_a_cell_has_a_layer_for_each_port_and_is_ready_for_the_receiver():
         ({"length": 2}, r"in runs of 2, got \[2, 11\]"),
         ({"symbols": range(4, 14)}, "dmrs must list"),
         ({"dmrs": []}, "dmrs must list"),
-        ({"dmrs": 2}, "allocation 1"),
+        ({"dmrs": 2}, r"allocation 1: dmrs must list .* \[2, 11\], got 2"),
+        ({"ports": 0}, "ports must list"),
+        ({"ports": []}, "ports must list"),
+        ({"symbols": 14}, "symbols must list"),
+        ({"symbols": [2, 12], "dmrs": [2]}, r"consecutive symbols, as range\(start, start \+ length\)"),
         ({"port": 1}, "unexpected keyword argument 'port'"),
         ({"scrambling_id": None}, "scrambling_id must be a whole number"),
     ],
@@ -78,3 +82,8 @@ def test_a_cell_has_a_layer_for_each_port_and_is_ready_for_the_receiver():
 def test_a_mistake_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         nr.pusch([ONE, ONE | changes], slot=0, prbs=4)
+
+
+def test_one_allocation_needs_its_list():
+    with pytest.raises(ValueError, match=r"write \[allocation\]"):
+        nr.pusch(ONE, slot=0, prbs=4)
