@@ -227,3 +227,9 @@ def test_pilots_on_every_subcarrier_leave_no_delay_in_doubt(rng):
     pilots, data = wifi(rng)
     y, _ = transmit(rng, channel(rng, pilots.shape, delay=0.5), pilots, data)
     assert receive(y, pilots).users.fits.all()
+
+
+def test_users_who_take_turns_on_one_antenna(rng):
+    pilots, data = uplink({"symbols": range(7), "dmrs": [2]}, {"symbols": range(7, 14), "dmrs": [9]}, ports=[0])
+    y, sent = transmit(rng, np.exp(2j * np.pi * rng.random((6, 1, 1, 1, 2))), pilots, data)
+    assert errors(receive(y, pilots, data), sent) == 0

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from l2box.receiver.allocations import BLOCK, WINDOW, alike, parts
 from l2box.receiver.covariance import scatter_of
@@ -40,6 +41,7 @@ class Pairs(NamedTuple):
     lag: Tensor  # (patterns x places x places,) an index into the grid of lags
     in_time: Tensor  # the lags of that grid
     in_frequency: Tensor
+    duration: Tensor  # (users,) the longest lag in time between each user's own pilots
 
     def terms(self, correlations: Tensor, power: Tensor | float) -> Tensor:
         """Each user's term of C, shaped as `products`."""
@@ -87,7 +89,10 @@ def pairs_of(y: Tensor, pilots: Tensor, data: Tensor, varies: bool) -> Pairs:
         (varies * (place[:, None] - place)).unique(return_inverse=True) for place in (chosen[row], subcarrier)
     )
     lag = (time * len(in_frequency) + frequency).flatten().repeat(len(rows))
-    return Pairs(torch.stack([*map(scatter_of, rows)]), count[..., None], products, lag, in_time, in_frequency)
+    symbol, is_own = varies * chosen[row], pilots.any(1)
+    duration = ((symbol * is_own).amax(1) - symbol.where(is_own, symbols).amin(1)).relu()
+    sample = torch.stack([*map(scatter_of, rows)])
+    return Pairs(sample, count[..., None], products, lag, in_time, in_frequency, duration)
 
 
 def search(pairs: Pairs, symbols: int, numbers: Numbers) -> Statistics:
@@ -97,11 +102,12 @@ def search(pairs: Pairs, symbols: int, numbers: Numbers) -> Statistics:
     """
     slots, users = parts(symbols, SLOT), len(pairs.products)
     turns, interpolation = circle(slots, pairs.lag.device)
-    aperture = torch.stack([pairs.in_time[-1:], pairs.in_frequency[-1:]])
-    is_spread = int(3 * aperture[0] > symbols)
-    prior = -SLOPE * torch.stack([turns.abs() * (1 if is_spread else SLOW * slots), (-turns).maximum(EARLY * turns)])
+    aperture = torch.stack([pairs.duration, pairs.in_frequency[-1].expand(users)], 1)[..., None]
+    # Each user's rows of the priors: in time for pilots that are close together or spread, and then in frequency
+    rows = pad((3 * pairs.duration[:, None] > symbols).long(), (0, 1), value=2)
+    prior = -SLOPE * torch.stack([turns.abs() * (SLOW * slots), turns.abs(), (-turns).maximum(EARLY * turns)])[rows]
 
-    correlations = correlation(prior.softmax(1)).expand(users, -1, -1)
+    correlations = correlation(prior.softmax(2))
     terms = pairs.terms(correlations, 1) * pairs.summed
     matrices = torch.broadcast_tensors(pairs.sample, terms, terms.sum(0))
     matched, own, everyone = pairs.traces(torch.stack(matrices), correlations)
@@ -114,7 +120,7 @@ def search(pairs: Pairs, symbols: int, numbers: Numbers) -> Statistics:
     apart = (turns - turns[(prior + evidence).argmax(2, keepdim=True)] + 0.5) % 1 - 0.5
     belief = (prior + numbers.sharpness * evidence - (4 * apart * aperture) ** 2).softmax(2)
 
-    density = (numbers.density[[is_spread, 2], None].log() @ interpolation)[:, 0].exp()
+    density = (numbers.density[rows, None].log() @ interpolation)[:, :, 0].exp()
     # One search in a hundred is taken to have failed, as it does beside a far stronger user.
     first = shares(torch.fft.irfft((torch.fft.rfft(belief) + 0.01) * torch.fft.rfft(density)).relu())
     return Statistics(first, first, (belief * ownership).sum(2, True).prod(1, True) / users + NEGLIGIBLE)
