@@ -233,3 +233,11 @@ def test_users_who_take_turns_on_one_antenna(rng):
     pilots, data = uplink({"symbols": range(7), "dmrs": [2]}, {"symbols": range(7, 14), "dmrs": [9]}, ports=[0])
     y, sent = transmit(rng, np.exp(2j * np.pi * rng.random((6, 1, 1, 1, 2))), pilots, data)
     assert errors(receive(y, pilots, data), sent) == 0
+
+
+def test_a_hop_to_the_adjacent_blocks(rng):
+    hops = {"symbols": range(7), "dmrs": [2]}, {"first_prb": 2, "symbols": range(7, 14), "dmrs": [9]}
+    pilots, data = uplink(*({"prbs": 2} | hop for hop in hops), ports=[0])
+    y, sent = transmit(rng, gaussian(rng, 4, 1, 1, 4, 2), pilots, data)
+    got = receive(y, pilots.sum(2, keepdims=True), data.any(2, keepdims=True))
+    assert errors(got, sent.sum(2, keepdims=True)) == 0

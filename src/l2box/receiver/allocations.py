@@ -19,7 +19,7 @@ Region = tuple[slice, slice, Any]  # an index of the symbols, the subcarriers an
 
 def regions(has_pilot: Tensor, data: Tensor, antennas: int) -> Iterator[Region]:
     """For masks of (symbols, subcarriers, users). A region without any pilot is left out."""
-    for start, end, users in _runs(by_block(has_pilot | data)):
+    for start, end, users in _runs(has_pilot | data):
         index = users if len(users) < data.shape[2] else slice(None)
         most = max(LEAST_BLOCKS, ENTRIES // (len(data) * BLOCK * antennas * len(users)))
         for band in _pieces(start, end, most, BLOCK):
@@ -48,20 +48,23 @@ def widened(present: Tensor, has_pilot: Tensor) -> Tensor:
     return wider
 
 
-def _runs(present: Tensor) -> Iterator[tuple[int, int, list[int]]]:
+def _runs(sends: Tensor) -> Iterator[tuple[int, int, list[int]]]:
     """The first and the end of each run of resource blocks, and its users.
 
     A run goes on while its allocations overlap, so that a user's channel is smoothed across the edge of another's.
-    It ends before it would have over twice the users of its emptiest block.
+    It ends before it would have over twice the users of its emptiest block, and where a user hops to other symbols.
     """
-    start, fewest, users = 0, 0, set[int]()
-    for end, block in enumerate(pad(present, (0, 0, 0, 1)).tolist()):
-        own = {user for user, sends in enumerate(block) if sends}
-        fewest = min(fewest, len(own))
-        if not own & users or len(own | users) > 2 * fewest:
+    sends = pad(sends, (0, 0, 0, BLOCK + -sends.shape[1] % BLOCK)).unflatten(1, (-1, BLOCK)).amax(2)
+    firsts, ends = sends.byte().argmax(0), sends.cumsum(0).argmax(0) + sends.amax(0)
+    start, fewest, users = 0, 0, dict[int, range]()
+    for end, block in enumerate(zip(firsts.tolist(), ends.tolist(), strict=True)):
+        own = {user: symbols for user, symbols in enumerate(map(range, *block)) if symbols}
+        fewest, shared = min(fewest, len(own)), own.keys() & users
+        hops = any(own[user][0] not in users[user] and users[user][0] not in own[user] for user in shared)
+        if hops or not shared or len(own | users) > 2 * fewest:
             if users:
                 yield start, end, sorted(users)
-            start, fewest, users = end, len(own), set()
+            start, fewest, users = end, len(own), {}
         users |= own
 
 
