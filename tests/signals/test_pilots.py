@@ -3,6 +3,7 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 from array_files import gaussian, transmit
 
 import l2box
@@ -156,3 +157,18 @@ def test_a_mask_or_a_fading_that_is_wrong_is_named(detect):
     ):
         with pytest.raises(ValueError, match=message):
             detect(GRID | extra)
+
+
+@pytest.mark.parametrize("subcarriers", [12, 48])
+@pytest.mark.parametrize("step", [1, 2])
+def test_tracking_pilots_do_not_transpose_a_grid_of_12_symbols(detect, subcarriers, step):
+    pilots = np.zeros((subcarriers, 12, 1))
+    pilots[::2, [2, 9]] = pilots[0, ::step] = 1
+    sent = l2box.load("mmse").qam.slice(torch.tensor(gaussian(subcarriers, 12, 1))).numpy() * (pilots == 0)
+    arrays = {"y": (pilots + sent) * H[:4, 0] + 0.01 * gaussian(subcarriers, 12, 4), "pilots": pilots, "sent": sent}
+    if step == 2:
+        with pytest.raises(ValueError, match="add the variable first_axis"):
+            detect(arrays)
+        arrays["first_axis"] = "subcarriers"
+    detected = detect(arrays)
+    assert detected.symbol_errors == 0 and f"12 symbols and {subcarriers} subcarriers" in detected.summary

@@ -21,6 +21,7 @@ from l2box.receiver import Receiver, Users
 
 PILOTS, RECEIVED_PILOTS = ("pilots", "pilot"), ("y_pilot", "y_pilots")
 SUBCARRIERS, SYMBOLS = 12, 14  # of a resource block
+CLEAR = 1.3  # a ratio just below that of type 2 DMRS on three symbols: a third of one axis, and a quarter of the other
 SHAPES_HELP = (
     "Save y as (..., symbols, subcarriers, antennas), and pilots as (..., symbols, subcarriers, users) with zeros "
     "where none is sent. Or, for one channel, save y_pilot as (..., P, antennas), pilots as (..., P, users) and y as "
@@ -181,28 +182,49 @@ def _with_prefix(y: np.ndarray, pilots: np.ndarray, y_pilot: np.ndarray) -> Grid
 
 
 def _as_grid(file: ArrayFile, y_name: str, y: np.ndarray, pilots: np.ndarray) -> Grid:
-    """With the variables `data` and `fading`, if the file has them. One subcarrier is taken to have one channel."""
+    """With the variables `data`, `fading` and `first_axis`, if the file has them. One subcarrier has one channel."""
     grid = (
         Grid(y, pilots, None, "slot") if y.ndim > 2 else Grid(y[:, None], pilots[:, None], None, "block", is_list=True)
     )
     symbols, subcarriers = grid.y.shape[-3:-1]
-    fading = "block" if subcarriers == 1 else "slot"
-    for name in file.beside(y_name, ["fading"])[:1]:
-        fading = np.asarray(file.load(name)).tobytes().replace(b"\0", b"").decode("latin1").strip().lower()
-        if fading not in ("slot", "block"):
-            raise ValueError(f"{file.title(name)} must be the text slot or block")
+    fading = _stated(file, y_name, "fading", ("slot", "block")) or ("block" if subcarriers == 1 else "slot")
     data = None
     for name in file.beside(y_name, ["data"])[:1]:
         data = file.load(name)
         if subcarriers == 1 and data.size == symbols:
             data = data.reshape(-1, 1)
-    # 5G Toolbox has the subcarriers first. Where 12 could be either, the pilots show which: they lie on few symbols.
-    has_pilot = grid.pilots != 0
-    is_swapped = subcarriers != SUBCARRIERS or has_pilot.any((-3, -1)).mean() < has_pilot.any((-2, -1)).mean()
-    if symbols % SUBCARRIERS == 0 and 1 < subcarriers <= SYMBOLS and is_swapped:
+    first = _stated(file, y_name, "first_axis", ("symbols", "subcarriers")) or _first_axis(grid.pilots != 0)
+    if first == "subcarriers" and not grid.is_list:
         swapped = y.swapaxes(-3, -2), pilots.swapaxes(-3, -2), None if data is None else data.swapaxes(0, 1)
         return Grid(*swapped, fading, is_swapped=True)
     return replace(grid, data=data, fading=fading)
+
+
+def _stated(file: ArrayFile, y_name: str, variable: str, choices: tuple[str, str]) -> str | None:
+    for name in file.beside(y_name, [variable])[:1]:
+        text = np.asarray(file.load(name)).tobytes().replace(b"\0", b"").decode("latin1").strip().lower()
+        if text not in choices:
+            raise ValueError(f"{file.title(name)} must be the text {' or '.join(choices)}")
+        return text
+    return None
+
+
+def _first_axis(has_pilot: np.ndarray) -> str:
+    """5G Toolbox has the subcarriers first. Where 12 could be either, the pilots show which: they lie on few symbols."""
+    rows, columns = has_pilot.shape[-3:-1]
+    if rows % SUBCARRIERS or not 1 < columns <= SYMBOLS:
+        return "symbols"
+    if columns != SUBCARRIERS:
+        return "subcarriers"
+    counts = has_pilot.sum(-2), has_pilot.sum(-3)
+    # The share of lines with more of a user's pilots than the emptiest, which may hold tracking pilots
+    first, second = ((each > each.min(-2, keepdims=True)).mean() or 1 for each in counts)
+    if max(first, second) < CLEAR * min(first, second) or all(each.all() for each in counts):
+        raise ValueError(
+            f"the pilots do not show whether this {rows}x{columns} grid has its symbols or its subcarriers first: "
+            "add the variable first_axis, with the text symbols or subcarriers"
+        )
+    return "symbols" if first < second else "subcarriers"
 
 
 def _account(grid: Grid) -> str:
