@@ -241,3 +241,13 @@ def test_a_hop_to_the_adjacent_blocks(rng):
     y, sent = transmit(rng, gaussian(rng, 4, 1, 1, 4, 2), pilots, data)
     got = receive(y, pilots.sum(2, keepdims=True), data.any(2, keepdims=True))
     assert errors(got, sent.sum(2, keepdims=True)) == 0
+
+
+@pytest.mark.parametrize("scale", [1e22, 1e-25])
+def test_the_delay_has_no_units_and_a_user_without_data_has_no_snr(rng, scale):
+    pilots, data = uplink(prbs=2)
+    data[..., 1] = False
+    y, _ = transmit(rng, channel(rng, data.shape, delay=0.05), pilots, data)
+    users = receive((scale * y).astype(np.complex64), pilots, data).users
+    np.testing.assert_allclose(users.delay, 0.05, atol=0.005)
+    assert np.isnan(users.snr).tolist() == [False, True]

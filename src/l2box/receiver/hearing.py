@@ -23,7 +23,7 @@ class Users(NamedTuple):
 
     heard: Any  # whether the user's pilots are in y
     fits: Any  # whether it is heard, its data have the assumed level and constellation, and its port is in no doubt
-    snr: Any  # in dB, after linear detection, with the estimate's error counted as noise
+    snr: Any  # in dB, after linear detection, with the estimate's error counted as noise. It is NaN without data.
     delay: Any  # the mean d, in turns: the channel goes as exp(-2j pi d subcarrier)
     offset: Any  # the mean f, in turns: the channel goes as exp(2j pi f symbol)
     level: Any  # in dB, of its data over what its pilots imply. It is 0 unless it is surely off.
@@ -101,7 +101,7 @@ def users_of(sums: Tensor) -> Users:
     # Its variance comes from the sample, and from the pilots' estimate, whose SNR is about the odds of presence.
     heard = presence > 0
     is_off = heard & ((level.abs() - LEVEL) * (1 / expected + 2 / presence).rsqrt() > 8)
-    snr = 10 * (count / error - 1).log10().nan_to_num(0)
+    snr = 10 * (count / error - 1).log10()
     delay, offset = sums[6:8].angle() / math.tau
     return Users(heard, heard & (misfit < SURE) & ~is_off, snr, delay, offset, level * is_off)
 

@@ -169,7 +169,7 @@ class Receiver(torch.nn.Module):
         sums = grid.y.new_zeros(len(grid.y), grid.pilots.shape[3], 9, dtype=torch.cdouble)
         for part in self._parts(grid, places):
             estimate, llr, heard = receive(part.grid, part.seen, self.detector, numbers, self.rounds)
-            h = _store(found, part, estimate, llr, llr)
+            h = _store(found, part, estimate, llr, llr) * (1 / part.scale)
             sums[part.place[::3]] += findings(*heard, h, comb_of(part.seen.pilot_power, part.seen.data)).T
             kept += [(part, estimate)] * (passes > 1)
 
@@ -193,7 +193,7 @@ class Receiver(torch.nn.Module):
             probe = self.varied(fading="slot", rounds=0)
             probe._is_probe = True
             free = probe(*grid[:4], warn=False).users
-            users = users._replace(fits=users.fits & (free.snr < users.snr + 3))
+            users = users._replace(fits=users.fits & ~(free.snr > users.snr + 3))
         for fault in faults(users) if warn else ():
             warnings.warn(fault, stacklevel=1)  # how many frames of torch lie above depends on the hooks
         reception: Reception = each_part(found._replace(h=found.h.mT, users=users), for_caller)
