@@ -251,3 +251,10 @@ def test_the_delay_has_no_units_and_a_user_without_data_has_no_snr(rng, scale):
     users = receive((scale * y).astype(np.complex64), pilots, data).users
     np.testing.assert_allclose(users.delay, 0.05, atol=0.005)
     assert np.isnan(users.snr).tolist() == [False, True]
+
+
+def test_a_user_30_db_below_another_is_heard(rng):
+    pilots, data = uplink()
+    h = np.stack([channel(rng, data.shape, delay=0.004, spread=0) * [30, 1] for _ in range(8)])
+    y, _ = transmit(rng, h, pilots, data, 0.003)
+    assert receive(y, pilots, data).users.heard.all()

@@ -81,6 +81,9 @@ def findings(pilots: Tensor, before: Equalised, after: Equalised, h: Tensor, com
     proof = samples * (odds.relu() / samples).log1p() - SURE * used**2 / samples
     # Data of another kind count against a user by at most one nat a symbol, since its pilots may be right.
     presence, expected = proof + before.discrete.maximum(-before.symbols) - SURE, before.symbols - before.error
+    # Beside a far stronger user, the pilots may owe more than they can prove. Data that end plainly on the constellation,
+    # by over one nat a symbol, prove it too. But rounds can lock on blindly, so the pilots' estimate must agree.
+    presence = presence.maximum(before.discrete.minimum(after.discrete - after.symbols) - SURE)
     sends = odds + after.discrete.relu()
     # Another port's cover code reads as a shift to the very edge, and turns the symbols onto other points.
     delay, offset = (each.angle().abs() / math.pi for each in turning)
