@@ -188,7 +188,9 @@ def test_equal_columns_are_found_at_any_scale():
 
 
 @pytest.mark.parametrize("is_masked", [False, True])
-@pytest.mark.parametrize(("subcarriers", "comb"), [(64, np.s_[::8]), (50, np.s_[3::4]), (72, np.s_[::16]), (26, np.s_[:24])])
+@pytest.mark.parametrize(
+    ("subcarriers", "comb"), [(64, np.s_[::8]), (50, np.s_[3::4]), (72, np.s_[::16]), (26, np.s_[:24])]
+)
 def test_blocks_between_and_just_beyond_the_pilots_are_received(rng, subcarriers, comb, is_masked):
     pilots = np.zeros((14, subcarriers, 1))
     pilots[2::3, comb] = 1

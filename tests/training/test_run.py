@@ -289,5 +289,7 @@ def test_a_run_is_one_entry_in_tensorboard(run):
 def test_the_schedules_figure_shows_every_learned_scalar(run):
     detector = l2box.load(run / "last.ckpt")
     panels = {axes.get_ylabel(): axes for axes in l2box.plots.schedule(detector).axes}
-    assert list(panels) == [r"$\rho_{1,q}$", r"$\rho_{2,q}$", *list(detector.schedule.offsets)[2:]] and len(panels) == 12
+    assert (
+        list(panels) == [r"$\rho_{1,q}$", r"$\rho_{2,q}$", *list(detector.schedule.offsets)[2:]] and len(panels) == 12
+    )
     assert panels["carry"].lines[0].get_ydata().tolist() == detector.schedule.offsets["carry"][:, 0, 0].tolist()
