@@ -78,12 +78,14 @@ def findings(pilots: Tensor, before: Equalised, after: Equalised, h: Tensor, com
     # The noise and the spectra were fitted to these very pilots. So the odds grow only with the logarithm of the SNR,
     # and each degree of freedom owes proof for the share of the samples that is used up.
     odds, used, samples = pilots[0], pilots[1], pilots[2] + 1
-    proof = samples * (odds.relu() / samples).log1p() - SURE * used**2 / samples
+    gain = samples * (odds.relu() / samples).log1p()
+    proof = gain - SURE * used**2 / samples
     # Data of another kind count against a user by at most one nat a symbol, since its pilots may be right.
     presence, expected = proof + before.discrete.maximum(-before.symbols) - SURE, before.symbols - before.error
-    # Beside a far stronger user, the pilots may owe more than they can prove. Data that end plainly on the constellation,
-    # by over one nat a symbol, prove it too. But rounds can lock on blindly, so the pilots' estimate must agree.
-    presence = presence.maximum(before.discrete.minimum(after.discrete - after.symbols) - SURE)
+    # Beside a far stronger user, that debt is too high. Where the data end on the constellation by over a nat a symbol,
+    # Akaike's one nat for each degree of freedom will do. Rounds can lock on blindly, so `before` must agree.
+    borne_out = before.discrete.minimum(after.discrete - after.symbols)
+    presence = presence.maximum(borne_out.minimum(gain - used) - SURE)
     sends = odds + after.discrete.relu()
     # Another port's cover code reads as a shift to the very edge, and turns the symbols onto other points.
     delay, offset = (each.angle().abs() / math.pi for each in turning)
