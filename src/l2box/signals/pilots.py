@@ -210,7 +210,7 @@ def _stated(file: ArrayFile, y_name: str, variable: str, choices: tuple[str, str
 
 
 def _first_axis(has_pilot: np.ndarray) -> str:
-    """5G Toolbox has the subcarriers first. Where 12 could be either, the pilots show which: they lie on few symbols."""
+    """5G Toolbox has the subcarriers first. Where 12 could be either, the pilots lie on few of the symbols."""
     rows, columns = has_pilot.shape[-3:-1]
     if rows % SUBCARRIERS or not 1 < columns <= SYMBOLS:
         return "symbols"
