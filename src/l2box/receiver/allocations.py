@@ -19,7 +19,9 @@ Region = tuple[slice, slice, Any]  # an index of the symbols, the subcarriers an
 
 def regions(has_pilot: Tensor, data: Tensor, antennas: int) -> Iterator[Region]:
     """For masks of (symbols, subcarriers, users). A region without any pilot is left out."""
-    for start, end, users in _runs(has_pilot | data):
+    # A pilot under another user's data tells little. Then longer runs, which reach clear ones, are worth their cost.
+    growth = 4 if (has_pilot.amax(2) & data.amax(2)).any() else 2
+    for start, end, users in _runs(has_pilot | data, growth):
         index = users if len(users) < data.shape[2] else slice(None)
         most = max(LEAST_BLOCKS, ENTRIES // (len(data) * BLOCK * antennas * len(users)))
         for band in _pieces(start, end, most, BLOCK):
@@ -48,11 +50,11 @@ def widened(present: Tensor, has_pilot: Tensor) -> Tensor:
     return wider
 
 
-def _runs(sends: Tensor) -> Iterator[tuple[int, int, list[int]]]:
+def _runs(sends: Tensor, growth: int) -> Iterator[tuple[int, int, list[int]]]:
     """The first and the end of each run of resource blocks, and its users.
 
     A run goes on while its allocations overlap, so that a user's channel is smoothed across the edge of another's.
-    It ends before it would have over twice the users of its emptiest block, and where a user hops to other symbols.
+    It ends before it would have over `growth` times the users of its emptiest block, and where a user hops.
     """
     sends = pad(sends, (0, 0, 0, BLOCK + -sends.shape[1] % BLOCK)).unflatten(1, (-1, BLOCK)).amax(2)
     firsts, ends = sends.byte().argmax(0), sends.cumsum(0).argmax(0) + sends.amax(0)
@@ -61,7 +63,7 @@ def _runs(sends: Tensor) -> Iterator[tuple[int, int, list[int]]]:
         own = {user: symbols for user, symbols in enumerate(map(range, *block)) if symbols}
         fewest, shared = min(fewest, len(own)), own.keys() & users
         hops = any(own[user][0] not in users[user] and users[user][0] not in own[user] for user in shared)
-        if hops or not shared or len(own | users) > 2 * fewest:
+        if hops or not shared or len(own | users) > growth * fewest:
             if users:
                 yield start, end, sorted(users)
             start, fewest, users = end, len(own), {}
