@@ -257,6 +257,15 @@ def test_the_delay_has_no_units_and_a_user_without_data_has_no_snr(rng, scale):
 
 def test_a_user_30_db_below_another_is_heard(rng):
     pilots, data = uplink()
-    h = np.stack([channel(rng, data.shape, delay=0.004, spread=0) * [30, 1] for _ in range(8)])
+    h = np.stack([channel(rng, data.shape, delay=0.004, spread=0) * [30, 1] for _ in range(32)])
     y, _ = transmit(rng, h, pilots, data, 0.003)
     assert receive(y, pilots, data).users.heard.all()
+
+
+def test_data_on_the_constellation_do_not_vouch_for_wrong_pilots(rng):
+    """On a flat channel, a wrong sequence turns each subcarrier by a multiple of 90 degrees."""
+    told, data = uplink(prbs=8, ports=[0], dmrs=[2])
+    pilots = np.stack([uplink(prbs=8, ports=[0], dmrs=[2], scrambling_id=100 + slot)[0] for slot in range(16)])
+    sent = rng.choice([-1, 1], (*pilots.shape, 2)) @ [1, 1j] / 2**0.5 * data
+    y = (pilots + sent) * gaussian(rng, 16, 1, 1, 4) + 0.03 * gaussian(rng, 16, 14, 96, 4)
+    assert not l2box.load("receiver", 4, detector="mmse")(y, told, data, warn=False).users.heard.any()

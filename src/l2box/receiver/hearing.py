@@ -15,6 +15,7 @@ SAMPLE = 256  # vectors of a region: a choice of budget
 SURE = 10  # the nats that count as proof. By chance, a likelihood ratio passes them once in 22,000 times.
 STRAYS = 0.2, 0.01  # the shares of symbols that lie off the constellation, where it does not fit and where it does
 LEVEL = 1.6  # the dB by which the data may differ from what the pilots imply: about half of the least boost
+SMOOTH = 0.8  # a correlation over six subcarriers. A right angle in one of three pairs leaves 0.75.
 EDGE = 0.85  # of the delay that the pilots resolve. The rest leaves a wrong port 1.25 µs of true delay at 30 kHz.
 
 
@@ -82,10 +83,12 @@ def findings(pilots: Tensor, before: Equalised, after: Equalised, h: Tensor, com
     proof = gain - SURE * used**2 / samples
     # Data of another kind count against a user by at most one nat a symbol, since its pilots may be right.
     presence, expected = proof + before.discrete.maximum(-before.symbols) - SURE, before.symbols - before.error
-    # Beside a far stronger user, that debt is too high. Where the data end on the constellation by over a nat a symbol,
-    # Akaike's one nat for each degree of freedom will do. Rounds can lock on blindly, so `before` must agree.
-    borne_out = before.discrete.minimum(after.discrete - after.symbols)
-    presence = presence.maximum(borne_out.minimum(gain - used) - SURE)
+    # Beside a far stronger user, that debt is too high. It is waived where the data end on the constellation by over a
+    # nat a symbol. Wrong pilots can bring that about too, but only with a channel that jumps by right angles.
+    lower, upper = (each.movedim(2, 0).flatten(1) for each in (h[:, 0, :-6], h[:, 0, 6:]))
+    is_smooth = torch.linalg.vecdot(lower, upper).abs() > SMOOTH * lower.norm(dim=1) * upper.norm(dim=1)
+    borne_out = before.discrete.minimum(after.discrete - after.symbols).minimum(gain) - SURE
+    presence = presence.maximum(borne_out).where(is_smooth, presence)
     sends = odds + after.discrete.relu()
     # Another port's cover code reads as a shift to the very edge, and turns the symbols onto other points.
     delay, offset = (each.angle().abs() / math.pi for each in turning)
