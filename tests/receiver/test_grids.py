@@ -7,6 +7,7 @@ import torch
 import l2box
 from l2box.evaluation.counts import information_per_bit
 from l2box.qam import Qam
+from l2box.receiver.allocations import alike
 
 LEVELS = np.array([-3, -1, 1, 3]) / 10**0.5
 
@@ -173,3 +174,98 @@ def test_symbols_that_do_not_fit_are_warned_of(rng, fault):
     with pytest.warns(UserWarning, match=fault):
         got = receive(torch.tensor(y), pilots, data, fading="block" if "block" in fault else "slot")
     assert not got.users.fits.all()
+
+
+@pytest.mark.parametrize(("scale", "db"), [(23170, r"\+90"), (4096, r"\+75"), (0.001, "-57")])
+def test_pilots_on_an_absurd_scale_are_refused(scale, db):
+    pilots, data = uplink()
+    with pytest.raises(ValueError, match=f"user 0 are {db} dB .* scale"):
+        receive(pilots, scale * pilots, data)
+
+
+def test_equal_columns_are_found_at_any_scale():
+    assert next(alike(1e9 * torch.tensor([[2, 1, 2]]))).tolist() == [0, 2]
+
+
+@pytest.mark.parametrize("is_masked", [False, True])
+@pytest.mark.parametrize(
+    ("subcarriers", "comb"), [(64, np.s_[::8]), (50, np.s_[3::4]), (72, np.s_[::16]), (26, np.s_[:24])]
+)
+def test_blocks_between_and_just_beyond_the_pilots_are_received(rng, subcarriers, comb, is_masked):
+    pilots = np.zeros((14, subcarriers, 1))
+    pilots[2::3, comb] = 1
+    y, sent = transmit(rng, channel(rng, pilots.shape, spread=0.001), pilots, pilots == 0)
+    assert errors(receive(y, pilots, pilots[..., 0] == 0 if is_masked else None), sent) == 0
+
+
+@pytest.mark.parametrize("users", [0, slice(None)])
+def test_data_that_no_pilot_reaches_is_warned_of(rng, users):
+    pilots, data = uplink({"prbs": 2}, ports=[0])
+    data[:, 36:] = True
+    y, _ = transmit(rng, channel(rng, data.shape, spread=0), pilots, data)
+    with pytest.warns(UserWarning, match="168 places of data, first on subcarrier 36"):
+        receive(y, pilots, data[..., users], warn=False)
+    assert receive(y, pilots, data[..., users], fading="block").symbols[:, 36:].all()
+
+
+def test_each_allocation_has_its_own_empty_comb(rng):
+    pilots, data = uplink({"prbs": 2}, {"first_prb": 2, "prbs": 2, "groups_without_data": 1}, ports=[0])
+    y, sent = transmit(rng, channel(rng, data.shape), pilots, data)
+    assert errors(receive(y, pilots), sent) == 0
+
+
+@pytest.mark.parametrize(
+    ("sent", "told", "options"),
+    [(0, 1, {}), (1, 0, {}), (1, 0, {"type": 2}), (4, 0, {"length": 2, "dmrs": [2, 3, 10, 11]})],
+)
+def test_a_wrong_port_is_named(rng, sent, told, options):
+    pilots, data = uplink(ports=[sent], **options)
+    y, _ = transmit(rng, channel(rng, data.shape, delay=0.01), pilots, data)
+    with pytest.warns(UserWarning, match="port"):
+        assert not receive(y, uplink(ports=[told], **options)[0], data).users.fits.any()
+
+
+def test_pilots_on_every_subcarrier_leave_no_delay_in_doubt(rng):
+    pilots, data = wifi(rng)
+    y, _ = transmit(rng, channel(rng, pilots.shape, delay=0.5), pilots, data)
+    assert receive(y, pilots).users.fits.all()
+
+
+def test_users_who_take_turns_on_one_antenna(rng):
+    pilots, data = uplink({"symbols": range(7), "dmrs": [2]}, {"symbols": range(7, 14), "dmrs": [9]}, ports=[0])
+    y, sent = transmit(rng, np.exp(2j * np.pi * rng.random((6, 1, 1, 1, 2))), pilots, data)
+    assert errors(receive(y, pilots, data), sent) == 0
+
+
+def test_a_hop_to_the_adjacent_blocks(rng):
+    hops = {"symbols": range(7), "dmrs": [2]}, {"first_prb": 2, "symbols": range(7, 14), "dmrs": [9]}
+    pilots, data = uplink(*({"prbs": 2} | hop for hop in hops), ports=[0])
+    y, sent = transmit(rng, gaussian(rng, 4, 1, 1, 4, 2), pilots, data)
+    got = receive(y, pilots.sum(2, keepdims=True), data.any(2, keepdims=True))
+    assert errors(got, sent.sum(2, keepdims=True)) == 0
+
+
+@pytest.mark.parametrize("scale", [1e22, 1e-25])
+def test_the_delay_has_no_units_and_a_user_without_data_has_no_snr(rng, scale):
+    pilots, data = uplink(prbs=2)
+    data[..., 1] = False
+    y, _ = transmit(rng, channel(rng, data.shape, delay=0.05), pilots, data)
+    users = receive((scale * y).astype(np.complex64), pilots, data).users
+    np.testing.assert_allclose(users.delay, 0.05, atol=0.005)
+    assert np.isnan(users.snr).tolist() == [False, True]
+
+
+def test_a_user_30_db_below_another_is_heard(rng):
+    pilots, data = uplink()
+    h = np.stack([channel(rng, data.shape, delay=0.004, spread=0) * [30, 1] for _ in range(32)])
+    y, _ = transmit(rng, h, pilots, data, 0.003)
+    assert receive(y, pilots, data).users.heard.all()
+
+
+def test_data_on_the_constellation_do_not_vouch_for_wrong_pilots(rng):
+    """On a flat channel, a wrong sequence turns each subcarrier by a multiple of 90 degrees."""
+    told, data = uplink(prbs=8, ports=[0], dmrs=[2])
+    pilots = np.stack([uplink(prbs=8, ports=[0], dmrs=[2], scrambling_id=100 + slot)[0] for slot in range(16)])
+    sent = rng.choice([-1, 1], (*pilots.shape, 2)) @ [1, 1j] / 2**0.5 * data
+    y = (pilots + sent) * gaussian(rng, 16, 1, 1, 4) + 0.03 * gaussian(rng, 16, 14, 96, 4)
+    assert not l2box.load("receiver", 4, detector="mmse")(y, told, data, warn=False).users.heard.any()

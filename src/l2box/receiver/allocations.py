@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool1d, pad
 
 BLOCK = 12  # subcarriers
 # Choices of budget
@@ -19,7 +19,9 @@ Region = tuple[slice, slice, Any]  # an index of the symbols, the subcarriers an
 
 def regions(has_pilot: Tensor, data: Tensor, antennas: int) -> Iterator[Region]:
     """For masks of (symbols, subcarriers, users). A region without any pilot is left out."""
-    for start, end, users in _runs(by_block(has_pilot | data)):
+    # A pilot under another user's data tells little. Then longer runs, which reach clear ones, are worth their cost.
+    growth = 4 if (has_pilot.amax(2) & data.amax(2)).any() else 2
+    for start, end, users in _runs(has_pilot | data, growth):
         index = users if len(users) < data.shape[2] else slice(None)
         most = max(LEAST_BLOCKS, ENTRIES // (len(data) * BLOCK * antennas * len(users)))
         for band in _pieces(start, end, most, BLOCK):
@@ -34,20 +36,37 @@ def by_block(mask: Tensor) -> Tensor:
     return pad(mask.amax(0), (0, 0, 0, -mask.shape[1] % BLOCK)).unflatten(0, (-1, BLOCK)).any(1)
 
 
-def _runs(present: Tensor) -> Iterator[tuple[int, int, list[int]]]:
+def widened(present: Tensor, has_pilot: Tensor) -> Tensor:
+    """`by_block(has_pilot)`, with the blocks that are too narrow to be sure of holding one of a user's pilots."""
+    wider, subcarriers = present.clone(), has_pilot.amax(0).T
+    if subcarriers.shape[1] % BLOCK and not present[-1].any():
+        wider[-1] = present[-2]
+    for user, own in enumerate(subcarriers):
+        gaps = own.nonzero()[:, 0].diff().float()
+        # The widest quarter of the gaps may lie between allocations.
+        spacing = int(gaps.quantile(0.75, interpolation="lower")) if len(gaps) else 1
+        is_far = max_pool1d(own[None].float(), 2 * spacing - 1, 1, spacing - 1) == 0
+        wider[:, user] |= ~by_block(is_far[..., None])[:, 0]
+    return wider
+
+
+def _runs(sends: Tensor, growth: int) -> Iterator[tuple[int, int, list[int]]]:
     """The first and the end of each run of resource blocks, and its users.
 
     A run goes on while its allocations overlap, so that a user's channel is smoothed across the edge of another's.
-    It ends before it would have over twice the users of its emptiest block.
+    It ends before it would have over `growth` times the users of its emptiest block, and where a user hops.
     """
-    start, fewest, users = 0, 0, set[int]()
-    for end, block in enumerate(pad(present, (0, 0, 0, 1)).tolist()):
-        own = {user for user, sends in enumerate(block) if sends}
-        fewest = min(fewest, len(own))
-        if not own & users or len(own | users) > 2 * fewest:
+    sends = pad(sends, (0, 0, 0, BLOCK + -sends.shape[1] % BLOCK)).unflatten(1, (-1, BLOCK)).amax(2)
+    firsts, ends = sends.byte().argmax(0), sends.cumsum(0).argmax(0) + sends.amax(0)
+    start, fewest, users = 0, 0, dict[int, range]()
+    for end, block in enumerate(zip(firsts.tolist(), ends.tolist(), strict=True)):
+        own = {user: symbols for user, symbols in enumerate(map(range, *block)) if symbols}
+        fewest, shared = min(fewest, len(own)), own.keys() & users
+        hops = any(own[user][0] not in users[user] and users[user][0] not in own[user] for user in shared)
+        if hops or not shared or len(own | users) > growth * fewest:
             if users:
                 yield start, end, sorted(users)
-            start, fewest, users = end, len(own), set()
+            start, fewest, users = end, len(own), {}
         users |= own
 
 
@@ -66,5 +85,5 @@ def alike(columns: Tensor) -> Iterator[Tensor]:
     """The indices of each set of equal columns that are not zero. Transcendental weights give each set its own key."""
     keys = (torch.linspace(0, 1, len(columns), dtype=torch.float64).exp().to(columns.device) @ columns.double()).abs()
     while keys.any():
-        yield (own := (keys > keys.max() - 1e-10).nonzero()[:, 0])
+        yield (own := (keys >= keys.max() * (1 - 1e-12)).nonzero()[:, 0])
         keys[own] = 0

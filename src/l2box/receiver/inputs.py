@@ -1,6 +1,7 @@
 """Check a caller's grid and pilots, and bring them into one shape."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,11 @@ from torch import Tensor
 from l2box import checks
 from l2box.detector import Array
 from l2box.detector.tensors import as_tensor, complex_type, require_finite, widest, without_repeats
-from l2box.receiver.allocations import BLOCK, by_block
+from l2box.receiver.allocations import BLOCK, alike, by_block, widened
 
 MAX_USERS = 128  # in one resource block, since they share one regression
 EMPTY = 0.4  # places with less than this share of the power around them hold no data
+MAX_BOOST = 30  # dB either way. A pilot that takes the power of 128 silent places has 21.
 DEPENDENT = 1e-6  # an eigenvalue of the pilots' correlation matrix that is zero but for rounding in single precision
 
 
@@ -52,15 +54,33 @@ def data_mask(y: Tensor, has_pilot: Tensor, given: Tensor | None, fading: str) -
     """(symbols, subcarriers, U) where each user sends data in one slot."""
     present = by_block(has_pilot) | (fading == "block")
     checks.integer("the number of users in one resource block", int(present.sum(1).max()), 1, MAX_USERS)
-    present = present.repeat_interleave(BLOCK, 0)[: y.shape[1]]
+    if given is not None and given.ndim == 3:
+        return given
+    present = (present if present.all() else widened(present, has_pilot)).repeat_interleave(BLOCK, 0)[: y.shape[1]]
     if given is not None:
-        return given if given.ndim == 3 else given[..., None] & present
+        return given[..., None] & present
     taken, power = has_pilot.any(2), torch.view_as_real(y).double().square().sum((2, 3))
-    free = ~taken & present.any(1)
-    beside = free & taken.any(1, keepdim=True)
-    # The places beside the pilots may be empty, as an unused comb is.
-    is_empty = power[beside].mean() < EMPTY * power[taken].mean().minimum(power[free].mean())
-    return (free & ~(beside & is_empty))[..., None] & present
+    free = ~taken
+    # The places beside the pilots may be empty, as an unused comb is. Each allocation has its own choice.
+    for band in alike(present.T):
+        own, known = power[:, band], taken[:, band]
+        beside = ~known & known.any(1, keepdim=True)
+        if own[beside].mean() < EMPTY * own[known].mean().minimum(own[~known].mean()):
+            free[:, band] &= ~beside
+    return free[..., None] & present
+
+
+def warn_of_lost(mask: Tensor, received: Tensor, given: Tensor | None) -> None:
+    """Of data that `data_mask` or the caller has marked, and for which no pilot gives a channel."""
+    lost = (mask & ~received).amax(2)
+    if given is not None and given.ndim == 2:
+        lost |= given & ~mask.amax(2)
+    if lost.any():
+        warnings.warn(
+            f"{lost.sum()} places of data, first on subcarrier {lost.any(0).nonzero()[0, 0]}, cannot be received, "
+            "since their user has no pilot near them: check the mask data and the pilots",
+            stacklevel=1,
+        )
 
 
 def _leading_shape(y: Tensor, pilots: Tensor) -> tuple[int, ...]:
@@ -80,13 +100,20 @@ def _leading_shape(y: Tensor, pilots: Tensor) -> tuple[int, ...]:
 
 
 def _check_pilots(pilots: Tensor) -> None:
-    """Refuse pilots from which not even a constant channel could be found."""
+    """Refuse pilots from which not even a constant channel could be found, or whose scale cannot be meant."""
     columns = pilots.detach().flatten(-3, -2)
     columns = widest(columns[..., (columns != 0).any(-1).reshape(-1, columns.shape[-2]).any(0), :])
     norms = torch.linalg.vector_norm(columns, dim=-2, keepdim=True)
     if not norms.all():
         *slot, _, user = (norms == 0).nonzero()[0].tolist()
         raise ValueError(f"user {user} has no pilot{_in_slot(slot)}: its column of pilots is all zero")
+    boost = 20 * norms.log10() - 10 * (columns != 0).sum(-2, keepdim=True).log10()
+    if (absurd := boost.abs() > MAX_BOOST).any():
+        *slot, _, user = absurd.nonzero()[0].tolist()
+        raise ValueError(
+            f"the pilots of user {user}{_in_slot(slot)} are {boost[absurd][0]:+.0f} dB from the data's power: check "
+            "their scale. It must be that of unit-energy data, whatever the scale of y"
+        )
     correlation = (columns / norms).mH @ (columns / norms)
     if (alike := correlation.abs().triu(1) > 1 - DEPENDENT).any():
         *slot, first, second = alike.nonzero()[0].tolist()
