@@ -40,7 +40,9 @@ lint-core:
 	clang-tidy --quiet src/core/programs/*.c -- -std=gnu11 -Wall -Wextra -Isrc/core
 
 constants:
-	$(PYTHON) src/core/constants.py >src/core/constants.hpp
+	$(BIN)/python src/core/constants.py >src/core/constants.hpp
+	hash=$$($(BIN)/python -c 'from l2box.bridge.backend import source_hash; print(source_hash())') && \
+	perl -pi -e "s/^RESTATED_HASH = \"\\w+/RESTATED_HASH = \"$$hash/" src/l2box/bridge/backend.py
 
 install: $(TOOLS)
 

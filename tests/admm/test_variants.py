@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import l2box
+from l2box.bridge import backend
 
 LINK = l2box.Link(8, 6)
 RUN = {"antennas": 8, "users": 6, "snr": "16:20", "steps": 6, "validation_channels": 8, "progress": False}
@@ -178,3 +179,11 @@ def test_a_variant_trains_as_the_original_does_and_can_start_from_it(tmp_path):
     torch.testing.assert_close(same.penalties(), plain.penalties())
     l2box.train(detector=(model := Momentum(layers=3)), init=path, lr=1e-9, out=tmp_path / "own", **RUN)
     torch.testing.assert_close(model.penalties(), plain.penalties(), rtol=1e-5, atol=0)
+
+
+def test_an_edit_to_the_source_runs_in_torch(monkeypatch):
+    assert backend.source_hash() == backend.RESTATED_HASH, "make the same change in the core, and run `make constants`"
+    monkeypatch.setattr(backend, "source_hash", lambda: "edited")
+    monkeypatch.setattr(backend, "_is_source_restated", backend._is_source_restated.__wrapped__)
+    with pytest.warns(RuntimeWarning, match="have been edited"):
+        assert not backend.is_restated(l2box.Unfolded())

@@ -25,7 +25,7 @@ RESTATED = (
     "l2box.baselines.linear",
     "l2box.baselines.search",
 )
-RESTATED_HASH = "0"  # `make constants` renews it, once the core matches those modules again
+RESTATED_HASH = "f44fa623a46d6fff"  # `make constants` renews it, once the core matches those modules again
 _wants_gradient = attrgetter("requires_grad")
 
 
@@ -109,6 +109,7 @@ def is_restated(detector: Any) -> bool:
         and all(type(each).__module__.startswith((*RESTATED, "torch.nn.modules.")) for each in modules)
         and not any(map(is_patched, modules))
         and not any(each._forward_hooks or each._forward_pre_hooks for each in parts)
+        and _is_source_restated()
     )
 
 
