@@ -9,8 +9,12 @@ namespace l2box::L2BOX_VARIANT {
 // Finds the mean of an axis's levels under these log-weights, and adds their variance to its user's.
 template <int Count>
 L2BOX_INLINE void moments(const Axis& axis, Pack (&logits)[Count], Pack& mean, Pack& variance) {
-    Pack top, first{}, second{};
-    const Pack share = 1 / exponentiate(logits, top);
+    Pack top = logits[0], total{}, first{}, second{};
+    L2BOX_UNROLL
+    for (int l = 1; l < Count; ++l) top = max(top, logits[l]);
+    L2BOX_UNROLL
+    for (int l = 0; l < Count; ++l) total += logits[l] = exp(logits[l] - top);  // large LLRs need all its digits
+    const Pack share = 1 / total;
     L2BOX_UNROLL
     for (int l = 0; l < Count; ++l) first = fma(logits[l], splat(Real(2 * l + 1 - Count)), first);
     first *= share;

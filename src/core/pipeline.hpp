@@ -201,7 +201,8 @@ class Pipeline {
             equalise(whole);
         }
         const Mask is_crowded = evidence_.capacity < kLn2 * Real(plan.bits);
-        by_bit_ = !is_general ? Mask{} : plan.paths > 0 ? wanted & (is_crowded | refuted) : wanted;
+        const Mask has_many = call_.batch.noise.data != nullptr ? wanted & (is_crowded | refuted) : Mask{};
+        by_bit_ = !is_general ? Mask{} : plan.paths > 0 ? has_many : wanted;
         needs_llr_ = plan.is_soft || any(by_bit_);
         if (whole || !needs_llr_) return;
         if (!is_inverted_) linear_.invert(normal.noise);

@@ -55,7 +55,8 @@ struct Plan {
         const int width = is_whole ? side : std::min(side, users > 2 && is_fast ? kFastWindow : kWindow);
         is_exact = users <= 2 && width == side;
         const bool is_mixed = bits < users * call.model.bits;
-        const bool needs_tree = side > kWindow && (is_mixed || call.effort.paths > kPooledPaths);
+        const bool needs_tree =
+            call.batch.noise.data == nullptr || (side > kWindow && (is_mixed || call.effort.paths > kPooledPaths));
         is_small = (users <= call.batch.antennas && !needs_tree) || is_exact || is_fast;
         const bool is_folded = side >= 4 && bits == 2 * call.model.bits;
         is_streamed = is_exact && call.batch.prior.data == nullptr && (users == 1 || is_folded);

@@ -21,14 +21,14 @@ def information(llr, bits):
     ("link", "snr_db"), [(l2box.Link(16, 16), 19), (l2box.Link(32, 32), 19), (l2box.Link(64, 32, 16, KRONECKER), 18)]
 )
 def test_the_search_mends_most_of_the_layers_errors_with_or_without_n0(link, snr_db):
-    batch = link.draw(500, snr_db, 1)
+    batch = link.draw(2000, snr_db, 1)
     layers = errors(l2box.load("general", search=0), batch)
     assert errors(l2box.load("general"), batch, batch.n0) < layers / 5
     assert errors(l2box.load("general"), batch) < layers / 5
 
 
 def test_restarts_mend_failed_vectors():
-    batch = l2box.Link(96, 96).draw(200, 17.5, 1)
+    batch = l2box.Link(96, 96).draw(1000, 17.5, 1)
     assert (
         errors(l2box.load("general"), batch, batch.n0)
         < errors(l2box.load("general", restarts=0), batch, batch.n0) / 1.5
@@ -168,3 +168,9 @@ def test_bpsk_and_1024_qam_are_detected_better_than_by_mmse(name, qam, snr_db):
     batch = l2box.Link(6, 6, qam).draw(1000, snr_db)
     ours, linear = ((l2box.load(each, qam).bits(*batch[:3]) != batch.bits).sum() for each in (name, "mmse"))
     assert ours < (0.9 if "fast" in name else 0.5) * linear
+
+
+@pytest.mark.parametrize("backend", ["torch", "kernel"])
+def test_four_users_lose_little_without_n0(backend):
+    batch, detector = l2box.Link(4, 4, 64).draw(3000, 27, 1), l2box.load("general", 64, backend=backend)
+    assert errors(detector, batch) < 1.5 * errors(detector, batch, batch.n0)

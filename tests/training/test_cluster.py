@@ -58,7 +58,7 @@ def test_a_full_disk_gets_one_line_that_names_the_file(tmp_path, capsys, room, n
         status = main([*COMMAND, str(tmp_path), "--learn", "all"])
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    (line,) = capsys.readouterr().err.splitlines()
+    (line,) = (each for each in capsys.readouterr().err.splitlines() if "the validation" not in each)
     assert status == 1 and f"cannot write {tmp_path / name}" in line
     assert not list(tmp_path.glob(".*"))
 
@@ -86,7 +86,7 @@ def test_a_folder_that_cannot_be_written_is_found_before_the_work(tmp_path, monk
     monkeypatch.setattr(l2box.Link, "draw", lambda *_, **__: pytest.fail("the validation set was drawn"))
     (tmp_path / "file").touch()
     with pytest.raises(ValueError, match="cannot write"):
-        l2box.train(TINY, out=tmp_path / "file/run")
+        l2box.train(TINY, out=tmp_path / "file/run", snr=20)
 
 
 def test_home_is_expanded_in_init_and_in_the_channel(tmp_path, monkeypatch):

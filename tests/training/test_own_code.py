@@ -98,11 +98,11 @@ def test_a_users_detector_trains_resumes_loads_and_runs_in_ber(mine, capsys):
 
 
 @pytest.mark.usefixtures("no_figures")
-def test_options_that_a_class_does_not_record_are_asked_for(mine):
+def test_a_class_gets_its_recorded_arguments_and_weights_that_misfit_are_explained(mine):
     path = l2box.train(SMALL, out="run", detector="my_detectors:Mine:layers=2")
     with pytest.raises(ValueError, match=r"do not fit Mine: .*my_module:Mine:layers=4"):
-        l2box.load(f"{path}:into=my_detectors:Mine")
-    assert len(l2box.load(f"{path}:into=my_detectors:Mine:layers=2").steps) == 2
+        l2box.load(f"{path}:into=my_detectors:Mine:layers=3")
+    assert len(l2box.load(f"{path}:into=my_detectors:Mine").steps) == 2
     assert l2box.train(out="run", resume=True, detector="my_detectors:Mine:layers=2") == path
 
 
@@ -144,7 +144,7 @@ def test_a_users_loss_callback_and_logger_are_used(tmp_path):
 
     stop, logger = EarlyStopping("validation/loss", min_delta=10, patience=1), CSVLogger(tmp_path, "csv", "")
     own = {"loss": squared_error, "callbacks": [stop], "logger": logger}
-    l2box.train(SMALL, out=tmp_path, layers=2, steps=30, **own)
+    l2box.train(SMALL, out=tmp_path, layers=2, steps=30, lr=0.05, staircase=False, **own)
     assert read_checkpoint(tmp_path / "last.ckpt").step == 6
     with open(tmp_path / "csv/metrics.csv") as file:
         losses = [float(row["validation/loss"]) for row in csv.DictReader(file) if row["validation/loss"]]

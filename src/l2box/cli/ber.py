@@ -10,7 +10,6 @@ import math
 import sys
 from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
 
 import l2box
 from l2box import checks
@@ -88,7 +87,7 @@ def _check_outputs(args: argparse.Namespace, options: SweepOptions) -> None:
     require_apart(args.table, options.out, "the table would replace the result file")
     for output, suffixes in ((args.plot, PLOT_SUFFIXES), (args.layer_plot, PLOT_SUFFIXES), (args.table, WRITERS)):
         if output:
-            is_replaceable = options.overwrite or bool(earlier and wrote(Path(args.out), earlier, output))
+            is_replaceable = options.overwrite or bool(options.out and wrote(options.out, earlier, output))
             check_output(output, is_replaceable, suffixes, _REMEDY)
 
     if args.labels and not (args.plot or args.layer_plot or args.table):

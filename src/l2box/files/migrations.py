@@ -114,7 +114,7 @@ def training_state(content: Record, loaded: Record, trained: Record) -> None:
         return
     content["state_dict"] = loaded
     (optimiser,), (cycle,) = content["optimizer_states"], content["lr_schedulers"]
-    if content["l2box"]["kind"] == "receiver":  # whose parameters are others today
+    if content["l2box"].get("kind") == "receiver":  # whose parameters are others today
         optimiser["state"].clear()
     for index, (name, like) in enumerate(trained.items()):
         if state := optimiser["state"].get(index):

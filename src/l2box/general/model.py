@@ -39,6 +39,7 @@ class General(Detector):
     revision = 3
     has_llr = takes_prior = takes_mixed_orders = has_layers = True
     compiles = False
+    knows_noise = True  # false during a call that was given no n0
     tunable = Unfolded.tunable
     blend: Blend
     gate: Gate
@@ -61,7 +62,7 @@ class General(Detector):
         if problem.n0 is None:  # what the layers leave unexplained stands in for the noise
             symbols = self.qam.slice(self.unfolded.run(problem, soft=False).estimate.detach())
             problem = problem._replace(n0=(problem.y - symbols @ problem.h.mT).detach().abs().square().mean(-1))
-            model = self.varied(skip_layers=False)
+            model = self.varied(skip_layers=False, knows_noise=False)
         plan = model.plan(*problem.h.shape[1:])
         found = with_enough_precision(lambda part: plan.run(part, soft), problem._replace(by_layer=False))
         return found._replace(layers=self.unfolded.run(problem, soft=False).layers) if problem.by_layer else found

@@ -47,7 +47,9 @@ def plan_for(model: Any, effort: Effort, antennas: int, users: int) -> "Plan":
     pooled = UpToFourUsers(model, effort, antennas, users)
     # With fewer antennas than users, a list's second user is seldom right, so any effort but the least needs a tree.
     # So does a window on a part of the constellation, beside a user of lower order or where time matters little.
+    # So does a call without n0, where the layers' errors would pass for noise.
     needs_tree = model.qam.side > constants.WINDOW and (model.qam.mixed or effort.paths > constants.POOLED_PATHS)
+    needs_tree |= not model.knows_noise
     is_pooled = users <= constants.POOLED_USERS and not (pooled.rounds() and (users > antennas or needs_tree))
     return pooled if is_pooled else FewUsers(model, effort, antennas, users)
 
@@ -91,9 +93,10 @@ class Plan:
         """(C, M) where the signs of the LLRs make fewer errors than the best vector that will be found.
 
         That is so without a search, and where many vectors fit about as well: if the channel cannot carry the bits,
-        or if the noise is not known.
+        or if y refutes the stated noise. An estimated noise says neither, since it is high wherever the layers failed.
         """
-        return (scene.linear.capacity < math.log(2) * self.bits) | scene.is_refuted | (not self.effort.paths)
+        has_many = (scene.linear.capacity < math.log(2) * self.bits) | scene.is_refuted
+        return (has_many & self.model.knows_noise) | (not self.effort.paths)
 
     def runs_layers(self) -> bool:
         return not self.model.skip_layers

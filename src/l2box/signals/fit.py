@@ -68,7 +68,7 @@ def untested_users(sample: Sample, qam: Qam, is_stated: bool) -> list[int]:
     chance = np.sqrt(np.var(redrawn, axis=0, ddof=1).mean() * (1 + 1 / len(redrawn)) / count)
     shows_channel = np.mean(redrawn) - own.mean() > STANDARD_ERRORS * chance
     is_believed = is_stated and bool(np.all(plain.n0 <= BELIEVED * sample.n0))
-    is_strong = is_stated and np.mean(power(sample.y) / sample.n0) > SLACK * BELIEVED * sample.y.shape[1]
+    is_strong = is_stated and np.median(power(sample.y) - SLACK * BELIEVED * sample.y.shape[1] * sample.n0) > 0
     return np.flatnonzero(~(sample.h.any((0, 1)) & (shows_channel | (is_believed and is_strong)))).tolist()
 
 
