@@ -46,6 +46,7 @@ constexpr L2BOX_REAL kTie = 0.0001;
 constexpr L2BOX_REAL kExcluded = 1e+29;
 constexpr L2BOX_REAL kLeastBelief = 1e-30;
 constexpr L2BOX_REAL kChanceDeviations = 1.5;
+constexpr L2BOX_REAL kNoiseShare = 0.5;
 constexpr L2BOX_REAL kUnseenShare = 0.05;
 constexpr L2BOX_REAL kMostExponent = 80.0;
 constexpr L2BOX_REAL kLogisticScale = 1.7;

@@ -171,7 +171,8 @@ class Pipeline {
         if (call_.batch.noise.data != nullptr) return Mask{};
         Mask delicate = model_.guard ? problem.needs_double(layers_.guard_noise, normal.energy) : Mask{};
         if (!plan.searches) return delicate;
-        normal.noise = max(layers_.decided.residual / Real(normal.antennas), problem.least_noise(normal.energy));
+        normal.noise =
+            max(kNoiseShare * layers_.decided.residual / Real(normal.antennas), problem.least_noise(normal.energy));
         return delicate | problem.needs_double(normal.noise, normal.energy);
     }
 

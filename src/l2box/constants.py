@@ -37,6 +37,8 @@ LEAST_BELIEF = 1e-30  # near the end of single precision. It limits an LLR to ab
 CHANCE_DEVIATIONS = 1.5  # by which a misfit may exceed its mean: a right n0 then loses about 0.001 bit
 
 # The plans of `general`. Each is a choice of budget.
+# Without n0, this share of the layers' misfit counts as noise. With all of it, a wrong answer would look sound.
+NOISE_SHARE = 0.5
 POOLED_USERS = 4  # up to here each user heads a list of its own
 POOLED_PATHS = 64  # above 16-QAM, a wider search than this takes the place of the lists
 WINDOW = 4  # the levels that such a list tries on each axis, which are all those of 16-QAM

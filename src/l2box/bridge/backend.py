@@ -25,7 +25,7 @@ RESTATED = (
     "l2box.baselines.linear",
     "l2box.baselines.search",
 )
-RESTATED_HASH = "21355d248480f8b8"  # `make constants` renews it, once the core matches those modules again
+RESTATED_HASH = "b5e0acd72d9cea51"  # `make constants` renews it, once the core matches those modules again
 _wants_gradient = attrgetter("requires_grad")
 
 

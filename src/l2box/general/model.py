@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from l2box.admm.model import Unfolded
+from l2box.constants import NOISE_SHARE
 from l2box.detector import Array, Detector
 from l2box.detector.base import Numbers
 from l2box.detector.precision import with_enough_precision
@@ -61,7 +62,8 @@ class General(Detector):
         model = self
         if problem.n0 is None:  # what the layers leave unexplained stands in for the noise
             symbols = self.qam.slice(self.unfolded.run(problem, soft=False).estimate.detach())
-            problem = problem._replace(n0=(problem.y - symbols @ problem.h.mT).detach().abs().square().mean(-1))
+            unexplained = (problem.y - symbols @ problem.h.mT).detach().abs().square().mean(-1)
+            problem = problem._replace(n0=NOISE_SHARE * unexplained)
             model = self.varied(skip_layers=False, knows_noise=False)
         plan = model.plan(*problem.h.shape[1:])
         found = with_enough_precision(lambda part: plan.run(part, soft), problem._replace(by_layer=False))
