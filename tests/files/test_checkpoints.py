@@ -9,6 +9,7 @@ import torch
 import l2box
 from l2box.cli.main import main
 from l2box.files.checkpoints import read_checkpoint
+from l2box.problem import Problem
 from l2box.training.config import merge, read_config
 
 DATA = Path(__file__).parents[1] / "data"
@@ -26,7 +27,11 @@ def test_version_1_gives_the_outputs_recorded_with_it():
     detector, recorded = l2box.load(FIXTURE), dict(np.load(DATA / "checkpoint_v1.npz"))
     y, h, n0 = recorded["y"], recorded["h"], recorded["n0"]
     np.testing.assert_allclose(detector.estimate(y, h), recorded["estimate"], atol=1e-4)
-    np.testing.assert_allclose(detector.llr(y, h, n0), recorded["llr"], rtol=1e-3, atol=1e-2)
+    # Those were the read-out's own LLRs, which today fall back to LMMSE's where the estimate may be wrong.
+    y, h, x = (torch.as_tensor(each) for each in (y, h, recorded["estimate"]))
+    problem = Problem(y[:, None], h, torch.as_tensor(n0).to(y.real).expand(len(y))[:, None])
+    own = detector.readout(detector.qam, x[:, None], problem)[:, 0]
+    np.testing.assert_allclose(own, recorded["llr"], rtol=1e-3, atol=1e-2)
     assert merge(read_checkpoint(FIXTURE).config) == merge(read_config(DATA / "config_v1.yaml"))
 
 

@@ -58,7 +58,8 @@ class Posterior(NamedTuple):
     def error(self) -> Tensor:
         """(windows, places) the variance of the channel's error."""
         values = self.terms.values.flatten(1)
-        return torch.linalg.vecdot(values, self.covariance.mT @ values, dim=-2).real.relu() + self.terms.left_out
+        products = (self.covariance.mT @ values).mul_(values.conj())  # in place, since it is the largest array of all
+        return products.real.sum(-2).relu() + self.terms.left_out
 
 
 def regress(
@@ -70,9 +71,9 @@ def regress(
     `offset` (windows, terms, B) is taken off the correlation of `y` with each term.
     """
     design = torch.cat([own * each.values[:, :, symbols].flatten(1) for own, each in zip(x, terms, strict=True)], 1)
-    conjugate, identity = design.conj_physical(), torch.eye(design.shape[1], device=y.device)
-    covariance = torch.linalg.cholesky(conjugate @ design.mT + identity).cholesky_inverse()
-    mean = covariance @ (conjugate @ y.to(design).mT - offset)
+    identity = torch.eye(design.shape[1], device=y.device)
+    covariance = torch.linalg.cholesky((design @ design.mH).mT + identity).cholesky_inverse()
+    mean = covariance @ ((y.to(design) @ design.mH).mT - offset)
     posteriors, start = [], 0
     for each in terms:
         own = slice(start, start := start + len(each.values))
