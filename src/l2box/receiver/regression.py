@@ -14,6 +14,7 @@ from torch import Tensor
 from l2box.receiver.spectra import Statistics, correlation, modes
 
 MAX_TERMS = 96  # for each user: a choice of budget
+PLACES_AT_ONCE = 1024  # a window of one slot fits, and the products on a longer one need no more memory
 SINGLE_UP_TO = 1e5  # a Gram matrix with larger entries would lose its unit ridge to rounding
 
 
@@ -57,9 +58,9 @@ class Posterior(NamedTuple):
 
     def error(self) -> Tensor:
         """(windows, places) the variance of the channel's error."""
-        values = self.terms.values.flatten(1)
-        products = (self.covariance.mT @ values).mul_(values.conj())  # in place, since it is the largest array of all
-        return products.real.sum(-2).relu() + self.terms.left_out
+        parts = self.terms.values.flatten(1).split(PLACES_AT_ONCE, 1)
+        variances = [torch.linalg.vecdot(each, self.covariance.mT @ each, dim=-2).real for each in parts]
+        return torch.cat(variances, 1).relu() + self.terms.left_out
 
 
 def regress(
@@ -70,12 +71,19 @@ def regress(
     Returns each user's posterior, the residual, and the degrees of freedom that each window has used.
     `offset` (windows, terms, B) is taken off the correlation of `y` with each term.
     """
-    design = torch.cat([own * each.values[:, :, symbols].flatten(1) for own, each in zip(x, terms, strict=True)], 1)
+    rows = (own * each.values[:, :, symbols].flatten(1) for own, each in zip(x, terms, strict=True))
+    design = torch.cat([*rows], 1) if len(terms) > 1 else next(rows)  # a copy would set a long frame's peak of memory
     identity = torch.eye(design.shape[1], device=y.device)
-    covariance = torch.linalg.cholesky((design @ design.mH).mT + identity).cholesky_inverse()
-    mean = covariance @ ((y.to(design) @ design.mH).mT - offset)
+    covariance = torch.linalg.cholesky(_correlated(design, design) + identity).cholesky_inverse()
+    mean = covariance @ (_correlated(design, y.to(design)) - offset)
     posteriors, start = [], 0
     for each in terms:
         own = slice(start, start := start + len(each.values))
         posteriors.append(Posterior(each, mean[:, own], covariance[:, own, own]))
     return posteriors, (y - mean.mT @ design).to(y), (identity - covariance.real).diagonal(0, 1, 2).sum(1)
+
+
+def _correlated(left: Tensor, right: Tensor) -> Tensor:
+    """conj(left) right^T, in parts, since torch copies a conjugated factor."""
+    parts = zip(left.split(PLACES_AT_ONCE, -1), right.split(PLACES_AT_ONCE, -1), strict=True)
+    return torch.stack([own.conj() @ other.mT for own, other in parts]).sum(0)
