@@ -1,5 +1,5 @@
 # The learned rival, on the link of its published error rates. With link flags it trains for any other.
-detector: oampnet
+detector: oampnet:fallback=true
 antennas: 64
 users: 32
 qam: 16

@@ -21,7 +21,7 @@ from l2box.files.shipped import checkpoint_names
 LINKS, BITS = 500, 12_000  # and the bits drawn on each
 ORDERS = (2, 4, 16, 64, 256, 1024)
 EFFORTS = ("fast", "normal", "best")
-SPECIALISTS = [name for name in checkpoint_names() if name[0].isdigit() and "oampnet" not in name]
+SPECIALISTS = [name for name in checkpoint_names() if name[0].isdigit()]
 FIRST_CALL = """if True:
     import time, torch, l2box
     detector, (y, h, n0, *_) = l2box.load("general"), l2box.Link(16, 8).draw(1, 13)

@@ -13,7 +13,7 @@ inline void Pipeline::estimate_again() {
     demap(qam, refined_.equalised, refined_.precision, normal.prior_or_null(), blend_.sources[kRefined]);
 }
 
-// The LLRs of the layers alone, with LMMSE's where their answer may be wrong. See admm/readout.py.
+// The LLRs of the layers alone, with LMMSE's where their answer may be wrong. See linear/hedge.py.
 inline void Pipeline::hedged_read_out() {
     Pack *own = blend_.sources[kLayers], *safe = blend_.sources[kLinear];
     equalise(true);
@@ -24,7 +24,7 @@ inline void Pipeline::hedged_read_out() {
     layers_.decided.measure(normal);
     Pack odds = (layers_.decided.residual - linear_.residual) / normal.noise - linear_.capacity();
     for (int u = 0; u < qam.users; ++u) odds += 2 * kLn2 * Real(qam.axis[2 * u].planes);
-    with_fallback(own, safe, odds, qam, llr);
+    with_fallback(own, safe, max(odds, best_pair(normal, layers_.decided, normal.noise)), qam, llr);
 }
 
 inline void Pipeline::read_out() {

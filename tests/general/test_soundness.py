@@ -13,7 +13,7 @@ def information(name, batch, stated=1.0, **options):
     return information_per_bit(l2box.load(name, **options).llr(batch.y, batch.h, stated * batch.n0), batch.bits)
 
 
-@pytest.mark.parametrize("name", ["128x128-16qam-plus", "16x16-16qam", "general:search=0", "l2box"])
+@pytest.mark.parametrize("name", ["128x128-16qam-plus", "16x16-16qam", "general:search=0", "l2box", "64x32-16qam-oampnet"])
 @pytest.mark.parametrize(
     ("link", "snr_db"),
     [((48, 48), 0), ((48, 48), 10), ((48, 48), 15), ((12, 9, 16, CORRELATED), 38), ((6, 12), 50), ((4, 1), 4)],
@@ -21,6 +21,16 @@ def information(name, batch, stated=1.0, **options):
 def test_the_layers_llrs_are_never_far_below_lmmses(name, link, snr_db):
     batch = l2box.Link(*link).draw(200, snr_db)
     assert information(name, batch) > information("mmse", batch) - 0.03
+
+
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+def test_an_answer_that_has_a_twin_is_not_believed(backend):
+    """Two users share one channel, so exchanging their symbols fits just as well."""
+    y, h, n0, sent, bits, _ = l2box.Link(8, 2, 4).draw(400, 30)
+    twins = h[..., :1].expand_as(h)
+    y = y + ((twins - h) @ sent[..., None])[..., 0]
+    llr = l2box.load("64x32-qpsk-plus", backend=backend).llr(y, twins, n0)
+    assert information_per_bit(llr, bits) > information_per_bit(l2box.load("mmse", 4).llr(y, twins, n0), bits) - 0.1
 
 
 @pytest.mark.parametrize("layers", ["unfolded:guard=true", "64x32-16qam-plus"])

@@ -3,11 +3,8 @@
 import torch
 from torch import Tensor
 
-from l2box.detector.precision import with_enough_precision
 from l2box.detector.tensors import column_energy
-from l2box.linear.equations import NormalEquations
-from l2box.linear.estimate import Gaussians, equalise, with_fallback
-from l2box.problem import Detection, Problem
+from l2box.problem import Problem
 from l2box.qam import Qam
 
 
@@ -46,19 +43,3 @@ class Readout(torch.nn.Module):
         r = x + a0 * offset + a1 * matched + a2 * leak
         interference = (energy * (leak.real.square() + leak.imag.square())).mean(-1, keepdim=True)
         return qam.demap(r, energy / (b0 * n0[..., None] + b1 * interference))
-
-    def hedged(self, qam: Qam, x: Tensor, problem: Problem) -> Tensor:
-        """The same LLRs where x is likely to be right, and LMMSE's where it is not, or where those are surer.
-
-        The odds against x are the likelihood of y if the symbols were Gaussian, over that of its decisions.
-        """
-
-        def solve(part: Problem) -> Detection:
-            normal, estimate = NormalEquations.of(part, qam), x.to(part.y)
-            linear = equalise(normal, Gaussians.standard(normal))
-            own, safe = self(qam, estimate, part._replace(n0=normal.noise)), linear.llr(normal)
-            points = 2 * qam.sides(normal.noise).log().expand(normal.users).sum()  # the Gaussians span both axes
-            odds = normal.misfit(qam.slice(estimate.detach())) - linear.misfit + points - linear.capacity
-            return Detection(llr=with_fallback(own.where(own.abs() > safe.abs(), safe), safe, odds))
-
-        return with_enough_precision(solve, problem).llr

@@ -1,10 +1,11 @@
-"""OAMP-Net (He, Wen, Jin and Li, 2018). It uses nothing that a detector of your own could not."""
+"""OAMP-Net (He, Wen, Jin and Li, 2018)."""
 
 import torch
 from torch import Tensor
 
 from l2box import checks
 from l2box.detector import Detector
+from l2box.linear.hedge import hedged
 from l2box.problem import Detection, Problem
 from l2box.qam import ORDERS, Orders
 
@@ -24,6 +25,8 @@ class OampNet(Detector):
 
     Args:
         layers: how many times the equations are applied.
+        fallback: whether the LLRs give way to LMMSE's where the answer may be wrong, as those of our layers do.
+            The published method has no such step, and is overconfident away from the link it was trained for.
 
     >>> OampNet(qam=4).bits([1 - 1j], [[1]], 0.1).tolist()
     [[0, 1]]
@@ -33,15 +36,16 @@ class OampNet(Detector):
     needs_n0 = has_llr = has_layers = True
     takes_orders = ORDERS
 
-    def __init__(self, qam: Orders = 16, *, layers: int = 10) -> None:
+    def __init__(self, qam: Orders = 16, *, layers: int = 10, fallback: bool = False) -> None:
         super().__init__(qam)
         self.layers = checks.integer("layers", layers, 1, checks.MAX_LAYERS)
+        self.fallback = checks.flag("fallback", fallback)
         self.gamma = torch.nn.Parameter(torch.ones(self.layers))
         self.theta = torch.nn.Parameter(torch.ones(self.layers))
 
     @property
     def options(self) -> checks.Record:
-        return super().options | {"layers": self.layers}
+        return super().options | {"layers": self.layers} | ({"fallback": True} if self.fallback else {})
 
     def run(self, problem: Problem, *, soft: bool) -> Detection:
         y, h, n0 = problem.y, problem.h, problem.n0[..., None]
@@ -68,7 +72,10 @@ class OampNet(Detector):
             estimates.append(r)
         layers = torch.stack(estimates, -1)[..., None] if problem.by_layer else None
         heard = h.any(-2)[:, None]  # t is one variance for all users, but of a silent one nothing is known
-        return Detection(r, self.qam.demap(r, precision * heard) if soft else None, layers)
+        llr = self.qam.demap(r, precision * heard) if soft else None
+        if soft and self.fallback:
+            llr = hedged(self.qam, r, problem, lambda qam, r, _: qam.demap(r, precision * heard))
+        return Detection(r, llr, layers)
 
     def _posterior_mean(self, r: Tensor, precision: Tensor) -> Tensor:
         levels = self.qam.levels(r).view(-1, 1, 1, 1, 1) / self.qam.scale

@@ -10,6 +10,8 @@ from l2box.detector.precision import least_noise
 from l2box.problem import Problem
 from l2box.qam import IMPOSSIBLE, Qam
 
+AXES_AT_ONCE = 32  # whose pairs are held together, so that a vector's memory grows only with the users
+
 
 class NormalEquations(NamedTuple):
     """M vectors on each of C channels. Costs are in nats, and symbols have unit energy."""
@@ -99,9 +101,12 @@ class NormalEquations(NamedTuple):
         by_axis = torch.view_as_real(torch.stack([gram, 1j * gram], 2)).flatten(3).flatten(1, 2)[:, None]
         best = []
         for first, second, sign in ((up, up, -2), (down, down, -2), (up, down, 2)):
-            both = (first[..., None] + second[..., None, :]).addcmul_(by_axis, sign / self.noise[..., None, None])
-            both.diagonal(dim1=2, dim2=3).fill_(IMPOSSIBLE)
-            best.append(both.flatten(2).amax(-1))
+            for start in range(0, first.shape[2], AXES_AT_ONCE):
+                rows = slice(start, start + AXES_AT_ONCE)
+                both = first[..., rows, None] + second[..., None, :]
+                both.addcmul_(by_axis[:, :, rows], sign / self.noise[..., None, None])
+                both.diagonal(start, 2, 3).fill_(IMPOSSIBLE)
+                best.append(both.flatten(2).amax(-1))
         return torch.stack(best).amax(0)
 
     def level_odds(self, symbols: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,13 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from l2box.constants import POOLED_USERS
 from l2box.detector.chunks import normalised
 from l2box.detector.precision import with_enough_precision
 from l2box.general.evidence import Answer, Scene
 from l2box.general.gate import is_hopeless
 from l2box.general.model import General
-from l2box.general.plans import Plan
+from l2box.general.plans import Plan, UpToFourUsers
 from l2box.general.searcher import Round
 from l2box.problem import Detection, Problem, each_part
 from l2box.training.data import Example
@@ -37,14 +36,15 @@ LEAST_PIVOT = 0.1  # below this, a missed gain would weigh so much that the grad
 def stage_loss(detector: General, example: Example) -> Tensor:
     """The loss of the gate, the search's settings and the LLRs. It draws from torch's global generator."""
     channels, _, antennas, users = example.batch.h.shape
-    is_pooled = users <= min(max(antennas, 2), POOLED_USERS)  # their lists have nothing to learn
-    if not detector.is_learned or is_pooled or torch.rand(()) > STEP_SHARE:
+    if not detector.is_learned or torch.rand(()) > STEP_SHARE:
+        return torch.zeros(())
+    plan = detector.varied(effort="fast" if torch.rand(()) < FAST_SHARE else "normal").plan(antennas, users)
+    if isinstance(plan, UpToFourUsers):  # their lists have nothing to learn
         return torch.zeros(())
     count = max(1, min(VECTORS, ENTRIES // users**2) // channels)
     y, h, _, symbols, bits, _ = example.part(slice(None), slice(count)).batch
     prior = None if example.prior is None else example.prior[:, :count]
     problem = normalised(Problem(y, h[:, 0], example.n0[:, :count], prior))
-    plan = detector.varied(effort="fast" if torch.rand(()) < FAST_SHARE else "normal").plan(antennas, users)
 
     def solve(part: Problem) -> Detection:
         with torch.no_grad():
