@@ -33,7 +33,7 @@ mixture:
   - {name: unequal, weight: 1, users: 3..24, antennas_per_user: 1..2, power_spread: 0..40, margin: -2..6, channels_per_step: 32}
   - {name: low, weight: 2, channel: [rayleigh, "kronecker:rx=0..0.9:tx=0..0.75"], users: 4..80, antennas_per_user: 1..2, margin: -3..0.75, channels_per_step: 8, priors: 0.4}
   - {name: close, weight: 1.5, channel: ["rician:k=30..3000", "kronecker:rx=0..0.95:tx=0.9..0.9999"], users: 3..20, antennas_per_user: 0.3..3, margin: -4..1.5}
-  - {name: overloaded, weight: 4, channel: [rayleigh, "kronecker:rx=0..0.9:tx=0..0.9"], users: 3..48, antennas_per_user: 0.2..0.9, power_spread: 0..20, snr: 0..60, channels_per_step: 8}
+  - {name: overloaded, weight: 1.5, channel: [rayleigh, "kronecker:rx=0..0.9:tx=0..0.9"], users: 3..48, antennas_per_user: 0.2..0.9, power_spread: 0..20, snr: 0..60, channels_per_step: 8}
   - {name: estimated, weight: 2, channel: [rayleigh, "kronecker:rx=0..0.9:tx=0..0.75"], users: 3..36, estimation_error: -42..-26, margin: -1..4}
 
 steps: 1400

@@ -42,6 +42,8 @@ inline void Pipeline::read_out() {
     if (!plan.has_layers) return blend_.combine<false>(weights_, evidence(), llr);
     layers_.read_out(normal, blend_.sources[kLayers]);
     blend_.combine<true>(weights_, evidence(), llr);
+    if (qam.users > normal.antennas && plan.paths > 0)
+        with_fallback(llr, blend_.sources[kRefined], -evidence().lead, qam, llr);
 }
 
 // The estimate stays the start's where the search agrees with it, and is otherwise the decisions.

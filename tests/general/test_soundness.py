@@ -33,6 +33,13 @@ def test_an_answer_that_has_a_twin_is_not_believed(backend):
     assert information_per_bit(llr, bits) > information_per_bit(l2box.load("mmse", 4).llr(y, twins, n0), bits) - 0.1
 
 
+@pytest.mark.parametrize("effort", ["normal", "best"])
+@pytest.mark.parametrize("link", [l2box.Link(9, 32, 4, "kronecker:rx=0:tx=0.9"), l2box.Link(6, 24, 4)])
+def test_a_distant_point_that_fits_an_overloaded_link_is_not_believed(link, effort):
+    batch = link.draw(60, 25)
+    assert information("general", batch, qam=4, effort=effort) > information("mmse", batch, qam=4)
+
+
 @pytest.mark.parametrize("layers", ["unfolded:guard=true", "64x32-16qam-plus"])
 def test_any_layers_with_a_search_give_the_searchs_information(layers):
     batch = l2box.Link(24, 20).draw(400, 16)

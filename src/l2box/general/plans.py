@@ -136,7 +136,9 @@ class Plan:
         layers = torch.zeros_like(refined)
         if scene.layers is not None:
             layers = model.unfolded.readout(self.qam, scene.layers.estimate, scene.problem._replace(n0=normal.noise))
-        return model.blend([answer.llr, refined, layers, linear.llr(normal)], evidence.features, self.bits)
+        llr = model.blend([answer.llr, refined, layers, linear.llr(normal)], evidence.features, self.bits)
+        # With more users than antennas, a wide search finds distant points that fit as well as the truth does.
+        return with_fallback(llr, refined, -evidence.lead) if self.users > self.antennas and self.effort.paths else llr
 
     def dropped_odds(self, scene: Scene, answer: Answer, evidence: Evidence) -> Tensor:
         """(C, M) the log-odds that the truth is in no list."""
