@@ -29,10 +29,11 @@ mixture:
   - {name: interfered, weight: 1, antennas: 8..16, users: 1..4, interferers: 1..2, margin: -1..3}
   - {name: block, weight: 1.5, channel: [rayleigh, "kronecker:rx=0..0.9"], slot: "block:pilots=16..32:data=60..300", antennas: 8..32, users: 2..12, interferers: 0..2, margin: -1..3, channels_per_step: 3}
   - {name: weak, weight: 1, channel: rayleigh, slot: "block:pilots=8..16:data=100..300", antennas: 1..8, users: 1..8, margin: -5..0, channels_per_step: 3}
+  - {name: sparse, weight: 1, channel: [rayleigh, rician], slot: "block:pilots=2..6:data=20..300", antennas: 1..8, users: 1..2, margin: -4..1, channels_per_step: 3}
 
-steps: 800
+steps: 1200
 lr: 0.03
 smoothing: 0
-validate_every: 800
+validate_every: 1200
 validation_channels: 96
 seed: 0

@@ -21,6 +21,7 @@ import paper
 import pusch
 import realtime
 import receiver
+import receiver_grids
 import small
 import soundness
 import speed
@@ -28,7 +29,21 @@ import torch
 from store import COUNTS, DOCS, Run
 
 # Each has GROUPS, whose functions take a `Run`, and TABLES, whose functions yield the titles and then the rows.
-MODULES = (detection, learning, grid, pusch, receiver, paper, defaults, soundness, speed, small, realtime, fit)
+MODULES = (
+    detection,
+    learning,
+    grid,
+    pusch,
+    receiver,
+    receiver_grids,
+    paper,
+    defaults,
+    soundness,
+    speed,
+    small,
+    realtime,
+    fit,
+)
 TABLES = {name: table for module in MODULES for name, table in module.TABLES.items()}
 
 

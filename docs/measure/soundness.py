@@ -17,6 +17,7 @@ from store import SEED, read, write
 import l2box
 from l2box.evaluation.counts import information_per_bit
 from l2box.files.shipped import checkpoint_names
+from l2box.qam import Qam
 
 LINKS, BITS = 500, 12_000  # and the bits drawn on each
 ORDERS = (2, 4, 16, 64, 256, 1024)
@@ -91,6 +92,44 @@ def soundness_table():
     yield [f"Information per bit, on {len(points)} links", "Mean", "Worst", "Links below -0.01"]
     for title, *gains in zip(counts["checks"], *(point["gains"] for point in points), strict=True):
         yield [title, f"{sum(gains) / len(gains):z.3f}", f"{min(gains):z.3f}", sum(gain < -0.01 for gain in gains)]
+
+
+def dilemma(run):
+    """What any detector of single vectors must give up, to be safe against an n0 that is 30 dB too low.
+
+    It sees one 64-QAM user on one antenna, and is told of 25 dB. For each weight on the chance that the truth is -5 dB,
+    the exact posterior has the least weighted loss. So no detector is better than these at both SNRs.
+    """
+    link, qam = l2box.Link(1, 1, 64), Qam(64)
+    right, wrong = (link.draw(200_000, snr_db, SEED) for snr_db in (25, -5))
+
+    def information(batch, odds):
+        z, gain = batch.y / batch.h[..., 0], batch.h[..., 0].abs().square()
+        logits = [qam.log_likelihood(z, gain / each.n0[:, None]) for each in (right, wrong)]
+        evidence = [
+            each.logsumexp(-1).sum(-1) - told.n0[:, None].log()
+            for each, told in zip(logits, (right, wrong), strict=True)
+        ]
+        share = (evidence[1] - evidence[0] + odds).sigmoid()[..., None, None]
+        beliefs = logits[0].softmax(-1).lerp(logits[1].softmax(-1), share)
+        return information_per_bit(qam.marginalise(beliefs.clamp_min(1e-30).log()), batch.bits)
+
+    curve = [[round(information(batch, odds / 2), 4) for batch in (right, wrong)] for odds in range(-12, 13)]
+    linear = information_per_bit(l2box.load("mmse", 64).llr(*right[:3]), right.bits)
+    write("dilemma", {"lmmse": round(linear, 4), "right and wrong": curve}, run.folder)
+
+
+def dilemma_table():
+    linear, curve = read("dilemma").values()
+    yield ["Information per bit", "`n0` is right", "`n0` is 30 dB too low"]
+    within = min((each for each in curve if each[0] >= linear - 0.03), key=lambda each: each[0])
+    safe = max((each for each in curve if each[1] >= -0.01), key=lambda each: each[0])
+    yield ["LMMSE", f"{linear:.2f}", ""]
+    for title, each in (
+        ("The safest that stays within 0.03 of LMMSE", within),
+        ("The best that stays above -0.01", safe),
+    ):
+        yield [title, *(f"{value:z.2f}" for value in each)]
 
 
 def quickest(calls, turns=4):
@@ -182,5 +221,5 @@ def bounds_table():
         yield [name, *(f"{ratios[name]:.1f}" for ratios in sizes.values())]
 
 
-GROUPS = {"soundness": soundness, "bounds": bounds}
-TABLES = {"soundness": soundness_table, "bounds": bounds_table}
+GROUPS = {"soundness": soundness, "dilemma": dilemma, "bounds": bounds}
+TABLES = {"soundness": soundness_table, "dilemma": dilemma_table, "bounds": bounds_table}

@@ -13,7 +13,9 @@ def information(name, batch, stated=1.0, **options):
     return information_per_bit(l2box.load(name, **options).llr(batch.y, batch.h, stated * batch.n0), batch.bits)
 
 
-@pytest.mark.parametrize("name", ["128x128-16qam-plus", "16x16-16qam", "general:search=0", "l2box", "64x32-16qam-oampnet"])
+@pytest.mark.parametrize(
+    "name", ["128x128-16qam-plus", "16x16-16qam", "general:search=0", "l2box", "64x32-16qam-oampnet"]
+)
 @pytest.mark.parametrize(
     ("link", "snr_db"),
     [((48, 48), 0), ((48, 48), 10), ((48, 48), 15), ((12, 9, 16, CORRELATED), 38), ((6, 12), 50), ((4, 1), 4)],

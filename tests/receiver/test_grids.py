@@ -269,3 +269,48 @@ def test_data_on_the_constellation_do_not_vouch_for_wrong_pilots(rng):
     sent = rng.choice([-1, 1], (*pilots.shape, 2)) @ [1, 1j] / 2**0.5 * data
     y = (pilots + sent) * gaussian(rng, 16, 1, 1, 4) + 0.03 * gaussian(rng, 16, 14, 96, 4)
     assert not l2box.load("receiver", 4, detector="mmse")(y, told, data, warn=False).users.heard.any()
+
+
+def information(got, sent, data):
+    """Per bit, for the 16-QAM of `transmit`."""
+    is_sent = np.broadcast_to(data, sent.shape)
+    return information_per_bit(torch.as_tensor(got.llr[is_sent]), Qam(16).bits(torch.as_tensor(sent[is_sent])))
+
+
+@pytest.mark.parametrize(("spread", "n0"), [(0.04, 12), (10, 0.01)])
+def test_the_rounds_do_no_harm_with_more_antennas_than_a_block_has_vectors(rng, spread, n0):
+    pilots, data = wifi(rng, 10)
+    h = gaussian(rng, 53, 200, 2) if spread > 1 else channel(rng, pilots.shape, 200, spread=spread)
+    y, sent = transmit(rng, h, pilots, data, n0)
+    found = [l2box.load("receiver", rounds=rounds)(y, pilots, warn=False) for rounds in (0, 2)]
+    assert information(found[1], sent, data) > information(found[0], sent, data) - 0.01 > 0.4
+
+
+def test_a_long_preamble_of_many_still_users(rng):
+    """A Doppler shift would turn each user's preamble into the next one's."""
+    pilots, data = np.zeros((18, 53, 8), complex), (np.arange(18) >= 8)[:, None, None]
+    pilots[:8] = np.fft.fft(np.eye(8))[:, None]
+    y, sent = transmit(rng, channel(rng, pilots.shape, 12), pilots, data, 0.01)
+    assert errors(receive(y, pilots), sent) == 0
+
+
+def test_a_weak_early_user_beside_its_strong_partner_is_not_read_as_a_late_one(rng):
+    pilots, data = uplink(prbs=3, ports=[0, 1])
+    h = np.stack([channel(rng, data.shape, 16, np.array([-0.085, 0.06])) * [1, 4] for _ in range(8)])
+    y, _ = transmit(rng, h, pilots, data, 0.01)
+    np.testing.assert_allclose(receive(y, pilots, data, warn=False).users.delay[:, 0], -0.085, atol=0.02)
+
+
+def test_symbols_that_are_turned_at_random_get_llrs_that_claim_little(rng):
+    pilots, data = uplink()
+    turns = np.exp(2j * np.pi * rng.random((14, 1, 1, 1)) * data.any((1, 2))[:, None, None, None])
+    y, sent = transmit(rng, channel(rng, data.shape) * turns, pilots, data)
+    with pytest.warns(UserWarning, match="do not fit"):
+        assert information(receive(y, pilots, data), sent, data) > -0.01
+
+
+def test_a_few_wrong_pilots_on_many_antennas_are_not_heard(rng):
+    told, data = uplink(prbs=1, ports=[0])
+    pilots = np.stack([uplink(prbs=1, ports=[0], scrambling_id=100 + slot)[0] for slot in range(100)])
+    y, _ = transmit(rng, gaussian(rng, 100, 1, 1, 16, 1), pilots, data, 0.1)
+    assert receive(y, told, data, warn=False).users.heard.sum() <= 1

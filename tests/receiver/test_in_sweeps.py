@@ -41,11 +41,11 @@ def counts(results):
 @pytest.mark.parametrize("code", [None, "ldpc:k=96:n=192"])
 def test_a_sweep_ranks_the_truth_first_and_continues_to_the_counts_of_one_run(code):
     rule = {"code": code, "passes": 2 if code else 1, "min_errors": 0, "soft": True}
-    whole = l2box.ber(rivals(), BLOCK, 9, max_vectors=960, **rule)
-    assert [point.channels for point in whole] == [20] * 3
+    whole = l2box.ber(rivals(), BLOCK, 9, max_vectors=2400, **rule)
+    assert [point.channels for point in whole] == [50] * 3
     assert whole.points[0].information > whole.points[1].information > whole.points[2].information
     l2box.ber(rivals(), BLOCK, 9, max_vectors=500, out="a.csv", **rule)
-    assert counts(l2box.ber(rivals(), BLOCK, 9, max_vectors=960, out="a.csv", resume=True, **rule)) == counts(whole)
+    assert counts(l2box.ber(rivals(), BLOCK, 9, max_vectors=2400, out="a.csv", resume=True, **rule)) == counts(whole)
     with pytest.raises(ValueError, match=r"around mmse .* and is now .* around zf"):
         other = {"receiver:detector=mmse": l2box.load("receiver:detector=zf")}
         l2box.ber(other, BLOCK, 9, out="a.csv", resume=True, **rule)

@@ -36,12 +36,12 @@ def test_the_regression_is_the_gaussian_posterior():
     statistics = Statistics(torch.tensor(spectra), None, torch.tensor(power)[:, None, None])
     terms = terms_of(statistics, (3, 7), 1, torch.tensor(1e-12, dtype=torch.float64))
     white_y, white_x = (torch.tensor(each.T / n0**0.5) for each in (y, x))
-    posteriors, _, used = regress(terms, torch.arange(3), white_y[None], white_x[:, None, None], 0)
-    for user, found in enumerate(posteriors):
+    found, _ = regress(terms, torch.arange(3), white_y[None], white_x[:, None])
+    for user in range(2):
         gain = seen[user].conj().T @ inverse
-        np.testing.assert_allclose(found.channel(torch.eye(2)[None], slice(None))[0, 0], gain @ y, atol=1e-6)
-        np.testing.assert_allclose(found.error()[0], power[user] - np.diag(gain @ seen[user]).real, atol=1e-6)
-    assert float(used) == pytest.approx(len(y) - n0 * np.trace(inverse).real)
+        np.testing.assert_allclose(terms.values[user].flatten(1).T @ found.mean[user, :, 0], gain @ y, atol=1e-6)
+        np.testing.assert_allclose(found.error[user, 0], power[user] - np.diag(gain @ seen[user]).real, atol=1e-6)
+    assert float((1 - found.variance).sum()) == pytest.approx(len(y) - n0 * np.trace(inverse).real)
 
 
 def test_the_sums_over_lags_give_the_pilots_covariance_and_each_waves_trace():

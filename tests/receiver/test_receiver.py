@@ -58,9 +58,7 @@ def test_the_noise_and_the_error_are_about_as_large_as_it_says():
     noise = got.covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)
     assert float(noise.mean()) == pytest.approx(float(sent.n0[0]), rel=0.1)
     claimed = (got.error * noise).mean() / (got.h - sent.h).abs().square().sum(-1).mean()
-    assert 1 / 2 < claimed < 3
-    if claimed >= 2:
-        pytest.xfail(f"the learned caution states {claimed:.2f} times the true error, where under 2 is wanted")
+    assert 1 / 2 < claimed < 2
 
 
 @pytest.mark.parametrize("snr", [32, 50])

@@ -1,1 +1,1 @@
-"""What follows the layers: a gate, a search, restarts and the LLRs. pipeline.py reads from top to bottom."""
+"""What follows the layers: a gate, a search, restarts and the LLRs. plans.py reads from top to bottom."""

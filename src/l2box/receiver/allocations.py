@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
@@ -50,6 +51,13 @@ def widened(present: Tensor, has_pilot: Tensor) -> Tensor:
     return wider
 
 
+def comb_of(has_pilot: Tensor, data: Tensor) -> Tensor:
+    """(users,) the n such that delays 1/n turn apart look alike, or 0 where every subcarrier of data has a pilot."""
+    known, sent = (each.amax(0).T.cpu().numpy() for each in (has_pilot, data))
+    lags = (np.arange(known.shape[1]) - known.argmax(1)[:, None]) * known
+    return torch.as_tensor(np.gcd.reduce(lags, 1) * (sent > known).any(1), device=data.device)
+
+
 def _runs(sends: Tensor, growth: int) -> Iterator[tuple[int, int, list[int]]]:
     """The first and the end of each run of resource blocks, and its users.
 
@@ -58,8 +66,9 @@ def _runs(sends: Tensor, growth: int) -> Iterator[tuple[int, int, list[int]]]:
     """
     sends = pad(sends, (0, 0, 0, BLOCK + -sends.shape[1] % BLOCK)).unflatten(1, (-1, BLOCK)).amax(2)
     firsts, ends = sends.byte().argmax(0), sends.cumsum(0).argmax(0) + sends.amax(0)
+    blocks, repeats = torch.stack([firsts, ends], 1).unique_consecutive(dim=0, return_counts=True)
     start, fewest, users = 0, 0, dict[int, range]()
-    for end, block in enumerate(zip(firsts.tolist(), ends.tolist(), strict=True)):
+    for end, block in zip((repeats.cumsum(0) - repeats).tolist(), blocks.tolist(), strict=True):
         own = {user: symbols for user, symbols in enumerate(map(range, *block)) if symbols}
         fewest, shared = min(fewest, len(own)), own.keys() & users
         hops = any(own[user][0] not in users[user] and users[user][0] not in own[user] for user in shared)

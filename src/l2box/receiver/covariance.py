@@ -60,9 +60,10 @@ def noise_of(scatter: Tensor, samples: Tensor, floor: Tensor | float = 0) -> Noi
     slack = left[..., None] ** (-2 / 3)  # and by Tracy and Widom's law, chance passes them by about this much
     white = (values[..., :, None] <= mean * (1 + edge + slack) ** 2) & (place >= place[:, None])
     white &= values[..., None, :] >= mean * (1 - edge - slack).clamp_min(0) ** 2
-    # With fewer samples than antennas, the run must hold the directions in which nothing was seen.
+    # With few samples for each antenna, the run must hold the directions in which little or nothing was seen.
     seen = samples[..., None] - place[:, None]
-    white = white.where(samples[..., None] >= len(place), (white | (seen < 2)) & (seen >= 1) & (place == place[-1]))
+    is_last = (white | (seen < 2)) & (seen >= 1) & (place == place[-1])
+    white = white.where(samples[..., None] >= 2 * len(place), is_last)
     best = (length * white).flatten(-2).argmax(-1, keepdim=True)
     first, last = best // len(place), best % len(place)
 

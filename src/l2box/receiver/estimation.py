@@ -16,7 +16,7 @@ from l2box.receiver.allocations import BLOCK, WINDOW, parts
 from l2box.receiver.covariance import Noise, noise_of, scatter_of
 from l2box.receiver.learned import Numbers
 from l2box.receiver.pilots import GOLDEN
-from l2box.receiver.regression import Posterior, Terms, regress, terms_of
+from l2box.receiver.regression import Terms, regress, terms_of
 from l2box.receiver.spectra import NEGLIGIBLE, Statistics
 
 POOLED = 16  # the samples that the whole region's noise counts as in each block: those of two symbols
@@ -30,6 +30,7 @@ class Observed(NamedTuple):
     pilot_power: Tensor  # (users, *places)
     received: Tensor  # (B, B) the covariance of y
     floor: Tensor  # of the noise's mean variance
+    comb: Tensor  # from `comb_of`
     qam: Qam
     varies: bool  # whether the channel does
 
@@ -42,16 +43,35 @@ class Estimate(NamedTuple):
     """Powers are shares of all that is received, once it is whitened."""
 
     power: Tensor  # (users, 1, 1, 1)
-    posteriors: list[Posterior]
+    terms: Terms
+    mean: Tensor  # (users, terms, windows, B) of their coefficients
+    variance: Tensor  # (users, terms, windows) likewise
     error: Tensor  # (users, *places) the variance of the channel's
     noise: Noise  # (blocks,)
     n0: Tensor  # (blocks, 1, 1)
     known: Tensor  # (users, *places) symbols that are taken off y before detection
 
-    def channel(self, matrices: Tensor, symbols: Tensor | slice = slice(None)) -> Tensor:
-        """(blocks, symbols, subcarriers, users, B) times each block's (B, B) matrix."""
-        h = torch.stack([each.channel(matrices, symbols).to(matrices) for each in self.posteriors], 3)
-        return h.view(len(matrices), -1, self.error.shape[3], *h.shape[3:])
+    def channel(self, scale: Tensor) -> Tensor:
+        """(users, symbols, B, subcarriers) times `scale`. In this order, the product needs no copy."""
+        mean = (self.mean * scale).permute(0, 3, 2, 1).flatten(1, 2)
+        h = mean[:, None] @ self.terms.values.to(mean).permute(0, 3, 1, 2, 4).flatten(3)
+        return h.view(*h.shape[:2], self.mean.shape[3], -1)
+
+    def white_mean(self) -> Tensor:
+        """(users, blocks of a window, terms, windows, B) the mean, whitened for each block."""
+        users, terms, windows, antennas = self.mean.shape
+        mean = self.mean.flatten(0, 1).transpose(0, 1)[:, None] @ self.noise.whitening.unflatten(0, (windows, -1))
+        return mean.view(windows, -1, users, terms, antennas).permute(2, 1, 3, 0, 4)
+
+    def louder(self, factor: Tensor) -> "Estimate":
+        """With so many times the noise."""
+        noise = Noise(self.noise.values * factor, self.noise.whitening * factor.rsqrt())
+        return self._replace(error=self.error * factor, noise=noise, n0=self.n0 * factor)
+
+
+def relative_error(seen: Observed, estimate: Estimate) -> Tensor:
+    """The noise that the error of h adds at each place, as a multiple of the noise."""
+    return (estimate.error * (seen.data + seen.pilot_power)).sum(0) / estimate.n0
 
 
 def tiled(grid: Tensor) -> Tensor:
@@ -69,12 +89,12 @@ def from_pilots(seen: Observed, statistics: Statistics, n0: Tensor, numbers: Num
     least = n0.min() / (blocks * symbols * size)
     terms = terms_of(statistics, (symbols if seen.varies else 1, blocks * size), blocks, least)
     weight = seen.pilot_power.sum(0).sign() / (1 + (seen.data * power).sum(0) / n0)  # another user's data is noise
-    return _fitted(seen, power, terms, n0, seen.pilots, weight, numbers.caution[-1])
+    return _fitted(seen, power, terms, n0, seen.pilots, weight, numbers.caution[-1])[0]
 
 
 def from_decisions(seen: Observed, old: Estimate, llr: Tensor, numbers: Numbers, row: int) -> Estimate:
     """One step of expectation maximisation, from the posterior LLRs (*places, users, bits)."""
-    n0, terms = old.n0, [each.terms for each in old.posteriors]
+    n0, terms = old.n0, old.terms
     power, error = old.power.detach(), old.error.detach().mean((2, 3), keepdim=True)
 
     mean, variance = (seen.data * part.movedim(3, 0) for part in seen.qam.moments(llr, numbers.coupling[row]))
@@ -88,63 +108,73 @@ def from_decisions(seen: Observed, old: Estimate, llr: Tensor, numbers: Numbers,
 
     # Soft decisions absorb some of the noise. Where C is their posterior covariance, that adds H C to the correlation
     # of y with them, and takes H C H^H out of the residual's covariance. One symbol stands for each subcarrier's.
-    _, blocks, symbols, size = terms[0].values.shape
+    blocks, symbols, size = terms.values.shape[2:]
     symbol = (torch.arange(blocks * size, device=n0.device) * GOLDEN % 1 * symbols).long().view(1, blocks, 1, size)
 
-    probed = [each.values.take_along_dim(symbol, 2).flatten(1) for each in terms]
-    h = (
-        torch.stack([own.T @ each.mean for own, each in zip(probed, old.posteriors, strict=True)], 2)
-        .detach()
-        .to(seen.y)
-    )
-    h, noise = h.view(len(n0), size, *h.shape[2:]), (1 + error.sum(0) / n0.detach())[..., None]
+    probed = terms.values.take_along_dim(symbol[None], 3).flatten(2).to(seen.y)
+    h = (probed.mT @ old.mean.flatten(2)).detach().unflatten(2, old.mean.shape[2:]).permute(2, 1, 0, 3)
+    h, noise = h.reshape(len(n0), size, *h.shape[2:]), (1 + error.sum(0) / n0.detach())[..., None]
     white = h @ old.noise.whitening.detach()[:, None]
     deviation = (weight * variance + NEGLIGIBLE**2).sqrt().permute(1, 3, 2, 0)
     absorbed = numbers.absorbed[row] * _symbol_covariance(white @ white.mH / noise, deviation) @ h
-    by_user = (absorbed / n0[..., None]).view(seen.windows, -1, *h.shape[2:]).unbind(2)
-    offset = torch.cat([each.conj() @ own.to(each) for each, own in zip(probed, by_user, strict=True)], 1)
+    by_user = (absorbed / n0[..., None]).to(h).view(seen.windows, -1, *h.shape[2:]).permute(2, 1, 0, 3)
+    offset = (probed.conj() @ by_user.flatten(2)).view_as(old.mean)
     scatter = (absorbed / noise).flatten(1, 2).mT @ h.flatten(1, 2).conj()  # the rest is the error of h
-    new = _fitted(
+    new, fitted = _fitted(
         seen, old.power, terms, n0, seen.pilots + mean, weight, numbers.caution[row], offset, scatter, surplus
     )
 
     # Decisions from a poor estimate may all have slipped to another point, and then they confirm its error.
-    kept = numbers.kept[row] + (numbers.slip[row] * len(seen.y) * (1 - power / (error + NEGLIGIBLE))).exp()
+    unbiased = error / numbers.caution[-1]
+    slip = (numbers.slip[row] * len(seen.y) * (1 - power / (unbiased + NEGLIGIBLE))).clamp_max(0).exp()
+    share = slip.view(len(slip), 1, seen.windows, -1).mean(3, keepdim=True).to(n0)
+    coefficients = new.mean + share * (old.mean - new.mean)
     # The fit has followed each vector's own noise a little, which would confirm that vector's old decision.
-    echo = weight * new.error / (power - new.error).maximum(new.error)
-    return new._replace(error=new.error + kept.clamp_max(1) * old.error, known=seen.pilots + echo * mean)
+    strength = torch.view_as_real(white).square().sum(4).mean((1, 3)).T[..., None, None] * n0.detach()
+    echo = weight * fitted / (strength + (unbiased - fitted)).maximum(fitted + NEGLIGIBLE)
+    error = (new.error + (numbers.kept[row] + slip) * old.error).minimum(old.error)
+    return new._replace(mean=coefficients, error=error, known=seen.pilots + echo * mean)
 
 
 def _fitted(
     seen: Observed,
     power: Tensor,
-    terms: list[Terms],
+    terms: Terms,
     n0: Tensor,
     x: Tensor,
     weight: Tensor,
     caution: Tensor,
-    offset: Tensor | float = 0,
+    offset: Tensor | None = None,
     extra: Tensor | float = 0,
     surplus: Tensor | float = 0,
-) -> Estimate:
+) -> tuple[Estimate, Tensor]:
     """Regress y on the symbols `x`, each vector with its `weight`, and find the noise in the residuals.
 
     `offset` is for `regress`. `extra` is added to the residuals' scatter, and `surplus` to their number.
+    The second result is the variance of the error in the terms that were fitted, without any `caution`.
     """
     symbols, antennas = weight.amax((0, 2)).nonzero()[:, 0], len(seen.y)
     root = (weight[:, symbols] / n0 + NEGLIGIBLE**2).sqrt()
-    y, x = ((part.index_select(2, symbols) * root).view(len(part), seen.windows, 1, -1) for part in (seen.y, x))
-    posteriors, residual, used = regress(terms, symbols * seen.varies, y[:, :, 0].transpose(0, 1), x, offset)
-    error = torch.stack([each.error() for each in posteriors]).view(len(x), len(n0), -1, weight.shape[2]).to(n0)
+    y, x = ((part.index_select(2, symbols) * root).view(len(part), seen.windows, -1) for part in (seen.y, x))
+    posterior, residual = regress(terms, symbols * seen.varies, y.transpose(0, 1), x, offset)
+    error, used = (
+        posterior.error.view(len(x), len(n0), -1, weight.shape[2]).to(n0),
+        (1 - posterior.variance).sum((0, 1)),
+    )
 
     residual = residual.transpose(0, 1).reshape(antennas, len(n0), -1).movedim(0, 2)
     scatter, count = n0 * scatter_of(residual) + extra, weight.sum((1, 2)).view(seen.windows, -1)
     samples = (count * (1 - used.to(n0) / (count.sum(1) + NEGLIGIBLE)).relu()[:, None]).view_as(n0) + surplus
     whole = (scatter.sum(0) + SLIVER * n0.mean() * torch.eye(antennas).to(n0)) / (samples.sum() + SLIVER)
     pooled = (samples.sum() - samples).clamp_max(POOLED / antennas) + SLIVER
-    noise = noise_of(scatter + pooled * whole, (samples + pooled).flatten(), seen.floor)
+    heavy = (weight.square().sum() / (count.sum() + NEGLIGIBLE)).clamp_min(1).detach()  # a vector is one sample at most
+    noise = noise_of((scatter + pooled * whole) / heavy, (samples + pooled).flatten() / heavy, seen.floor)
     level = torch.linalg.vecdot(noise.whitening, seen.received.T @ noise.whitening).real.mean(1)
-    return Estimate(power, posteriors, caution * error, noise, 1 / level.clamp_min(1)[:, None, None], seen.pilots)
+    cautious, n0 = (
+        caution * (error + terms.left_out.to(error)[:, None, None, None]),
+        1 / level.clamp_min(1)[:, None, None],
+    )
+    return Estimate(power, terms, posterior.mean, posterior.variance, cautious, noise, n0, seen.pilots), error
 
 
 def _symbol_covariance(gram: Tensor, deviation: Tensor) -> Tensor:

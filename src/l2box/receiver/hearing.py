@@ -4,15 +4,18 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from l2box.qam import Qam
+from l2box.receiver.estimation import Estimate, Observed
 from l2box.receiver.pilots import GOLDEN
 
 SAMPLE = 256  # vectors of a region: a choice of budget
 SURE = 10  # the nats that count as proof. By chance, a likelihood ratio passes them once in 22,000 times.
+# The nats that prove a user's pilots in plain noise, and what is added beside a signal that they leave unexplained.
+# They balance the false alarms against the misses, which `python docs/measure receiver-hearing` counts.
+PROOF, MORE_PROOF = 0.7 * SURE, 3 * SURE
 STRAYS = 0.2, 0.01  # the shares of symbols that lie off the constellation, where it does not fit and where it does
 LEVEL = 1.6  # the dB by which the data may differ from what the pilots imply: about half of the least boost
 SMOOTH = 0.8  # a correlation over six subcarriers. A right angle in one of three pairs leaves 0.75.
@@ -38,12 +41,15 @@ class Equalised(NamedTuple):
     power: Tensor  # of their posterior means, which is `symbols` less `error` if the model holds
     discrete: Tensor  # the log-odds that they are of the constellation, and not Gaussian
     misfit: Tensor  # the log-odds that many are strays
+    far: Tensor  # how many lie further from every point than the noise explains, and over halfway to a threshold
+    slope: Tensor  # of `gaussian`, in the logarithm of the noise
+    curvature: Tensor  # Fisher's information on that logarithm
     gaussian: Tensor  # the log-likelihood of the sample if they are Gaussian, for all users together
 
 
 @torch.no_grad()
 def equalised(y: Tensor, h: Tensor, n0: Tensor, data: Tensor, qam: Qam, slack: Tensor | float = 1) -> Equalised:
-    """For the arguments of `detect`. The test for strays assumes `slack` times the noise."""
+    """For the fields of a `Whitened`. The test for strays assumes `slack` times the noise."""
     places = data.sum(0).nonzero()[:, 0]
     places = places[(GOLDEN * torch.arange(min(SAMPLE, len(places)))).frac().mul(len(places)).long()]
     data, n0 = data.T[places], n0[places, None].double()
@@ -62,48 +68,60 @@ def equalised(y: Tensor, h: Tensor, n0: Tensor, data: Tensor, qam: Qam, slack: T
     discrete = (qam.log_prior(None, z).log_softmax(-1) - distance).logsumexp(-1).sum(-1)
     discrete += z.abs().square() / (1 + variance) + (1 / variance).log1p()
     many, few = (((1 - share) * discrete.clamp_max(50).exp() + share).log() for share in STRAYS)
-    sums = (data * torch.stack([data, error, mean[..., 0].abs().square(), discrete, many - few])).sum(1)
-    return Equalised._make([*sums, gaussian])
+    power = mean[..., 0].abs().square()
+    is_far = (discrete < -2) & (distance.amin(-1).amax(-1) * variance * (2 * qam.scales(z)) ** 2 > 1)
+    sums = (data * torch.stack([data, error, power, discrete, many - few, is_far])).sum(1)
+    spare = (y.shape[1] - data.sum(1)).relu().sum()
+    slope = unexplained - power.sum() - (y.numel() - sums[0].sum() + sums[1].sum())
+    return Equalised._make([*sums, slope, spare + (data * error**2).sum(), gaussian])
 
 
 @torch.no_grad()
-def findings(pilots: Tensor, before: Equalised, after: Equalised, h: Tensor, comb: Tensor) -> Tensor:
+def findings(seen: Observed, first: Estimate, before: Equalised, after: Equalised, h: Tensor, scale: Tensor) -> Tensor:
     """(9, users) for `users_of`, which add up over the regions. The last are the log-odds that a user sends at all.
 
     Args:
-        pilots: (3, users) the log-odds that each user's pilots are there, the degrees of freedom that their fit
-            has used, and the samples that it had.
-        before: under the pilots' estimate.
-        after: under the last estimate, whose channel is `h`.
-        comb: from `comb_of`.
+        seen: the region.
+        first: the pilots' estimate.
+        before: under that estimate.
+        after: under the last estimate, whose channel is `h` (users, symbols, B, subcarriers).
+        scale: of `h`, which is divided out so that no square overflows.
     """
-    pairs = (h[:, :, 1::6], h[:, :, :-1:6]), (h[:, :-1, ::6], h[:, 1:, ::6])
-    turning = [torch.linalg.vecdot(*pair).flatten(0, 2).sum(0) for pair in pairs]
-    # The noise and the spectra were fitted to these very pilots. So the odds grow only with the logarithm of the SNR,
-    # and each degree of freedom owes proof for the share of the samples that is used up.
-    odds, used, samples = pilots[0], pilots[1], pilots[2] + 1
-    gain = samples * (odds.relu() / samples).log1p()
-    proof = gain - SURE * used**2 / samples
-    # Data of another kind count against a user by at most one nat a symbol, since its pilots may be right.
-    presence, expected = proof + before.discrete.maximum(-before.symbols) - SURE, before.symbols - before.error
-    # Beside a far stronger user, that debt is too high. It is waived where the data end on the constellation by over a
+    sparse, next_to, start = (each * (1 / scale) for each in (h[..., ::6], h[..., 1::6], h[:, 0]))
+    pairs = (next_to, sparse[..., : next_to.shape[3]]), (sparse[:, :-1], sparse[:, 1:])
+    turning = [(first.conj() * second).sum((1, 2, 3)) for first, second in pairs]
+    odds, gain, presence = _presence(seen, first, before)
+    # Beside a far stronger user, the debt is too high. It is waived where the data end on the constellation by over a
     # nat a symbol. Wrong pilots can bring that about too, but only with a channel that jumps by right angles.
-    lower, upper = (each.movedim(2, 0).flatten(1) for each in (h[:, 0, :-6], h[:, 0, 6:]))
-    is_smooth = torch.linalg.vecdot(lower, upper).abs() > SMOOTH * lower.norm(dim=1) * upper.norm(dim=1)
+    lower, upper = (each.flatten(1) for each in (start[..., :-6], start[..., 6:]))
+    sizes = (torch.linalg.vecdot(each, each).real for each in (lower, upper))
+    is_smooth = torch.linalg.vecdot(lower, upper).abs().square() > SMOOTH**2 * math.prod(sizes)
     borne_out = before.discrete.minimum(after.discrete - after.symbols).minimum(gain) - SURE
     presence = presence.maximum(borne_out).where(is_smooth, presence)
     sends = odds + after.discrete.relu()
     # Another port's cover code reads as a shift to the very edge, and turns the symbols onto other points.
     delay, offset = (each.angle().abs() / math.pi for each in turning)
-    misfit = after.misfit.masked_fill((comb * delay).maximum(offset) > EDGE, math.inf)
+    misfit = after.misfit.masked_fill((seen.comb * delay).maximum(offset) > EDGE, math.inf)
+    expected = before.symbols - before.error
     return torch.stack([presence, misfit, after.symbols, after.error, before.power, expected, *turning, sends])
 
 
-def comb_of(pilot_power: Tensor, data: Tensor) -> Tensor:
-    """(users,) the n such that delays 1/n turn apart look alike, or 0 where every subcarrier of data has a pilot."""
-    known, sent = (each.amax(2).flatten(1).bool().cpu().numpy() for each in (pilot_power, data))
-    lags = (np.arange(known.shape[1]) - known.argmax(1)[:, None]) * known
-    return torch.as_tensor(np.gcd.reduce(lags, 1) * (sent > known).any(1), device=data.device)
+def _presence(seen: Observed, first: Estimate, sample: Equalised) -> tuple[Tensor, Tensor, Tensor]:
+    """The log-odds that each user's pilots are there: as the fit claims, with the noise unknown, and less a debt."""
+    antennas, pilots = len(seen.y), seen.pilot_power.count_nonzero((1, 2, 3))
+    variance = first.variance
+    power = first.white_mean()[:, 0].abs().square().sum(3) * first.n0.view(seen.windows, -1)[:, 0]
+    odds = (power / variance + antennas * variance.log()).sum((1, 2))  # Savage and Dickey's, term by term
+    # Wrong pilots leave their user's signal in what the fit calls noise, which then outweighs the weakest directions
+    # of y. That signal has one direction, so further antennas are no further samples, and its data prove nothing.
+    weakest = torch.linalg.eigvalsh(seen.received)[: max(1, antennas - len(pilots))].mean()
+    purity = (weakest / first.noise.values.mean()).clamp(0, 1)
+    # The noise and the spectra were fitted to these very pilots. So the odds grow only with the logarithm of the SNR,
+    # and each degree of freedom owes proof for the share of the samples that is used up.
+    samples, used = pilots * (1 + (antennas - 1) * purity) + 1, antennas * (1 - variance).sum((1, 2))
+    gain = samples * (odds.relu() / samples).log1p()
+    debt = SURE * used**2 / (pilots * antennas + 1) + PROOF + (1 - purity) * MORE_PROOF
+    return odds, gain, gain - debt + purity**2 * sample.discrete.relu()
 
 
 def users_of(sums: Tensor) -> Users:

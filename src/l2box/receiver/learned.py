@@ -31,6 +31,7 @@ def untrained() -> torch.nn.ParameterDict:
         "floor": 0.003 * rows,  # how much of the first spectrum is mixed in again
         "inertia": rows,  # what is added to a whole user's power found, and to its power expected
         "inflation": 1.3 * torch.ones(STEPS),  # of the pilots' residual, for what the spectra have fitted too
+        "pooled": torch.tensor(20.0),  # the samples of the pilots that the noise in the data counts as
         # How far each round believes the detector
         "coupling": 1.3 * rounds,  # how near to its threshold a symbol lies whose bit is in doubt
         "trust": 1.4 * rounds,  # the weight of a vector of sure symbols, where a pilot has 1

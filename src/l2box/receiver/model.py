@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -13,13 +14,13 @@ from l2box.detector import Array, Detector
 from l2box.detector.tensors import as_tensor, full_precision, require_finite
 from l2box.problem import each_part
 from l2box.qam import Qam
-from l2box.receiver.allocations import regions
+from l2box.receiver.allocations import BLOCK, comb_of, regions
 from l2box.receiver.covariance import scatter_of
-from l2box.receiver.estimation import Estimate, Observed, from_decisions, tiled
-from l2box.receiver.hearing import comb_of, faults, findings, users_of
+from l2box.receiver.estimation import Estimate, Observed, from_decisions, relative_error, tiled
+from l2box.receiver.hearing import faults, findings, users_of
 from l2box.receiver.inputs import Grid, checked_grid, data_mask, warn_of_lost
 from l2box.receiver.learned import DECODED, Numbers, untrained
-from l2box.receiver.region import detect, receive, relative_error, whitened
+from l2box.receiver.region import detect, receive, whitened
 from l2box.receiver.spectra import NEGLIGIBLE
 
 USUAL_ROUNDS = {"slot": 2, "block": 3}  # by the fading
@@ -167,11 +168,14 @@ class Receiver(torch.nn.Module):
         numbers = Numbers(**{name: table.double().exp() for name, table in self.learned.items()})
         found, kept = self._empty(grid, places), []
         sums = grid.y.new_zeros(len(grid.y), grid.pilots.shape[3], 9, dtype=torch.cdouble)
-        for part in self._parts(grid, places):
-            estimate, llr, heard = receive(part.grid, part.seen, self.detector, numbers, self.rounds)
-            h = _store(found, part, estimate, llr, llr) * (1 / part.scale)
-            sums[part.place[::3]] += findings(*heard, h, comb_of(part.seen.pilot_power, part.seen.data)).T
-            kept += [(part, estimate)] * (passes > 1)
+        # Inference mode saves a tenth of a small slot's time. The results were made outside it, and stay ordinary.
+        needs_grad = any(each.requires_grad for each in (*vars(numbers).values(), *grid[:2], grid.n0))
+        with nullcontext() if needs_grad else torch.inference_mode():
+            for part in self._parts(grid, places):
+                estimate, llr, heard = receive(part.grid, part.seen, self.detector, numbers, self.rounds)
+                h = _store(found, part, estimate, llr, llr)
+                sums[part.place[::3]] += findings(part.seen, *heard, h, part.scale).T
+                kept += [(part, estimate)] * (passes > 1)
 
         for _ in range(passes - 1):
             assert decode is not None
@@ -217,8 +221,17 @@ class Receiver(torch.nn.Module):
                 scale = scale + (scale == 0)
                 floor = (grid.n0[slot] / scale**2 + NEGLIGIBLE).to(power)
                 qam = self.qam.of_users(torch.arange(mask.shape[2])[region[2]].tolist())
+                comb = comb_of(own[1].bool(), own[2])
                 seen = Observed(
-                    vectors * (1 / scale), known, data.to(power), power, (received / scale**2).to(y), floor, qam, varies
+                    vectors * (1 / scale),
+                    known,
+                    data.to(power),
+                    power,
+                    (received / scale**2).to(y),
+                    floor,
+                    comb,
+                    qam,
+                    varies,
                 )
                 yield Part((slot, *region), (own[0] * (1 / scale), *own[1:]), seen, scale)
             if varies and not self._is_probe:
@@ -229,26 +242,31 @@ class Receiver(torch.nn.Module):
         return Reception(
             y.new_zeros(slots, *places, users),
             y.real.new_zeros(slots, *places, users, self.qam.bits_per_symbol),
-            y.new_zeros(slots, places[0] if self.fading == "slot" else 1, places[1], users, antennas),
+            y.new_zeros(slots, users, places[0] if self.fading == "slot" else 1, antennas, places[1]).permute(
+                0, 2, 4, 1, 3
+            ),
             y.new_zeros(slots, 1, places[1], antennas, antennas),
             y.real.new_zeros(slots, *places),
         )
 
 
 def _store(found: Reception, part: Part, estimate: Estimate, llr: Tensor, posterior: Tensor) -> Tensor:
-    """Returns the channel."""
-    seen, (slot, _, band, _) = part.seen, part.place
-    present = (seen.data + seen.pilot_power).amax((2, 3)).sign().T
-    h = estimate.channel(torch.eye(len(seen.y)).to(seen.y).expand(len(present), -1, -1) * part.scale)
+    """Returns the channel, as `Estimate.channel` orders it."""
+    seen, (slot, _, band, _), width = part.seen, part.place, part.grid[0].shape[1]
+    present = (seen.data + seen.pilot_power).amax((2, 3)).sign().repeat_interleave(BLOCK, 1)[:, None, None, :width]
+    h = estimate.channel(part.scale)[..., :width]
     if not present.all():
-        h = h * present[:, None, None, :, None]
+        h = h * present
+    found.h[part.place] = h.permute(1, 3, 0, 2)
     symbols = seen.qam.modulate(posterior > 0, h.dtype) * seen.data.movedim(0, 3)
-    covariance = (estimate.noise.covariance() * part.scale**2)[:, None, None].expand(-1, 1, h.shape[2], -1, -1)
-    places = part.place, part.place, part.place, (slot, slice(None), band), part.place[:3]
-    for whole, place, own in zip(
-        found, places, (symbols, llr, h, covariance, relative_error(seen, estimate)), strict=False
+    covariance = (estimate.noise.covariance() * part.scale**2)[:, None, None].expand(-1, 1, seen.y.shape[3], -1, -1)
+    for whole, place, own in (
+        (found.symbols, part.place, symbols),
+        (found.llr, part.place, llr),
+        (found.covariance, (slot, slice(None), band), covariance),
+        (found.error, part.place[:3], relative_error(seen, estimate)),
     ):
-        whole[place] = own.transpose(0, 1).flatten(1, 2)[:, : part.grid[0].shape[1]]
+        whole[place] = own.transpose(0, 1).flatten(1, 2)[:, :width]
     return h
 
 

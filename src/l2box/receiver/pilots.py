@@ -95,10 +95,11 @@ def pairs_of(y: Tensor, pilots: Tensor, data: Tensor, varies: bool) -> Pairs:
     return Pairs(sample, count[..., None], products, lag, in_time, in_frequency, duration)
 
 
-def search(pairs: Pairs, symbols: int, numbers: Numbers) -> Statistics:
+def search(pairs: Pairs, symbols: int, comb: Tensor, numbers: Numbers, is_rough: bool = False) -> Statistics:
     """Find each user's frequency offset and delay with a matched filter, and put the learned spectra about them.
 
     Where the pilots cannot tell one user's wave from another's, it is left to the user for whom it is nearer zero.
+    `comb` is from `comb_of`. A channel that `is_rough` has unrelated subcarriers, and so no delay.
     """
     slots, users = parts(symbols, SLOT), len(pairs.products)
     turns, interpolation = circle(slots, pairs.lag.device)
@@ -107,7 +108,7 @@ def search(pairs: Pairs, symbols: int, numbers: Numbers) -> Statistics:
     rows = pad((3 * pairs.duration[:, None] > symbols).long(), (0, 1), value=2)
     prior = -SLOPE * torch.stack([turns.abs() * (SLOW * slots), turns.abs(), (-turns).maximum(EARLY * turns)])[rows]
 
-    correlations = correlation(prior.softmax(2))
+    correlations = correlation((prior * prior.new_tensor([[1], [not is_rough]])).softmax(2))
     terms = pairs.terms(correlations, 1) * pairs.summed
     matrices = torch.broadcast_tensors(pairs.sample, terms, terms.sum(0))
     matched, own, everyone = pairs.traces(torch.stack(matrices), correlations)
@@ -117,13 +118,22 @@ def search(pairs: Pairs, symbols: int, numbers: Numbers) -> Statistics:
     # The log-likelihood of a wave that is as strong as the peak shows
     evidence = pairs.summed.amax(1).sum() * ratio * (1 - 1 / ratio.amax(2, keepdim=True)).relu()
     # The belief is confined to the best peak, whose width is about a quarter turn over the aperture.
-    apart = (turns - turns[(prior + evidence).argmax(2, keepdim=True)] + 0.5) % 1 - 0.5
+    centre = turns[(prior + evidence).argmax(2, keepdim=True)]
+    apart = (turns - centre + 0.5) % 1 - 0.5
     belief = (prior + numbers.sharpness * evidence - (4 * apart * aperture) ** 2).softmax(2)
 
     density = (numbers.density[rows, None].log() @ interpolation)[:, :, 0].exp()
     # One search in a hundred is taken to have failed, as it does beside a far stronger user.
     first = shares(torch.fft.irfft((torch.fft.rfft(belief) + 0.01) * torch.fft.rfft(density)).relu())
-    return Statistics(first, first, (belief * ownership).sum(2, True).prod(1, True) / users + NEGLIGIBLE)
+    # Of the delays that a comb cannot tell apart, the one nearest the centre takes all their power.
+    period = 1 / comb.clamp_min(1)[:, None].to(turns)
+    late = period * EARLY / (1 + EARLY)
+    nearest = ((centre[:, 1] + (apart[:, 1] + late) % period - late) * len(turns)).round().long() % len(turns)
+    delays = torch.zeros_like(first[:, 1]).scatter_add(1, nearest, first[:, 1])
+    first = torch.stack([first[:, 0], shares(delays + is_rough / len(turns))], 1)
+    return Statistics(
+        first, first, (belief * ownership).sum(2, True)[:, : 2 - is_rough].prod(1, True) / users + NEGLIGIBLE
+    )
 
 
 def learn(pairs: Pairs, statistics: Statistics, n0: Tensor, numbers: Numbers) -> tuple[Statistics, Tensor]:

@@ -19,71 +19,68 @@ SINGLE_UP_TO = 1e5  # a Gram matrix with larger entries would lose its unit ridg
 
 
 class Terms(NamedTuple):
-    """One user's."""
+    """Every user has as many as the one with the most. Those that fill up are zero."""
 
-    values: Tensor  # (terms, blocks of a window, symbols, subcarriers of a block)
-    left_out: Tensor  # the power of all other terms
+    values: Tensor  # (users, terms, blocks of a window, symbols, subcarriers of a block)
+    is_used: Tensor  # (users, terms)
+    left_out: Tensor  # (users,) the power of all other terms
 
 
-def terms_of(statistics: Statistics, lengths: tuple[int, int], blocks: int, least: Tensor) -> list[Terms]:
+def terms_of(statistics: Statistics, lengths: tuple[int, int], blocks: int, least: Tensor) -> Terms:
     """Each user's terms that are stronger than `least`, which also sets the least precision to work in."""
-    time, frequency = (
-        zip(*each, strict=True) for each in map(modes, correlation(statistics.spectra).unbind(1), lengths)
-    )
+    (in_time, rows), (in_frequency, columns) = map(modes, correlation(statistics.spectra).unbind(1), lengths)
     dtype = torch.cdouble if statistics.power.max() > SINGLE_UP_TO * least else least.dtype.to_complex()
-    found = []
-    for power, (in_time, rows), (in_frequency, columns) in zip(statistics.power, time, frequency, strict=True):
-        every = power * rows.outer(columns)
-        strongest, order = every.flatten().topk(int((every > least).sum().clamp(1, MAX_TERMS)))
-        along = (in_time[order // len(columns)] * strongest[:, None].sqrt()).to(dtype)
-        across = in_frequency[order % len(columns)].to(dtype).view(len(order), blocks, 1, -1)
-        found.append(Terms(along[:, None, :, None] * across, (power - strongest.sum()).relu()))
-    return found
+    every = (statistics.power * rows[:, :, None] * columns[:, None]).flatten(1)
+    counts = (every > least).sum(1, keepdim=True).clamp(1, MAX_TERMS)
+    strongest, order = every.topk(int(counts.max()))
+    is_used = torch.arange(order.shape[1], device=order.device) < counts
+    size = strongest.where(is_used, 1).sqrt() * is_used
+    along = (in_time.take_along_dim(order[..., None] // columns.shape[1], 1) * size[..., None]).to(dtype)
+    across = in_frequency.take_along_dim(order[..., None] % columns.shape[1], 1).to(dtype).unflatten(2, (blocks, 1, -1))
+    return Terms(
+        along[:, :, None, :, None] * across, is_used, (statistics.power.flatten() - size.square().sum(1)).relu()
+    )
 
 
 class Posterior(NamedTuple):
-    """Of one user's coefficients."""
+    """Of the coefficients. Variances are the same for every antenna."""
 
-    terms: Terms
-    mean: Tensor  # (windows, terms, B)
-    covariance: Tensor  # (windows, terms, terms), the same for every antenna
-
-    def mixed(self, matrices: Tensor) -> Tensor:
-        """(windows, blocks of a window, terms, B) the mean times each block's (B, B) matrix."""
-        return self.mean[:, None] @ matrices.to(self.mean).unflatten(0, (len(self.mean), -1))
-
-    def channel(self, matrices: Tensor, symbols: Tensor | slice) -> Tensor:
-        """(windows, blocks of a window, places of a block, B) on these symbols, mixed likewise."""
-        return self.terms.values[:, :, symbols].flatten(2).movedim(0, 2) @ self.mixed(matrices)
-
-    def error(self) -> Tensor:
-        """(windows, places) the variance of the channel's error."""
-        parts = self.terms.values.flatten(1).split(PLACES_AT_ONCE, 1)
-        variances = [torch.linalg.vecdot(each, self.covariance.mT @ each, dim=-2).real for each in parts]
-        return torch.cat(variances, 1).relu() + self.terms.left_out
+    mean: Tensor  # (users, terms, windows, B)
+    variance: Tensor  # (users, terms, windows)
+    error: Tensor  # (users, windows, places) the variance that they leave in the channel
 
 
 def regress(
-    terms: list[Terms], symbols: Tensor, y: Tensor, x: Tensor, offset: Tensor | float
-) -> tuple[list[Posterior], Tensor, Tensor]:
-    """Fit `y` (windows, B, places) to x (users, windows, 1, places) on these symbols, in noise of unit variance.
+    terms: Terms, symbols: Tensor, y: Tensor, x: Tensor, offset: Tensor | None = None
+) -> tuple[Posterior, Tensor]:
+    """Fit `y` (windows, B, places) to x (users, windows, places) on these symbols, in noise of unit variance.
 
-    Returns each user's posterior, the residual, and the degrees of freedom that each window has used.
-    `offset` (windows, terms, B) is taken off the correlation of `y` with each term.
+    Returns the posterior and the residual. `offset`, shaped as the mean, is taken off y's correlation with each term.
     """
-    rows = (own * each.values[:, :, symbols].flatten(1) for own, each in zip(x, terms, strict=True))
-    design = torch.cat([*rows], 1) if len(terms) > 1 else next(rows)  # a copy would set a long frame's peak of memory
-    identity = torch.eye(design.shape[1], device=y.device)
+    owner, term = terms.is_used.nonzero().T
+    design = x.transpose(0, 1).to(terms.values).index_select(1, owner)
+    design *= terms.values[owner[:, None], term[:, None], :, symbols].transpose(1, 2).flatten(1)
+    identity = torch.eye(len(owner), device=y.device)
     covariance = torch.linalg.cholesky(_correlated(design, design) + identity).cholesky_inverse()
-    mean = covariance @ (_correlated(design, y.to(design)) - offset)
-    posteriors, start = [], 0
-    for each in terms:
-        own = slice(start, start := start + len(each.values))
-        posteriors.append(Posterior(each, mean[:, own], covariance[:, own, own]))
-    return posteriors, (y - mean.mT @ design).to(y), (identity - covariance.real).diagonal(0, 1, 2).sum(1)
+    matched = _correlated(design, y.to(design))
+    mean = covariance @ (matched if offset is None else matched - offset[owner, term].transpose(0, 1))
+    residual = (y - mean.mT @ design).to(y)
+    del design  # or it would set a long frame's peak of memory
+
+    # A term that fills up reads its neighbour's numbers, and its zeros cancel them.
+    row = terms.is_used.flatten().cumsum(0).view_as(terms.is_used) - 1
+    own = covariance[:, row[:, None], row[:, :, None]].transpose(0, 1)
+    parts = terms.values.flatten(2).split(PLACES_AT_ONCE, 2)
+    errors = [
+        torch.linalg.vecdot(each[:, None], (own.flatten(1, 2) @ each).unflatten(1, own.shape[1:3]), dim=2).real
+        for each in parts
+    ]
+    mean = (mean.transpose(0, 1)[row] * terms.is_used[..., None, None]).to(y)
+    variance = own.diagonal(0, 2, 3).real.mT.where(terms.is_used[..., None], 1)
+    return Posterior(mean, variance, torch.cat(errors, 2).relu()), residual
 
 
 def _correlated(left: Tensor, right: Tensor) -> Tensor:
-    """conj(left) right^T, in parts, since torch copies a conjugated factor."""
+    """conj(left) right^T, in parts, since torch copies the conjugated factor, which had better be the smaller."""
     parts = zip(left.split(PLACES_AT_ONCE, -1), right.split(PLACES_AT_ONCE, -1), strict=True)
-    return torch.stack([own.conj() @ other.mT for own, other in parts]).sum(0)
+    return torch.stack([own @ other.mH for own, other in parts]).sum(0).conj()

@@ -66,6 +66,7 @@ def modes(correlations: Tensor, length: int) -> tuple[Tensor, Tensor]:
     place = torch.arange(length, device=correlations.device)[:, None]
     knots = torch.linspace(0, length - 1, min(length, KNOTS)).round().to(place)
     covariance = correlations.real[:, place - knots] + correlations.imag[:, place + knots + 1 - length]
-    values, vectors = torch.linalg.eigh(covariance[:, knots])
+    apart = (NEGLIGIBLE / 1000 * knots.double() / length).diag()  # equal eigenvalues would have no gradient
+    values, vectors = torch.linalg.eigh(covariance[:, knots] + apart)
     real = normalize((covariance @ vectors).mT, dim=2) * length**0.5 / 2
     return torch.complex(real + real.flip(2), real - real.flip(2)), values / len(knots)

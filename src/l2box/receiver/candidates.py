@@ -1,0 +1,71 @@
+"""The readings that the pilots allow, for the data to choose among. Usually there is one."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from l2box.receiver.covariance import scatter_of
+from l2box.receiver.estimation import Estimate, Observed, from_pilots, relative_error
+from l2box.receiver.learned import Numbers
+from l2box.receiver.pilots import Pairs, learn, pairs_of, search
+from l2box.receiver.spectra import Statistics
+
+COLOURED = 4  # the ratio of the noise's eigenvalues above which the pilots are whitened, and read again
+FEW_SPARE = 32  # samples beyond the unknowns, which leave the noise uncertain by 0.8 dB
+
+
+class Series(NamedTuple):
+    estimates: Iterable[Estimate]  # with less and less noise. The caller stops once the data fit worse.
+    is_still: bool = False  # whether they assume that no user has any Doppler shift or offset
+
+
+def candidates(grid: tuple[Tensor, Tensor, Tensor], seen: Observed, numbers: Numbers) -> Iterator[Series]:
+    y, pilots, data = grid
+    (symbols, _, antennas), users = y.shape, data.shape[2]
+    pairs, given = pairs_of(*grid, seen.varies), (symbols if seen.varies else 1, seen.comb, numbers)
+    smooth = search(pairs, *given)
+    # On a few subcarriers, even a user with long delays fills only about one direction.
+    few = y[:, : 2 + 2 * antennas // symbols].flatten(0, 1)
+    weakest = torch.linalg.eigvalsh(scatter_of(few) / len(few))[: max(1, antennas - users)].mean().clamp(0, 1)
+    # The users share what the noise leaves. With few spare antennas, the weakest directions hold their signal too.
+    smooth = smooth._replace(power=smooth.power * (1 - weakest / (1 + numbers.rank * users / antennas)))
+    statistics, n0 = learn(pairs, smooth, numbers.noise * weakest, numbers)
+    yield Series([first := from_pilots(seen, statistics, n0, numbers)])
+
+    # Interference hides the users' spectra, until it is whitened.
+    values = first.noise.values
+    if (values.amax(1) / values.median(1).values).median() > COLOURED:
+        whitening = first.noise.whitening[len(values) // 2] * first.n0[len(values) // 2].sqrt()
+        white = pairs_of(y @ whitening, pilots, data, seen.varies)
+        yield Series([from_pilots(seen, *learn(white, search(white, *given), first.n0.mean(), numbers), numbers)])
+
+    # Where the pilots leave more error than there is noise, the users may be stiller than they can prove.
+    if seen.varies and relative_error(seen, first).mean() > 1:
+        yield Series([from_pilots(seen, *learn(pairs, _still(smooth), n0, numbers), numbers)], is_still=True)
+
+    # Where every subcarrier has pilots, they may be unrelated, and what looks like noise may be the channel.
+    if not seen.comb.any() and (seen.varies or (pilots.any(2).sum() - users) * antennas < FEW_SPARE):
+        rough = search(pairs, *given, is_rough=True)
+        yield Series(_quieter(seen, pairs, rough, n0, numbers))
+        if seen.varies and users > 1:  # whose pilots a Doppler shift would turn into each other's
+            yield Series(_quieter(seen, pairs, _still(rough), n0, numbers), is_still=True)
+
+
+def _still(statistics: Statistics) -> Statistics:
+    spectra = statistics.spectra.clone()
+    spectra[:, 0] = torch.arange(spectra.shape[2]) == 0
+    return Statistics(spectra, spectra, statistics.power)
+
+
+def _quieter(seen: Observed, pairs: Pairs, start: Statistics, n0: Tensor, numbers: Numbers) -> Iterator[Estimate]:
+    """From less and less noise than `n0`, for as long as the pilots allow it."""
+    guess = n0.clamp_max(1)
+    while guess > 3 * seen.floor:
+        guess = guess * guess.clamp(1 / 8, 1 / 2)  # near 1, a small step in the noise is a large one in the signal
+        statistics, found = learn(pairs, start._replace(power=start.power * (1 - guess)), guess, numbers)
+        if found > 0.9 * n0:
+            return
+        yield from_pilots(seen, statistics, n0 := found, numbers)
+        guess = guess.minimum(found)
