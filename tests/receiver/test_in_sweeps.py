@@ -35,7 +35,10 @@ def rivals():
 
 
 def counts(results):
-    return [replace(point, seconds=0, information=round(point.information, 5), one_user_ber=0) for point in results]
+    return [
+        replace(point, seconds=0, information=pytest.approx(point.information, abs=1e-6), one_user_ber=0)
+        for point in results
+    ]
 
 
 @pytest.mark.parametrize("code", [None, "ldpc:k=96:n=192"])

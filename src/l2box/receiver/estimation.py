@@ -89,7 +89,7 @@ def from_pilots(seen: Observed, statistics: Statistics, n0: Tensor, numbers: Num
     least = n0.min() / (blocks * symbols * size)
     terms = terms_of(statistics, (symbols if seen.varies else 1, blocks * size), blocks, least)
     weight = seen.pilot_power.sum(0).sign() / (1 + (seen.data * power).sum(0) / n0)  # another user's data is noise
-    return _fitted(seen, power, terms, n0, seen.pilots, weight, numbers.caution[-1])[0]
+    return _fitted(seen, power, terms, n0, seen.pilots, weight, numbers.caution[-1])
 
 
 def from_decisions(seen: Observed, old: Estimate, llr: Tensor, numbers: Numbers, row: int) -> Estimate:
@@ -120,12 +120,12 @@ def from_decisions(seen: Observed, old: Estimate, llr: Tensor, numbers: Numbers,
     by_user = (absorbed / n0[..., None]).to(h).view(seen.windows, -1, *h.shape[2:]).permute(2, 1, 0, 3)
     offset = (probed.conj() @ by_user.flatten(2)).view_as(old.mean)
     scatter = (absorbed / noise).flatten(1, 2).mT @ h.flatten(1, 2).conj()  # the rest is the error of h
-    new, fitted = _fitted(
+    new = _fitted(
         seen, old.power, terms, n0, seen.pilots + mean, weight, numbers.caution[row], offset, scatter, surplus
     )
 
     # Decisions from a poor estimate may all have slipped to another point, and then they confirm its error.
-    unbiased = error / numbers.caution[-1]
+    unbiased, fitted = error / numbers.caution[-1], (new.error / numbers.caution[row] - terms.left_out.to(n0)).relu()
     slip = (numbers.slip[row] * len(seen.y) * (1 - power / (unbiased + NEGLIGIBLE))).clamp_max(0).exp()
     share = slip.view(len(slip), 1, seen.windows, -1).mean(3, keepdim=True).to(n0)
     coefficients = new.mean + share * (old.mean - new.mean)
@@ -147,11 +147,10 @@ def _fitted(
     offset: Tensor | None = None,
     extra: Tensor | float = 0,
     surplus: Tensor | float = 0,
-) -> tuple[Estimate, Tensor]:
+) -> Estimate:
     """Regress y on the symbols `x`, each vector with its `weight`, and find the noise in the residuals.
 
     `offset` is for `regress`. `extra` is added to the residuals' scatter, and `surplus` to their number.
-    The second result is the variance of the error in the terms that were fitted, without any `caution`.
     """
     symbols, antennas = weight.amax((0, 2)).nonzero()[:, 0], len(seen.y)
     root = (weight[:, symbols] / n0 + NEGLIGIBLE**2).sqrt()
@@ -170,11 +169,8 @@ def _fitted(
     heavy = (weight.square().sum() / (count.sum() + NEGLIGIBLE)).clamp_min(1).detach()  # a vector is one sample at most
     noise = noise_of((scatter + pooled * whole) / heavy, (samples + pooled).flatten() / heavy, seen.floor)
     level = torch.linalg.vecdot(noise.whitening, seen.received.T @ noise.whitening).real.mean(1)
-    cautious, n0 = (
-        caution * (error + terms.left_out.to(error)[:, None, None, None]),
-        1 / level.clamp_min(1)[:, None, None],
-    )
-    return Estimate(power, terms, posterior.mean, posterior.variance, cautious, noise, n0, seen.pilots), error
+    error, n0 = caution * (error + terms.left_out.to(error)), 1 / level.clamp_min(1)[:, None, None]
+    return Estimate(power, terms, posterior.mean, posterior.variance, error, noise, n0, seen.pilots)
 
 
 def _symbol_covariance(gram: Tensor, deviation: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ SAMPLE = 256  # vectors of a region: a choice of budget
 SURE = 10  # the nats that count as proof. By chance, a likelihood ratio passes them once in 22,000 times.
 # The nats that prove a user's pilots in plain noise, and what is added beside a signal that they leave unexplained.
 # They balance the false alarms against the misses, which `python docs/measure receiver-hearing` counts.
-PROOF, MORE_PROOF = 0.7 * SURE, 3 * SURE
+PROOF, MORE_PROOF = 0.8 * SURE, 3 * SURE
 STRAYS = 0.2, 0.01  # the shares of symbols that lie off the constellation, where it does not fit and where it does
 LEVEL = 1.6  # the dB by which the data may differ from what the pilots imply: about half of the least boost
 SMOOTH = 0.8  # a correlation over six subcarriers. A right angle in one of three pairs leaves 0.75.
@@ -117,10 +117,10 @@ def _presence(seen: Observed, first: Estimate, sample: Equalised) -> tuple[Tenso
     weakest = torch.linalg.eigvalsh(seen.received)[: max(1, antennas - len(pilots))].mean()
     purity = (weakest / first.noise.values.mean()).clamp(0, 1)
     # The noise and the spectra were fitted to these very pilots. So the odds grow only with the logarithm of the SNR,
-    # and each degree of freedom owes proof for the share of the samples that is used up.
+    # and each degree of freedom owes half a nat, and proof for the share of the samples that is used up.
     samples, used = pilots * (1 + (antennas - 1) * purity) + 1, antennas * (1 - variance).sum((1, 2))
     gain = samples * (odds.relu() / samples).log1p()
-    debt = SURE * used**2 / (pilots * antennas + 1) + PROOF + (1 - purity) * MORE_PROOF
+    debt = used / 2 + SURE * used**2 / (pilots * antennas + 1) + PROOF + (1 - purity) * MORE_PROOF
     return odds, gain, gain - debt + purity**2 * sample.discrete.relu()
 
 

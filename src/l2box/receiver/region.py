@@ -79,7 +79,7 @@ def _chosen(
         for each in series:
             own = whitened(early, each)
             fit = equalised(*own[:4], seen.qam)
-            volume = min(SAMPLE, len(own.y)) * each.noise.values.detach().log().sum(1).mean()
+            volume = min(SAMPLE, int(own.data.sum(0).count_nonzero())) * each.noise.values.detach().log().sum(1).mean()
             score = float(fit.gaussian + fit.discrete.sum() - volume)
             if usual == -math.inf:  # the first is the likeliest beforehand
                 usual, best, estimate, white, sample = score, score + SURE / 2, each, own, fit

@@ -23,7 +23,7 @@ class Terms(NamedTuple):
 
     values: Tensor  # (users, terms, blocks of a window, symbols, subcarriers of a block)
     is_used: Tensor  # (users, terms)
-    left_out: Tensor  # (users,) the power of all other terms
+    left_out: Tensor  # (users, 1, 1, 1) the power of all other terms
 
 
 def terms_of(statistics: Statistics, lengths: tuple[int, int], blocks: int, least: Tensor) -> Terms:
@@ -37,9 +37,8 @@ def terms_of(statistics: Statistics, lengths: tuple[int, int], blocks: int, leas
     size = strongest.where(is_used, 1).sqrt() * is_used
     along = (in_time.take_along_dim(order[..., None] // columns.shape[1], 1) * size[..., None]).to(dtype)
     across = in_frequency.take_along_dim(order[..., None] % columns.shape[1], 1).to(dtype).unflatten(2, (blocks, 1, -1))
-    return Terms(
-        along[:, :, None, :, None] * across, is_used, (statistics.power.flatten() - size.square().sum(1)).relu()
-    )
+    left_out = (statistics.power.flatten() - size.square().sum(1)).relu()
+    return Terms(along[:, :, None, :, None] * across, is_used, left_out[:, None, None, None])
 
 
 class Posterior(NamedTuple):

@@ -15,6 +15,8 @@ from l2box.problem import Detection
 from l2box.receiver import Receiver, Reception
 
 LOSS_VECTORS = 61  # of each slot, spread evenly: neighbours have nearly the same channel and the same error
+CANDOUR = 0.02  # the weight of the squared logarithm of the stated error over the true one
+NOTICED = 0.01  # an error below this share of the noise matters to nobody
 
 
 class SlotExample(NamedTuple):
@@ -52,7 +54,8 @@ def capacity_loss(got: Reception, slots: Slots) -> Tensor:
 
     It is the cross-entropy of Gaussian symbols under the posterior that the estimated channel and noise give them,
     less that under the true ones. So it charges for error and for overconfidence, and needs no gradient from the
-    detector. The logarithm keeps hopeless slots from drowning out the rest.
+    detector. The logarithm keeps hopeless slots from drowning out the rest. A small charge keeps the stated error
+    near the true one, since caution would otherwise cost almost nothing.
     """
     places = slots.data.nonzero()
     symbol, subcarrier = places[torch.linspace(0, len(places) - 1, LOSS_VECTORS).long()].T
@@ -73,4 +76,7 @@ def capacity_loss(got: Reception, slots: Slots) -> Tensor:
     surprise = torch.linalg.solve(precision, scaled_error).diagonal(dim1=-2, dim2=-1).real.sum(-1)
     true_precision = unit + true_h.mH @ torch.linalg.solve(true_noise, true_h)
     nats = surprise - users + torch.linalg.slogdet(true_precision)[1] - torch.linalg.slogdet(precision)[1]
-    return (nats.mean(1) / users / math.log(2)).log1p().mean().float()
+    missed = (h - true_h).detach()
+    true_error = (missed.conj() * torch.linalg.solve(picked(got.covariance).detach(), missed)).real.sum(-1).mean((1, 2))
+    overstated = ((picked(got.error).real.mean(1) + NOTICED) / (true_error + NOTICED)).log()
+    return ((nats.mean(1) / users / math.log(2)).log1p() + CANDOUR * overstated**2).mean().float()
