@@ -8,6 +8,7 @@ from torch import Tensor
 
 from l2box.receiver.covariance import scatter_of
 from l2box.receiver.estimation import Estimate, Observed, from_pilots, relative_error
+from l2box.receiver.hearing import SLACK
 from l2box.receiver.learned import Numbers
 from l2box.receiver.pilots import Pairs, learn, pairs_of, search
 from l2box.receiver.spectra import Statistics
@@ -43,7 +44,9 @@ def candidates(grid: tuple[Tensor, Tensor, Tensor], seen: Observed, numbers: Num
 
     # Where the pilots leave more error than there is noise, the users may be stiller than they can prove.
     if seen.varies and relative_error(seen, first).mean() > 1:
-        yield Series([from_pilots(seen, *learn(pairs, _still(smooth), n0, numbers), numbers)], is_still=True)
+        statistics, noisier = learn(pairs, _still(smooth), n0, numbers)
+        if noisier < SLACK * n0:  # or the pilots refute it, and the change would pass for noise
+            yield Series([from_pilots(seen, statistics, noisier, numbers)], is_still=True)
 
     # Where every subcarrier has pilots, they may be unrelated, and what looks like noise may be the channel.
     if not seen.comb.any() and (seen.varies or (pilots.any(2).sum() - users) * antennas < FEW_SPARE):

@@ -16,6 +16,7 @@ SURE = 10  # the nats that count as proof. By chance, a likelihood ratio passes 
 # The nats that prove a user's pilots in plain noise, and what is added beside a signal that they leave unexplained.
 # They balance the false alarms against the misses, which `python docs/measure receiver-hearing` counts.
 PROOF, MORE_PROOF = 0.8 * SURE, 3 * SURE
+SLACK = 2  # a factor on the noise, which is neither quite white nor quite Gaussian where h is an estimate
 STRAYS = 0.2, 0.01  # the shares of symbols that lie off the constellation, where it does not fit and where it does
 LEVEL = 1.6  # the dB by which the data may differ from what the pilots imply: about half of the least boost
 SMOOTH = 0.8  # a correlation over six subcarriers. A right angle in one of three pairs leaves 0.75.

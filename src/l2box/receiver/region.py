@@ -10,10 +10,9 @@ from l2box.detector import Detector
 from l2box.receiver.allocations import alike
 from l2box.receiver.candidates import candidates
 from l2box.receiver.estimation import Estimate, Observed, from_decisions, relative_error
-from l2box.receiver.hearing import SAMPLE, SURE, Equalised, equalised
+from l2box.receiver.hearing import SAMPLE, SLACK, SURE, Equalised, equalised
 from l2box.receiver.learned import ROUNDS, Numbers
 
-SLACK = 2  # a factor on the noise, which is neither quite white nor quite Gaussian where h is an estimate
 # Choices of budget
 ENOUGH = 0.06  # an error, relative to the noise, of which another round would win back under 0.1 dB
 LARGE = 2**20  # entries of the channel, above which the rounds learn from every other symbol
