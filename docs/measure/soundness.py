@@ -57,7 +57,8 @@ def checks(link, snr_db, low, seed, load):
     orders = {name: load(name, None).qam.order for name in SPECIALISTS}
     gains = [information(name, qam) - linear(qam) for name, qam in orders.items()]
     found[f"The worst of the {len(gains)} specialists, over LMMSE"] = min(gains)
-    found["`general`, with `n0` up to 30 dB too low"] = information("general", link.qam, low**3)
+    for effort in EFFORTS[:2]:
+        found[f"`{effort}`, with `n0` up to 30 dB too low"] = information(f"general:effort={effort}", link.qam, low**3)
 
     # The LLRs of a decoder that is right about 84% of the bits, and knows it.
     bits = draw(link.qam).bits

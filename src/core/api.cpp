@@ -95,7 +95,7 @@ const char* check_sizes(const l2box_model& model, const l2box_batch& batch) {
         if (bits == 0 || (bits > 1 && bits % 2 == 1)) return "bits_per_symbol must be 1, 2, 4, 6, 8 or 10";
         highest = std::max(highest, bits);
     }
-    if (highest != model.bits) return "the highest of bits_per_symbol must be the model's: load that order's model";
+    if (highest > model.bits) return "the highest of bits_per_symbol is above the model's: load that order's model";
     return nullptr;
 }
 

@@ -7,9 +7,11 @@ namespace l2box::L2BOX_VARIANT {
 
 // The second opinion beside the list's, in the noise that the answer shows.
 inline void Pipeline::estimate_again() {
-    const Pack noise = normal.noisier(answer.paths > 0 ? answer.best.residual : linear_.residual);
+    const bool is_full = qam.users >= normal.antennas;
+    const Pack noise =
+        normal.noisier((answer.paths > 0) | (is_full ? ~Mask{} : Mask{}) ? answer.best.residual : linear_.residual);
     if (!is_learned()) refined_.repeat(linear_, normal, noise);
-    if (is_learned() && !decides_by_refining()) refine(normal, linear_, noise, weights_, refined_);
+    if (is_learned() && (is_full || !decides_by_refining())) refine(normal, linear_, noise, weights_, refined_);
     demap(qam, refined_.equalised, refined_.precision, normal.prior_or_null(), blend_.sources[kRefined]);
 }
 

@@ -42,6 +42,12 @@ def test_a_distant_point_that_fits_an_overloaded_link_is_not_believed(link, effo
     assert information("general", batch, qam=4, effort=effort) > information("mmse", batch, qam=4)
 
 
+@pytest.mark.parametrize(("size", "snr_db"), [((16, 20), 10), ((8, 12), 10), ((16, 16), 15)])
+def test_fast_notices_an_n0_far_too_low_without_a_spare_antenna(size, snr_db):
+    batch = l2box.Link(*size).draw(200, snr_db)
+    assert information("general:effort=fast", batch, 0.001) > information("mmse", batch) - 0.1
+
+
 @pytest.mark.parametrize("layers", ["unfolded:guard=true", "64x32-16qam-plus"])
 def test_any_layers_with_a_search_give_the_searchs_information(layers):
     batch = l2box.Link(24, 20).draw(400, 16)

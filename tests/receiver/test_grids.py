@@ -301,12 +301,13 @@ def test_a_weak_early_user_beside_its_strong_partner_is_not_read_as_a_late_one(r
     np.testing.assert_allclose(receive(y, pilots, data, warn=False).users.delay[:, 0], -0.085, atol=0.02)
 
 
-def test_symbols_that_are_turned_at_random_get_llrs_that_claim_little(rng):
+@pytest.mark.parametrize("passes", [1, 2])
+def test_symbols_that_are_turned_at_random_get_llrs_that_claim_little(rng, passes):
     pilots, data = uplink()
     turns = np.exp(2j * np.pi * rng.random((14, 1, 1, 1)) * data.any((1, 2))[:, None, None, None])
     y, sent = transmit(rng, channel(rng, data.shape) * turns, pilots, data)
     with pytest.warns(UserWarning, match="do not fit"):
-        assert information(receive(y, pilots, data), sent, data) > -0.01
+        assert information(receive(y, pilots, data, decode=np.copy, passes=passes), sent, data) > -0.01
 
 
 def test_a_few_wrong_pilots_on_many_antennas_are_not_heard(rng):
@@ -314,3 +315,39 @@ def test_a_few_wrong_pilots_on_many_antennas_are_not_heard(rng):
     pilots = np.stack([uplink(prbs=1, ports=[0], scrambling_id=100 + slot)[0] for slot in range(100)])
     y, _ = transmit(rng, gaussian(rng, 100, 1, 1, 16, 1), pilots, data, 0.1)
     assert receive(y, told, data, warn=False).users.heard.sum() <= 1
+
+
+@pytest.mark.parametrize("detector", ["general", "mmse"])
+def test_each_allocation_has_its_own_order(rng, detector):
+    pilots, data = uplink({"prbs": 2, "ports": [0]}, {"first_prb": 2, "prbs": 2, "ports": [0]})
+    sent = (
+        np.stack([rng.choice(levels, (14, 48, 2)) @ [1, 1j] for levels in ([-(0.5**0.5), 0.5**0.5], LEVELS)], 2) * data
+    )
+    y = (channel(rng, data.shape) @ (pilots + sent)[..., None])[..., 0] + 0.03 * gaussian(rng, 14, 48, 4)
+    assert errors(l2box.load("receiver", qam=(4, 16), detector=detector)(y, pilots, data), sent) == 0
+
+
+def test_users_whose_data_lie_on_each_others_pilots(rng):
+    pilots, data = uplink({"ports": [0]}, {"ports": [1], "dmrs": [3, 10]})
+    y, sent = transmit(rng, channel(rng, data.shape, 16), pilots, data, 0.02)
+    assert errors(receive(y, pilots, data), sent) == 0
+
+
+def test_an_interferer_30_db_above_the_users_is_not_taken_for_their_channels(rng):
+    pilots, data = uplink()
+    y, sent = transmit(rng, channel(rng, data.shape, 8), pilots, data, 0.02)
+    y += 30 * channel(rng, (14, 48, 1), 8)[..., 0] * gaussian(rng, 14, 48, 1)
+    assert errors(receive(y, pilots, data), sent) < 0.01 * data.sum()
+
+
+def test_empty_guard_subcarriers_need_no_mask(rng):
+    pilots, data = wifi(rng)
+    is_used = (abs(np.arange(53) - 26) % 23 > 0)[:, None] & (abs(np.arange(53) - 26) < 24)[:, None]
+    y, sent = transmit(rng, channel(rng, pilots.shape), pilots * is_used, data & is_used)
+    assert errors(receive(y, pilots * is_used), sent) == 0
+
+
+def test_a_user_45_db_below_another_is_not_blamed_for_its_boost(rng):
+    pilots, data = uplink()
+    y, _ = transmit(rng, np.stack([channel(rng, data.shape) * [178, 1] for _ in range(12)]), pilots, data, 0.02)
+    assert not receive(y, pilots, data, warn=False).users.level.any()

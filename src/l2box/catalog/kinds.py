@@ -16,7 +16,14 @@ DETECTORS: dict[str, Any] = {"l2box": Analytical, "unfolded": Unfolded, **BASELI
 PEERS = ("sionna-lmmse", "sionna-ep", "sionna-kbest", "sionna-mmse-pic")
 GENERAL = {order: f"general-{order}qam" for order in ALL_ORDERS} | {2: "general-bpsk", 4: "general-qpsk"}
 RECEIVER_OPTIONS = ("detector", "rounds", "fading")  # any other is its detector's
-FREE_AFTER_TRAINING = ("backend", "guard", "tolerance", "shallow", *(name for name in STAGE_OPTIONS if name != "blend"))
+FREE_AFTER_TRAINING = (
+    "backend",
+    "guard",
+    "tolerance",
+    "shallow",
+    "fallback",
+    *(name for name in STAGE_OPTIONS if name != "blend"),
+)
 
 
 def kind_of(detector: Any) -> str:

@@ -53,7 +53,7 @@ def _report(training: "Run", compare: bool) -> None:
         print(f"Stopped at step {training.step} of {steps}. Add --resume to continue.")
         return
     if saved.step == 0:
-        print("Training did not beat its starting point. Try a smaller --lr, more --steps or another --snr.")
+        print("Training did not beat its starting point. Try more --steps, a smaller --lr or another --snr.")
     if compare:
         _print_comparison(training, saved)
     print(f"See the curves with: tensorboard --logdir {shlex.quote(str(folder))}")

@@ -126,7 +126,8 @@ class Plan:
         """The extrinsic LLRs: a blend of the list's, the layers' and two linear estimates', if that was learned."""
         normal, linear, model = scene.normal, scene.linear, self.model
         evidence = self.evidence(scene, answer)
-        misfit = normal.misfit(answer.symbols).where(answer.paths > 0, linear.misfit)
+        # Without a spare antenna, the linear estimate fits any y, and cannot show the noise.
+        misfit = normal.misfit(answer.symbols).where((answer.paths > 0) | (self.users >= self.antennas), linear.misfit)
         if model.is_learned and not tree.is_exhaustive(self.effort.paths, self.qam, self.users):
             refined = model.refiner(normal, linear, misfit).llr(normal)
         else:

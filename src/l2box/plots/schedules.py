@@ -59,7 +59,8 @@ def schedule(models: Any, path: File | None = None, *, overwrite: bool = False) 
     for number, (name, axes) in enumerate(panels.items()):
         axes.set_ylabel(SYMBOLS[name].format("q") if name in SYMBOLS else name, fontsize=9)
         axes.set_xlabel("Layer" if number >= len(names) - across else "", fontsize=9)
-        axes.set_yscale("linear" if NEUTRAL.get(name) == 0 else "log")
+        low, high = axes.dataLim.intervaly  # within a decade, a logarithmic axis has only long labels
+        axes.set_yscale("linear" if NEUTRAL.get(name) == 0 or high < 10 * low else "log")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
         axes.tick_params(which="both", labelsize=8)
         figures.add_grid(axes)

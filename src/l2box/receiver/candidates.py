@@ -6,14 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from l2box.receiver.covariance import scatter_of
+from l2box.receiver.covariance import Noise, noise_of, scatter_of
 from l2box.receiver.estimation import Estimate, Observed, from_pilots, relative_error
 from l2box.receiver.hearing import SLACK
 from l2box.receiver.learned import Numbers
 from l2box.receiver.pilots import Pairs, learn, pairs_of, search
 from l2box.receiver.spectra import Statistics
 
-COLOURED = 4  # the ratio of the noise's eigenvalues above which the pilots are whitened, and read again
+COLOURED = (
+    4  # the ratio of the noise to the weakest directions of y above which the pilots are whitened, and read again
+)
 FEW_SPARE = 32  # samples beyond the unknowns, which leave the noise uncertain by 0.8 dB
 
 
@@ -29,18 +31,32 @@ def candidates(grid: tuple[Tensor, Tensor, Tensor], seen: Observed, numbers: Num
     smooth = search(pairs, *given)
     # On a few subcarriers, even a user with long delays fills only about one direction.
     few = y[:, : 2 + 2 * antennas // symbols].flatten(0, 1)
-    weakest = torch.linalg.eigvalsh(scatter_of(few) / len(few))[: max(1, antennas - users)].mean().clamp(0, 1)
+    spare = torch.linalg.eigvalsh(scatter_of(few) / len(few))[: max(1, antennas - users)]
+    weakest, floor = spare.mean().clamp(0, 1), spare.median().detach().maximum(seen.floor)
     # The users share what the noise leaves. With few spare antennas, the weakest directions hold their signal too.
     smooth = smooth._replace(power=smooth.power * (1 - weakest / (1 + numbers.rank * users / antennas)))
     statistics, n0 = learn(pairs, smooth, numbers.noise * weakest, numbers)
     yield Series([first := from_pilots(seen, statistics, n0, numbers)])
 
-    # Interference hides the users' spectra, until it is whitened.
-    values = first.noise.values
-    if (values.amax(1) / values.median(1).values).median() > COLOURED:
-        whitening = first.noise.whitening[len(values) // 2] * first.n0[len(values) // 2].sqrt()
-        white = pairs_of(y @ whitening, pilots, data, seen.varies)
-        yield Series([from_pilots(seen, *learn(white, search(white, *given), first.n0.mean(), numbers), numbers)])
+    if first.noise.values.mean() > COLOURED * floor:
+        # Interference hides the users' spectra, or passes for them. Whitening all of y makes every source as strong
+        # as any other, and the estimate from that shows which of them to remove.
+        vectors, (blocks, *places) = seen.y.flatten(2).movedim(0, 2), seen.y.shape[1:]
+        count = (seen.data + seen.pilot_power).sum(0).sign().sum((1, 2)).clamp_min(1)
+        noise, share = noise_of(scatter_of(vectors), count, seen.floor), torch.ones_like(first.n0)
+        for _ in range(2):
+            flat = (vectors @ (noise.root() * share.sqrt()).detach()).view(blocks, *places, -1)
+            white = pairs_of(flat.transpose(0, 1).flatten(1, 2)[:, : y.shape[1]], pilots, data, seen.varies)
+            estimate = from_pilots(seen, *learn(white, search(white, *given), share.mean(), numbers), numbers)
+            noise, share = estimate.noise, estimate.n0
+            yield Series([estimate])
+
+        # Where other users' data lie on the pilots, they have been taken for noise. What they really leave is an
+        # error along their own channels, which no number of antennas averages out.
+        if (seen.data.sum(0) * seen.pilot_power.sum(0)).any():
+            values = noise.values.minimum((floor + antennas * estimate.error.mean()).to(noise.values))
+            lowered = Noise(values, noise.whitening * (noise.values / values).sqrt()[:, None])
+            yield Series([estimate._replace(noise=lowered)])
 
     # Where the pilots leave more error than there is noise, the users may be stiller than they can prove.
     if seen.varies and relative_error(seen, first).mean() > 1:

@@ -20,6 +20,10 @@ class Noise(NamedTuple):
     def covariance(self) -> Tensor:
         return scatter_of((self.whitening * self.values[..., None, :]).mH)
 
+    def root(self) -> Tensor:
+        """The whitening that is Hermitian, and so changes little where the covariance does."""
+        return (self.whitening * self.values.sqrt()[..., None, :]) @ self.whitening.mH
+
 
 def estimate_covariance(residuals: Tensor) -> Tensor:
     """(..., B, B) E[n n^H] from (..., samples, B) residuals. It is positive definite, however few they are.

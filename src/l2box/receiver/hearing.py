@@ -90,8 +90,8 @@ def findings(seen: Observed, first: Estimate, before: Equalised, after: Equalise
     """
     sparse, next_to, start = (each * (1 / scale) for each in (h[..., ::6], h[..., 1::6], h[:, 0]))
     pairs = (next_to, sparse[..., : next_to.shape[3]]), (sparse[:, :-1], sparse[:, 1:])
-    turning = [(first.conj() * second).sum((1, 2, 3)) for first, second in pairs]
-    odds, gain, presence = _presence(seen, first, before)
+    turning = [(one.conj() * other).sum((1, 2, 3)) for one, other in pairs]
+    sends, gain, presence = _presence(seen, first, before)
     # Beside a far stronger user, the debt is too high. It is waived where the data end on the constellation by over a
     # nat a symbol. Wrong pilots can bring that about too, but only with a channel that jumps by right angles.
     lower, upper = (each.flatten(1) for each in (start[..., :-6], start[..., 6:]))
@@ -99,16 +99,20 @@ def findings(seen: Observed, first: Estimate, before: Equalised, after: Equalise
     is_smooth = torch.linalg.vecdot(lower, upper).abs().square() > SMOOTH**2 * math.prod(sizes)
     borne_out = before.discrete.minimum(after.discrete - after.symbols).minimum(gain) - SURE
     presence = presence.maximum(borne_out).where(is_smooth, presence)
-    sends = odds + after.discrete.relu()
     # Another port's cover code reads as a shift to the very edge, and turns the symbols onto other points.
     delay, offset = (each.angle().abs() / math.pi for each in turning)
     misfit = after.misfit.masked_fill((seen.comb * delay).maximum(offset) > EDGE, math.inf)
     expected = before.symbols - before.error
-    return torch.stack([presence, misfit, after.symbols, after.error, before.power, expected, *turning, sends])
+    # A far stronger user's error is overstated as noise, which lowers the power by up to the share of the error.
+    raised = (before.power * before.symbols / expected).clamp(before.power, before.power.maximum(expected))
+    power = raised.where(after.discrete > after.symbols / 4, before.power)
+    return torch.stack(
+        [presence, misfit, after.symbols, after.error, power, expected, *turning, sends + after.discrete.relu()]
+    )
 
 
 def _presence(seen: Observed, first: Estimate, sample: Equalised) -> tuple[Tensor, Tensor, Tensor]:
-    """The log-odds that each user's pilots are there: as the fit claims, with the noise unknown, and less a debt."""
+    """The log-odds that each user's pilots are there: as LLRs may believe, with the noise unknown, and less a debt."""
     antennas, pilots = len(seen.y), seen.pilot_power.count_nonzero((1, 2, 3))
     variance = first.variance
     power = first.white_mean()[:, 0].abs().square().sum(3) * first.n0.view(seen.windows, -1)[:, 0]
@@ -121,8 +125,9 @@ def _presence(seen: Observed, first: Estimate, sample: Equalised) -> tuple[Tenso
     # and each degree of freedom owes half a nat, and proof for the share of the samples that is used up.
     samples, used = pilots * (1 + (antennas - 1) * purity) + 1, antennas * (1 - variance).sum((1, 2))
     gain = samples * (odds.relu() / samples).log1p()
-    debt = used / 2 + SURE * used**2 / (pilots * antennas + 1) + PROOF + (1 - purity) * MORE_PROOF
-    return odds, gain, gain - debt + purity**2 * sample.discrete.relu()
+    debt = used / 2 + SURE * used**2 / (pilots * antennas + 1) + PROOF
+    doubt = (1 - purity) * MORE_PROOF
+    return odds.minimum(gain) - doubt, gain, gain - debt - doubt + purity**2 * sample.discrete.relu()
 
 
 def users_of(sums: Tensor) -> Users:
@@ -144,7 +149,7 @@ def faults(users: Users) -> Iterator[str]:
         (
             is_off,
             f"the data are {users.level[is_off].mean():+.1f} dB from what the pilots imply: check the pilots' scale. "
-            "It is that of unit-energy data, with any boost, such as the 3 dB of DMRS",
+            "It is that of unit-energy data, with any boost, such as the 3 dB of DMRS. If it is right, check the port",
         ),
         (
             users.heard & ~users.fits & ~is_off,

@@ -67,6 +67,10 @@ def data_mask(y: Tensor, has_pilot: Tensor, given: Tensor | None, fading: str) -
         beside = ~known & known.any(1, keepdim=True)
         if own[beside].mean() < EMPTY * own[known].mean().minimum(own[~known].mean()):
             free[:, band] &= ~beside
+        # So may the subcarriers without any pilot, as Wi-Fi's guards are.
+        later, is_bare = own[~known.any(1) | (len(own) == known.any(1).sum())], ~known.any(0)
+        if later[:, is_bare].mean() < EMPTY * later[:, ~is_bare].mean():
+            free[:, band[is_bare]] = False
     return free[..., None] & present
 
 

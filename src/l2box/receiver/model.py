@@ -20,7 +20,7 @@ from l2box.receiver.estimation import Estimate, Observed, from_decisions, relati
 from l2box.receiver.hearing import faults, findings, users_of
 from l2box.receiver.inputs import Grid, checked_grid, data_mask, warn_of_lost
 from l2box.receiver.learned import DECODED, Numbers, untrained
-from l2box.receiver.region import detect, receive, whitened
+from l2box.receiver.region import detect, limited, receive, whitened
 from l2box.receiver.spectra import NEGLIGIBLE
 
 USUAL_ROUNDS = {"slot": 2, "block": 3}  # by the fading
@@ -175,20 +175,20 @@ class Receiver(torch.nn.Module):
                 estimate, llr, heard = receive(part.grid, part.seen, self.detector, numbers, self.rounds)
                 h = _store(found, part, estimate, llr, llr)
                 sums[part.place[::3]] += findings(part.seen, *heard, h, part.scale).T
-                kept += [(part, estimate)] * (passes > 1)
+                kept += [(part, estimate, heard[2])] * (passes > 1)
 
         for _ in range(passes - 1):
             assert decode is not None
             given = found.llr.clamp(-MAX_DECODED, MAX_DECODED)
             decoded = _checked_llrs(decode(for_caller(given.clone())), (*grid.lead, *shape), given)
-            for index, (part, old) in enumerate(kept):
+            for index, (part, old, sample) in enumerate(kept):
                 posterior, own = tiled(decoded[part.place]), tiled(given[part.place])
                 estimate = from_decisions(part.seen, old, posterior, numbers, DECODED)
                 prior = posterior if self.detector.prefers_posterior else posterior - own
                 taken = prior.clamp(-MAX_DECODED, MAX_DECODED) if self.detector.takes_prior else None
-                llr = detect(part.seen, self.detector, whitened(part.seen, estimate), taken)
+                llr = limited(detect(part.seen, self.detector, whitened(part.seen, estimate), taken), sample)
                 _store(found, part, estimate, llr, llr + posterior - own)
-                kept[index] = part, estimate
+                kept[index] = part, estimate, sample
 
         if (belief := sums[:, None, None, :, -1:].real.sigmoid()).min() < 0.99:  # rounds can lock on to pure noise
             found.llr.mul_(belief)

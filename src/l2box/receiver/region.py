@@ -117,9 +117,14 @@ def receive(
     after = equalised(*white[:4], seen.qam, SLACK * (first.n0 / estimate.n0).mean().clamp_max(1))
     if rounds and (after.misfit > SURE).any():  # only in some directions may the rounds have raised the noise
         after = equalised(*whitened(seen, estimate._replace(noise=first.noise, n0=first.n0))[:4], seen.qam, SLACK)
-    llr = detect(seen, detector, white)
-    if (is_misfit := after.misfit > SURE).any():
-        # Of symbols that are turned at random, two in five or more are far from every point. Their bits are guesses.
-        guessed = (is_misfit * 2.5 * after.far / after.symbols.clamp_min(1)).clamp_max(0.95).to(llr)[:, None]
-        llr = llr.minimum(limit := (2 / guessed - 1).log()).maximum(-limit)
-    return estimate, llr, (first, before, after)
+    return estimate, limited(detect(seen, detector, white), after), (first, before, after)
+
+
+def limited(llr: Tensor, sample: Equalised) -> Tensor:
+    """The LLRs of users who do not fit claim no more than the share of their symbols that may be right."""
+    if not (is_misfit := sample.misfit > SURE).any():
+        return llr
+    # Of symbols that are turned at random, two in five or more are far from every point. Their bits are guesses.
+    guessed = (is_misfit * 2.5 * sample.far / sample.symbols.clamp_min(1)).clamp_max(0.95).to(llr)[:, None]
+    limit = (2 / guessed - 1).log()
+    return llr.clamp(-limit, limit)

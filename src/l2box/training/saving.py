@@ -62,6 +62,8 @@ class BestAndLast(Checkpoint):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update({name: state_dict[name] for name in _STATE})
+        if not (self.folder / BEST).exists():  # only the last state was kept, so the next validation is the best
+            self.best_loss = self.start_ber = math.inf
 
 
 class AtomicIO(TorchCheckpointIO):

@@ -10,6 +10,7 @@ from torch.nn.utils.parametrize import is_parametrized
 from l2box import checks
 from l2box.admm.model import Unfolded
 from l2box.admm.schedule import PENALTIES
+from l2box.catalog.kinds import kind_of
 from l2box.catalog.saved import load_weights, restore
 from l2box.checks.syntax import format_spec
 from l2box.detector import Detector
@@ -28,7 +29,7 @@ from l2box.training.data import Examples
 BRANCH_NOISE = 0.4
 UPPER_OFFSET = 2.0
 SPHERE_OFFSET = -1.5
-LINK = ("antennas", "users", "channel")
+LINK = ("antennas", "users", "channel", "power_spread", "antennas_per_user")
 HOLDS = (0.0, 1.0, 2.0, 4.0, 8.0)  # logarithms of the factors that are tried
 
 
@@ -92,8 +93,12 @@ def start_from(saved: Checkpoint, detector: Any, examples: Examples) -> None:
             copy_schedule(layers_of(source), layers_of(detector), _spread(layers_of(source), layers_of(detector)))
         for name in STAGES if source.options.get("blend") and detector.options.get("blend") else ():
             getattr(detector, name).load_state_dict(getattr(source, name).state_dict())
+    elif saved.kind != "custom" and kind_of(detector) not in ("custom", saved.kind):
+        raise ValueError(f"init is a checkpoint of {saved.kind}, and cannot start {detector.title}")
     elif isinstance(detector, Receiver):
         detector.load_state_dict(load_weights(saved, deepcopy(detector), given=True).state_dict())
+    elif saved.kind != "custom" and saved.detector.get("iterations") != detector.options.get("iterations"):
+        raise ValueError(f"init has {saved.detector['iterations']} layers, and this run must have as many")
     else:
         detector.load_state_dict(restore(saved, into=deepcopy(detector)).state_dict())
 
