@@ -41,6 +41,15 @@ def test_each_resume_gets_the_whole_time_limit(stopped, capsys, monkeypatch):
     assert "Stopped at step 3 of 4" in capsys.readouterr().out
 
 
+def test_a_run_of_which_only_the_last_state_was_kept_ends_with_a_best(stopped, monkeypatch):
+    content = torch.load(stopped / "last.ckpt", weights_only=True)
+    next(state for state in content["callbacks"].values() if "best_loss" in state)["best_loss"] = -1e9
+    torch.save(content, stopped / "last.ckpt")
+    (stopped / "best.ckpt").unlink()
+    expire_at(4, monkeypatch)
+    assert read_checkpoint(l2box.train(out="run", resume=True)).step == 4
+
+
 def test_a_run_of_an_earlier_release_resumes_with_its_own_validation_draws(tmp_path, monkeypatch):
     whole = l2box.train(TINY, out=tmp_path / "whole", seed=5, validation_seed=5).with_name("last.ckpt")
     expire_at(2, monkeypatch)

@@ -101,6 +101,20 @@ def test_a_shared_run_starts_from_tied_layers(tmp_path):
     assert (rho_box == rho_box[0]).all()
 
 
+def test_init_chooses_the_snr_anew_for_another_power_spread(tmp_path):
+    link = {"antennas": 64, "users": 16, "power_spread": 40}
+    started, fresh = (Run(None, tmp_path, False, each).config.snr for each in (link | {"init": "64x16-16qam"}, link))
+    assert started == fresh
+
+
+def test_an_init_of_another_kind_or_depth_is_named(tmp_path):
+    with pytest.raises(ValueError, match="init is a checkpoint of unfolded, and cannot start ps-admm"):
+        Run(None, tmp_path, False, {"init": "64x16-16qam", "detector": "ps-admm"})
+    start = l2box.train(detector="ps-admm", layers=2, antennas=4, users=2, steps=1, out=tmp_path / "two")
+    with pytest.raises(ValueError, match="init has 2 layers"):
+        Run(None, tmp_path, False, {"init": start, "layers": 3})
+
+
 def test_init_keeps_the_snr_only_for_the_same_link(tmp_path):
     same, other = (Run(None, tmp_path, False, {"init": "64x16-16qam", "antennas": each}) for each in (64, 16))
     assert (

@@ -100,7 +100,7 @@ class Run:
             from l2box.training.fit import fit  # Lightning takes seconds to import, so mistakes are refused first
 
             self.step = fit(self, progress, callbacks, logger)
-        return self.folder / BEST
+        return self.folder / (BEST if (self.folder / BEST).exists() or not self.resumes else LAST)
 
     def claim(self) -> None:
         """Write the config, once and for all. Of two new runs in one folder, the second fails here."""
