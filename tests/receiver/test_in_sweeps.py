@@ -94,7 +94,7 @@ def test_the_commands_default_to_a_size_that_has_pilots(capsys):
         ("train --detector receiver --out a", "trained on slots"),
         ("train --slot nr --out a", "--detector receiver"),
         ("train --init receiver --layers 3 --out a", "unfolded detector alone"),
-        ("train receiver --init 16x16-16qam --channel rayleigh --out a", "do not fit receiver"),
+        ("train receiver --init 16x16-16qam --channel rayleigh --out a", "cannot start receiver"),
     ],
 )
 def test_a_mistake_is_named(words, message, capsys):

@@ -21,7 +21,9 @@ FEW_SPARE = 32  # samples beyond the unknowns, which leave the noise uncertain b
 
 class Series(NamedTuple):
     estimates: Iterable[Estimate]  # with less and less noise. The caller stops once the data fit worse.
-    is_still: bool = False  # whether they assume that no user has any Doppler shift or offset
+    # Whether the data must come nearer to the constellation. Nothing else shows that no phase turns, or that spectra
+    # which were fitted again have not followed chance.
+    needs_proof: bool = False
 
 
 def candidates(grid: tuple[Tensor, Tensor, Tensor], seen: Observed, numbers: Numbers) -> Iterator[Series]:
@@ -44,12 +46,12 @@ def candidates(grid: tuple[Tensor, Tensor, Tensor], seen: Observed, numbers: Num
         vectors, (blocks, *places) = seen.y.flatten(2).movedim(0, 2), seen.y.shape[1:]
         count = (seen.data + seen.pilot_power).sum(0).sign().sum((1, 2)).clamp_min(1)
         noise, share = noise_of(scatter_of(vectors), count, seen.floor), torch.ones_like(first.n0)
-        for _ in range(2):
+        for is_second in (False, True):
             flat = (vectors @ (noise.root() * share.sqrt()).detach()).view(blocks, *places, -1)
             white = pairs_of(flat.transpose(0, 1).flatten(1, 2)[:, : y.shape[1]], pilots, data, seen.varies)
             estimate = from_pilots(seen, *learn(white, search(white, *given), share.mean(), numbers), numbers)
             noise, share = estimate.noise, estimate.n0
-            yield Series([estimate])
+            yield Series([estimate], is_second)
 
         # Where other users' data lie on the pilots, they have been taken for noise. What they really leave is an
         # error along their own channels, which no number of antennas averages out.
@@ -62,14 +64,14 @@ def candidates(grid: tuple[Tensor, Tensor, Tensor], seen: Observed, numbers: Num
     if seen.varies and relative_error(seen, first).mean() > 1:
         statistics, noisier = learn(pairs, _still(smooth), n0, numbers)
         if noisier < SLACK * n0:  # or the pilots refute it, and the change would pass for noise
-            yield Series([from_pilots(seen, statistics, noisier, numbers)], is_still=True)
+            yield Series([from_pilots(seen, statistics, noisier, numbers)], needs_proof=True)
 
     # Where every subcarrier has pilots, they may be unrelated, and what looks like noise may be the channel.
     if not seen.comb.any() and (seen.varies or (pilots.any(2).sum() - users) * antennas < FEW_SPARE):
         rough = search(pairs, *given, is_rough=True)
         yield Series(_quieter(seen, pairs, rough, n0, numbers))
         if seen.varies and users > 1:  # whose pilots a Doppler shift would turn into each other's
-            yield Series(_quieter(seen, pairs, _still(rough), n0, numbers), is_still=True)
+            yield Series(_quieter(seen, pairs, _still(rough), n0, numbers), needs_proof=True)
 
 
 def _still(statistics: Statistics) -> Statistics:

@@ -13,9 +13,9 @@ from l2box.receiver.pilots import GOLDEN
 
 SAMPLE = 256  # vectors of a region: a choice of budget
 SURE = 10  # the nats that count as proof. By chance, a likelihood ratio passes them once in 22,000 times.
-# The nats that prove a user's pilots in plain noise, and what is added beside a signal that they leave unexplained.
-# They balance the false alarms against the misses, which `python docs/measure receiver-hearing` counts.
-PROOF, MORE_PROOF = 0.8 * SURE, 3 * SURE
+# What a user's pilots owe beyond that, beside a signal that they leave unexplained. It balances the false alarms
+# against the misses, which `python docs/measure receiver-hearing` counts.
+MORE_PROOF = 3 * SURE
 SLACK = 2  # a factor on the noise, which is neither quite white nor quite Gaussian where h is an estimate
 STRAYS = 0.2, 0.01  # the shares of symbols that lie off the constellation, where it does not fit and where it does
 LEVEL = 1.6  # the dB by which the data may differ from what the pilots imply: about half of the least boost
@@ -91,7 +91,7 @@ def findings(seen: Observed, first: Estimate, before: Equalised, after: Equalise
     sparse, next_to, start = (each * (1 / scale) for each in (h[..., ::6], h[..., 1::6], h[:, 0]))
     pairs = (next_to, sparse[..., : next_to.shape[3]]), (sparse[:, :-1], sparse[:, 1:])
     turning = [(one.conj() * other).sum((1, 2, 3)) for one, other in pairs]
-    sends, gain, presence = _presence(seen, first, before)
+    odds, gain, presence = _presence(seen, first, before)
     # Beside a far stronger user, the debt is too high. It is waived where the data end on the constellation by over a
     # nat a symbol. Wrong pilots can bring that about too, but only with a channel that jumps by right angles.
     lower, upper = (each.flatten(1) for each in (start[..., :-6], start[..., 6:]))
@@ -107,12 +107,12 @@ def findings(seen: Observed, first: Estimate, before: Equalised, after: Equalise
     raised = (before.power * before.symbols / expected).clamp(before.power, before.power.maximum(expected))
     power = raised.where(after.discrete > after.symbols / 4, before.power)
     return torch.stack(
-        [presence, misfit, after.symbols, after.error, power, expected, *turning, sends + after.discrete.relu()]
+        [presence, misfit, after.symbols, after.error, power, expected, *turning, odds + after.discrete.relu()]
     )
 
 
 def _presence(seen: Observed, first: Estimate, sample: Equalised) -> tuple[Tensor, Tensor, Tensor]:
-    """The log-odds that each user's pilots are there: as LLRs may believe, with the noise unknown, and less a debt."""
+    """The log-odds that each user's pilots are there: as the fit claims, with the noise unknown, and less a debt."""
     antennas, pilots = len(seen.y), seen.pilot_power.count_nonzero((1, 2, 3))
     variance = first.variance
     power = first.white_mean()[:, 0].abs().square().sum(3) * first.n0.view(seen.windows, -1)[:, 0]
@@ -125,9 +125,8 @@ def _presence(seen: Observed, first: Estimate, sample: Equalised) -> tuple[Tenso
     # and each degree of freedom owes half a nat, and proof for the share of the samples that is used up.
     samples, used = pilots * (1 + (antennas - 1) * purity) + 1, antennas * (1 - variance).sum((1, 2))
     gain = samples * (odds.relu() / samples).log1p()
-    debt = used / 2 + SURE * used**2 / (pilots * antennas + 1) + PROOF
-    doubt = (1 - purity) * MORE_PROOF
-    return odds.minimum(gain) - doubt, gain, gain - debt - doubt + purity**2 * sample.discrete.relu()
+    debt = used / 2 + SURE * used**2 / (pilots * antennas + 1) + SURE + (1 - purity) * MORE_PROOF
+    return odds, gain, gain - debt + purity**2 * sample.discrete.relu()
 
 
 def users_of(sums: Tensor) -> Users:

@@ -73,7 +73,7 @@ def _chosen(
 ) -> tuple[Estimate, Whitened, Equalised]:
     """The estimate from the pilots under which a sample of the data is likeliest."""
     usual, best = -math.inf, -math.inf
-    for series, is_still in candidates(grid, seen, numbers):
+    for series, needs_proof in candidates(grid, seen, numbers):
         previous = usual - 4 * SURE
         for each in series:
             own = whitened(early, each)
@@ -82,8 +82,7 @@ def _chosen(
             score = float(fit.gaussian + fit.discrete.sum() - volume)
             if usual == -math.inf:  # the first is the likeliest beforehand
                 usual, best, estimate, white, sample = score, score + SURE / 2, each, own, fit
-            # Only the constellation can show that no phase turns.
-            elif score > best and not (is_still and fit.discrete.sum() < sample.discrete.sum() + SURE):
+            elif score > best and not (needs_proof and fit.discrete.sum() < sample.discrete.sum() + SURE):
                 best, estimate, white, sample = score, each, own, fit
             if score < previous:
                 break
