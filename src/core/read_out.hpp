@@ -41,11 +41,14 @@ inline void Pipeline::read_out() {
     }
     estimate_again();
     demap(qam, linear_.equalised, linear_.precision, prior, blend_.sources[kLinear]);
-    if (!plan.has_layers) return blend_.combine<false>(weights_, evidence(), llr);
-    layers_.read_out(normal, blend_.sources[kLayers]);
-    blend_.combine<true>(weights_, evidence(), llr);
-    if (qam.users > normal.antennas && plan.paths > 0)
-        with_fallback(llr, blend_.sources[kRefined], -evidence().lead, qam, llr);
+    if (plan.has_layers) {
+        layers_.read_out(normal, blend_.sources[kLayers]);
+        blend_.combine<true>(weights_, evidence(), llr);
+    } else {
+        blend_.combine<false>(weights_, evidence(), llr);
+    }
+    if (qam.users > normal.antennas)
+        with_fallback(llr, blend_.sources[plan.paths > 0 ? kRefined : kLinear], -evidence().lead, qam, llr);
 }
 
 // The estimate stays the start's where the search agrees with it, and is otherwise the decisions.

@@ -76,6 +76,9 @@ class Plan:
         symbols, llr = self.decisions(scene, answer), None
         if needs_llr:
             llr = self.read_out(scene, answer)
+            if self.blends() and self.users > self.antennas and not self.effort.paths:
+                # An answer that was never searched is then mostly wrong, and so is the noise that it showed.
+                llr = with_fallback(llr, scene.linear.llr(scene.normal), -self.evidence(scene, answer).lead)
             symbols = self.likelier_bits(scene, llr).where(by_bit[..., None], symbols)
         return Detection(self.estimate(scene, start, symbols), llr, work=answer.work)
 
