@@ -9,7 +9,7 @@ from store import Row, rows
 
 import l2box
 
-SEED = 2029  # no training or tuning uses it
+SEED = 2030  # no training or tuning uses it
 CASES = 500  # in the grid, and for each fault
 FAULTS = ("Wrong pilots", "Pure noise", "A silent user")
 

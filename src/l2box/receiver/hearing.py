@@ -10,6 +10,7 @@ from torch import Tensor
 from l2box.qam import Qam
 from l2box.receiver.estimation import Estimate, Observed
 from l2box.receiver.pilots import GOLDEN
+from l2box.receiver.spectra import NEGLIGIBLE
 
 SAMPLE = 256  # vectors of a region: a choice of budget
 SURE = 10  # the nats that count as proof. By chance, a likelihood ratio passes them once in 22,000 times.
@@ -91,7 +92,9 @@ def findings(seen: Observed, first: Estimate, before: Equalised, after: Equalise
     sparse, next_to, start = (each * (1 / scale) for each in (h[..., ::6], h[..., 1::6], h[:, 0]))
     pairs = (next_to, sparse[..., : next_to.shape[3]]), (sparse[:, :-1], sparse[:, 1:])
     turning = [(one.conj() * other).sum((1, 2, 3)) for one, other in pairs]
-    odds, gain, presence = _presence(seen, first, before)
+    odds, gain, presence = _presence(seen, first)
+    # Data of another kind count against a user by at most one nat a symbol, since its pilots may be right.
+    presence = presence + before.discrete.maximum(after.discrete).clamp_max(0).maximum(-before.symbols)
     # Beside a far stronger user, the debt is too high. It is waived where the data end on the constellation by over a
     # nat a symbol. Wrong pilots can bring that about too, but only with a channel that jumps by right angles.
     lower, upper = (each.flatten(1) for each in (start[..., :-6], start[..., 6:]))
@@ -106,19 +109,18 @@ def findings(seen: Observed, first: Estimate, before: Equalised, after: Equalise
     # A far stronger user's error is overstated as noise, which lowers the power by up to the share of the error.
     raised = (before.power * before.symbols / expected).clamp(before.power, before.power.maximum(expected))
     power = raised.where(after.discrete > after.symbols / 4, before.power)
-    return torch.stack(
-        [presence, misfit, after.symbols, after.error, power, expected, *turning, odds + after.discrete.relu()]
-    )
+    sends = presence.maximum(odds + after.discrete.relu())
+    return torch.stack([presence, misfit, after.symbols, after.error, power, expected, *turning, sends])
 
 
-def _presence(seen: Observed, first: Estimate, sample: Equalised) -> tuple[Tensor, Tensor, Tensor]:
-    """The log-odds that each user's pilots are there: as the fit claims, with the noise unknown, and less a debt."""
+def _presence(seen: Observed, first: Estimate) -> tuple[Tensor, Tensor, Tensor]:
+    """The log-odds that each user's pilots are there: for the LLRs, with the noise unknown, and less a debt."""
     antennas, pilots = len(seen.y), seen.pilot_power.count_nonzero((1, 2, 3))
     variance = first.variance
     power = first.white_mean()[:, 0].abs().square().sum(3) * first.n0.view(seen.windows, -1)[:, 0]
     odds = (power / variance + antennas * variance.log()).sum((1, 2))  # Savage and Dickey's, term by term
     # Wrong pilots leave their user's signal in what the fit calls noise, which then outweighs the weakest directions
-    # of y. That signal has one direction, so further antennas are no further samples, and its data prove nothing.
+    # of y. That signal has one direction, so further antennas are no further samples.
     weakest = torch.linalg.eigvalsh(seen.received)[: max(1, antennas - len(pilots))].mean()
     purity = (weakest / first.noise.values.mean()).clamp(0, 1)
     # The noise and the spectra were fitted to these very pilots. So the odds grow only with the logarithm of the SNR,
@@ -126,7 +128,8 @@ def _presence(seen: Observed, first: Estimate, sample: Equalised) -> tuple[Tenso
     samples, used = pilots * (1 + (antennas - 1) * purity) + 1, antennas * (1 - variance).sum((1, 2))
     gain = samples * (odds.relu() / samples).log1p()
     debt = used / 2 + SURE * used**2 / (pilots * antennas + 1) + SURE + (1 - purity) * MORE_PROOF
-    return odds, gain, gain - debt + purity**2 * sample.discrete.relu()
+    # Coefficients that barely rise above the noise may be chance, however many of them there are.
+    return odds.minimum(odds / (2 * used + NEGLIGIBLE)), gain, gain - debt
 
 
 def users_of(sums: Tensor) -> Users:
