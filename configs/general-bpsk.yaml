@@ -3,8 +3,7 @@ qam: 2
 layers: 16
 shallow: 8
 learn: all
-by_precision: true
-feedback: true
+equilibrate: true
 guard: true
 search: 64
 restarts: 4

@@ -73,7 +73,11 @@ def test_they_agree_in_single_precision_but_for_rare_ties(antennas, users, order
 def test_they_agree_without_n0(seed, spec):
     orders, (y, h, *_) = case(seed)
     core, reference = (l2box.load(spec, orders, backend=backend).estimate(y, h) for backend in ("kernel", "torch"))
-    torch.testing.assert_close(core, reference, rtol=1e-5, atol=1e-5)
+    # Where rounding alone changes torch's own answer, there is none to agree with.
+    nudged = l2box.load(spec, orders, backend="torch").estimate(y * (1 + 1e-12j), h)
+    is_firm = (nudged - reference).abs().amax(-1) < 1e-3
+    assert (~is_firm).sum() <= 1
+    torch.testing.assert_close(core[is_firm], reference[is_firm], rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(2, 9))

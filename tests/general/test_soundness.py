@@ -56,6 +56,12 @@ def test_fast_is_no_worse_than_lmmse_on_an_overloaded_link(link, backend):
     assert information("general:effort=fast", batch, backend=backend, **order) > linear - 0.01
 
 
+def test_the_fallback_keeps_the_good_answers_of_a_large_link():
+    batch, layers = l2box.Link(128, 128).draw(128, 18), l2box.load("128x128-16qam-plus")
+    soft, hard = layers.llr(*batch[:3]) > 0, layers.bits(*batch[:3])
+    assert (soft != batch.bits).sum() < 1.5 * (hard != batch.bits).sum()
+
+
 @pytest.mark.parametrize("layers", ["unfolded:guard=true", "64x32-16qam-plus"])
 def test_any_layers_with_a_search_give_the_searchs_information(layers):
     batch = l2box.Link(24, 20).draw(400, 16)

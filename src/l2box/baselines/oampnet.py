@@ -74,7 +74,8 @@ class OampNet(Detector):
         heard = h.any(-2)[:, None]  # t is one variance for all users, but of a silent one nothing is known
         llr = self.qam.demap(r, precision * heard) if soft else None
         if soft and self.fallback:
-            llr = hedged(self.qam, r, problem, lambda qam, r, _: qam.demap(r, precision * heard))
+            # One precision for all users is far too high for a weak one, whose errors only the pairs reveal.
+            llr = hedged(self.qam, r, problem, lambda qam, r, _: qam.demap(r, precision * heard), with_pairs=True)
         return Detection(r, llr, layers)
 
     def _posterior_mean(self, r: Tensor, precision: Tensor) -> Tensor:

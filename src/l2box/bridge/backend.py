@@ -25,7 +25,7 @@ RESTATED = (
     "l2box.baselines.linear",
     "l2box.baselines.search",
 )
-RESTATED_HASH = "56320585c5fda6dc"  # `make constants` renews it, once the core matches those modules again
+RESTATED_HASH = "fddf516f1d5dcc14"  # `make constants` renews it, once the core matches those modules again
 _wants_gradient = attrgetter("requires_grad")
 
 
