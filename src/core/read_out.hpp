@@ -26,7 +26,8 @@ inline void Pipeline::hedged_read_out() {
     layers_.decided.measure(normal);
     Pack odds = (layers_.decided.residual - linear_.residual) / normal.noise - linear_.capacity();
     for (int u = 0; u < qam.users; ++u) odds += 2 * kLn2 * Real(qam.axis[2 * u].planes);
-    if (qam.users <= kPooledUsers) odds = max(odds, best_pair(normal, layers_.decided, normal.noise));
+    const Real charge = 2 * std::log(std::max(Real(qam.users) / 2, Real(1)));
+    odds = max(odds, best_pair(normal, layers_.decided, normal.noise) - charge);
     with_fallback(own, safe, odds, qam, llr);
 }
 

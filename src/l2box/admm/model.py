@@ -24,7 +24,7 @@ from l2box.admm.readout import Readout
 from l2box.admm.schedule import LEARNED, Layer, l2box_schedule
 from l2box.admm.system import State, System, Weighting
 from l2box.admm.tracing import Trace, trace
-from l2box.constants import EASY_USERS, POOLED_USERS
+from l2box.constants import EASY_USERS
 from l2box.detector import Array, Detector
 from l2box.detector.base import Numbers
 from l2box.detector.tensors import is_known
@@ -160,7 +160,7 @@ class Unfolded(Detector):
         estimates = torch.stack([system.symbols(state.x) for state in states])  # (layers, C, branches, M, U)
         estimate = candidates.best_branch(self.qam, estimates[-1], system, self.guard)
         # Where the estimate may be wrong, its LLRs give way to LMMSE's.
-        llr = hedged(self.qam, estimate, problem, self.readout, problem.h.shape[-1] <= POOLED_USERS) if soft else None
+        llr = hedged(self.qam, estimate, problem, self.readout) if soft else None
         work = Work(layers=count, nodes=0 * count, restarts=0 * count)  # there is no search
         return Detection(estimate, llr, estimates.permute(1, 3, 4, 0, 2), work)
 

@@ -75,7 +75,7 @@ class OampNet(Detector):
         llr = self.qam.demap(r, precision * heard) if soft else None
         if soft and self.fallback:
             # One precision for all users is far too high for a weak one, whose errors only the pairs reveal.
-            llr = hedged(self.qam, r, problem, lambda qam, r, _: qam.demap(r, precision * heard), with_pairs=True)
+            llr = hedged(self.qam, r, problem, lambda qam, r, _: qam.demap(r, precision * heard), is_strict=True)
         return Detection(r, llr, layers)
 
     def _posterior_mean(self, r: Tensor, precision: Tensor) -> Tensor:

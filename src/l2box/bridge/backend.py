@@ -25,7 +25,7 @@ RESTATED = (
     "l2box.baselines.linear",
     "l2box.baselines.search",
 )
-RESTATED_HASH = "fddf516f1d5dcc14"  # `make constants` renews it, once the core matches those modules again
+RESTATED_HASH = "1cacf62f1088cbe2"  # `make constants` renews it, once the core matches those modules again
 _wants_gradient = attrgetter("requires_grad")
 
 

@@ -1,5 +1,6 @@
 """Make the LLRs of one answer safe on links for which its detector was not trained."""
 
+import math
 from collections.abc import Callable
 
 from torch import Tensor
@@ -12,13 +13,13 @@ from l2box.qam import Qam
 
 
 def hedged(
-    qam: Qam, x: Tensor, problem: Problem, read_out: Callable[[Qam, Tensor, Problem], Tensor], with_pairs: bool
+    qam: Qam, x: Tensor, problem: Problem, read_out: Callable[[Qam, Tensor, Problem], Tensor], is_strict: bool = False
 ) -> Tensor:
     """The LLRs of `read_out` where the estimate `x` is likely to be right, and otherwise LMMSE's.
 
     The odds against x are the likelihood of y if the symbols were Gaussian, over that of its decisions. That misses a
-    rival that fits as well, so `with_pairs` they are at least the odds of the likeliest change of two axes.
-    That is wasteful with many users, where such a rival leaves most of the answer right.
+    rival that fits as well, so they are at least the odds of the likeliest change of two axes. Among many users one
+    such rival leaves most of the answer right, so unless `is_strict` it is charged for the number of pairs.
     A bit of which LMMSE is surer keeps LMMSE's LLR in any case.
     """
 
@@ -28,7 +29,8 @@ def hedged(
         own, safe = read_out(qam, estimate, part._replace(n0=normal.noise)), linear.llr(normal)
         points = 2 * qam.sides(normal.noise).log().expand(normal.users).sum()  # the Gaussians span both axes
         odds = normal.misfit(decided) - linear.misfit + points - linear.capacity
-        odds = odds.maximum(normal.best_pair(decided)) if with_pairs else odds
+        charge = 0 if is_strict else 2 * math.log(max(normal.users / 2, 1))
+        odds = odds.maximum(normal.best_pair(decided) - charge)
         return Detection(llr=with_fallback(own.where(own.abs() > safe.abs(), safe), safe, odds))
 
     return with_enough_precision(solve, problem).llr
