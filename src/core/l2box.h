@@ -106,7 +106,7 @@ L2BOX_API const char* l2box_load(const void* bytes, size_t size, l2box_model** m
 
 L2BOX_API void l2box_free(l2box_model* model);
 
-/* Of the model's QAM order. Every user's LLRs take this many places, and at least one user must fill them. */
+/* Of the model's QAM order. Every user's LLRs take this many places, and no user may have more bits. */
 L2BOX_API int32_t l2box_bits_per_symbol(const l2box_model* model);
 
 /* The bytes of workspace that this batch needs, whatever its numbers of channels and vectors. */

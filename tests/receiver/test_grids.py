@@ -351,3 +351,14 @@ def test_a_user_45_db_below_another_is_not_blamed_for_its_boost(rng):
     pilots, data = uplink()
     y, _ = transmit(rng, np.stack([channel(rng, data.shape) * [178, 1] for _ in range(12)]), pilots, data, 0.02)
     assert not receive(y, pilots, data, warn=False).users.level.any()
+
+
+def test_clean_data_vouch_for_a_small_allocation_beside_a_wide_one(rng):
+    pilots, data = uplink({"prbs": 1, "ports": [0]}, {"ports": [2]}, dmrs=[2], type=2)
+    y, _ = transmit(rng, np.stack([channel(rng, data.shape, 32, spread=0.01) for _ in range(8)]), pilots, data, 1e-4)
+    assert receive(y, pilots, data, warn=False).users.heard.all()
+
+
+def test_clean_data_vouch_for_a_block_with_no_spare_pilot():
+    sent = l2box.Link(32, 6, 4, slot="block:pilots=6:data=100").draw_slots(4, 10)
+    assert l2box.load("receiver", 4, fading="block")(*sent[:3]).users.heard.all()

@@ -124,10 +124,18 @@ TEST(sizes_past_the_limits_are_refused) {
     CHECK(says(refusal_after(widen, search_file(4, 65536)), "too wide"));
 }
 
+TEST(users_who_all_have_lower_orders_keep_the_models_places) {
+    static const uint8_t low[] = {2, 2, 2};
+    const Link link(2, 2, 4, 3, 0.1);
+    Call call(link, L2BOX_FLOAT32);
+    call.batch.bits_per_symbol = low;
+    CHECK(call.attempt({"low", load(general_file()), call.batch.effort}) == nullptr);
+    CHECK(std::abs(call.llr[0]) > 0 && call.llr[2] == 0 && call.llr[3] == 0 && std::abs(call.llr[4]) > 0);
+}
+
 TEST(a_batch_that_makes_no_sense_is_refused) {
-    static const uint8_t odd[] = {4, 3, 4}, low[] = {2, 2, 2}, high[] = {4, 6, 4};
+    static const uint8_t odd[] = {4, 3, 4}, high[] = {4, 6, 4};
     CHECK(says(refusal_after([](l2box_batch& batch) { batch.bits_per_symbol = odd; }), "must be 1, 2, 4"));
-    CHECK(says(refusal_after([](l2box_batch& batch) { batch.bits_per_symbol = low; }), "that order's model"));
     CHECK(says(refusal_after([](l2box_batch& batch) { batch.bits_per_symbol = high; }), "that order's model"));
     CHECK(says(refusal_after([](auto& batch) { batch.size = 0; }), "sizeof"));
     CHECK(says(refusal_after([](auto& batch) { batch.size += 8; }), "newer l2box.h"));

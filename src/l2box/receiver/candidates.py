@@ -13,9 +13,7 @@ from l2box.receiver.learned import Numbers
 from l2box.receiver.pilots import Pairs, learn, pairs_of, search
 from l2box.receiver.spectra import Statistics
 
-COLOURED = (
-    4  # the ratio of the noise to the weakest directions of y above which the pilots are whitened, and read again
-)
+COLOURED = 4  # the ratio of the noise to the weakest directions of y, above which the pilots are read again
 FEW_SPARE = 32  # samples beyond the unknowns, which leave the noise uncertain by 0.8 dB
 
 
@@ -41,24 +39,7 @@ def candidates(grid: tuple[Tensor, Tensor, Tensor], seen: Observed, numbers: Num
     yield Series([first := from_pilots(seen, statistics, n0, numbers)])
 
     if first.noise.values.mean() > COLOURED * floor:
-        # Interference hides the users' spectra, or passes for them. Whitening all of y makes every source as strong
-        # as any other, and the estimate from that shows which of them to remove.
-        vectors, (blocks, *places) = seen.y.flatten(2).movedim(0, 2), seen.y.shape[1:]
-        count = (seen.data + seen.pilot_power).sum(0).sign().sum((1, 2)).clamp_min(1)
-        noise, share = noise_of(scatter_of(vectors), count, seen.floor), torch.ones_like(first.n0)
-        for is_second in (False, True):
-            flat = (vectors @ (noise.root() * share.sqrt()).detach()).view(blocks, *places, -1)
-            white = pairs_of(flat.transpose(0, 1).flatten(1, 2)[:, : y.shape[1]], pilots, data, seen.varies)
-            estimate = from_pilots(seen, *learn(white, search(white, *given), share.mean(), numbers), numbers)
-            noise, share = estimate.noise, estimate.n0
-            yield Series([estimate], is_second)
-
-        # Where other users' data lie on the pilots, they have been taken for noise. What they really leave is an
-        # error along their own channels, which no number of antennas averages out.
-        if (seen.data.sum(0) * seen.pilot_power.sum(0)).any():
-            values = noise.values.minimum((floor + antennas * estimate.error.mean()).to(noise.values))
-            lowered = Noise(values, noise.whitening * (noise.values / values).sqrt()[:, None])
-            yield Series([estimate._replace(noise=lowered)])
+        yield from _beside_interference(grid, seen, floor, numbers)
 
     # Where the pilots leave more error than there is noise, the users may be stiller than they can prove.
     if seen.varies and relative_error(seen, first).mean() > 1:
@@ -72,6 +53,33 @@ def candidates(grid: tuple[Tensor, Tensor, Tensor], seen: Observed, numbers: Num
         yield Series(_quieter(seen, pairs, rough, n0, numbers))
         if seen.varies and users > 1:  # whose pilots a Doppler shift would turn into each other's
             yield Series(_quieter(seen, pairs, _still(rough), n0, numbers), needs_proof=True)
+
+
+def _beside_interference(
+    grid: tuple[Tensor, Tensor, Tensor], seen: Observed, floor: Tensor, numbers: Numbers
+) -> Iterator[Series]:
+    """Interference hides the users' spectra, or passes for them. `floor` is the noise without it.
+
+    Whitening all of y makes every source as strong as any other. The estimate from that shows which to remove.
+    """
+    y, pilots, data = grid
+    given = len(y) if seen.varies else 1, seen.comb, numbers
+    vectors, (blocks, *places) = seen.y.flatten(2).movedim(0, 2), seen.y.shape[1:]
+    count = (seen.data + seen.pilot_power).sum(0).sign().sum((1, 2)).clamp_min(1)
+    noise, share = noise_of(scatter_of(vectors), count, seen.floor), count.new_ones(blocks, 1, 1)
+    for is_second in (False, True):
+        flat = (vectors @ (noise.root() * share.sqrt()).detach()).view(blocks, *places, -1)
+        white = pairs_of(flat.transpose(0, 1).flatten(1, 2)[:, : y.shape[1]], pilots, data, seen.varies)
+        estimate = from_pilots(seen, *learn(white, search(white, *given), share.mean(), numbers), numbers)
+        noise, share = estimate.noise, estimate.n0
+        yield Series([estimate], is_second)
+
+    # Where other users' data lie on the pilots, they have been taken for noise. What they really leave is an
+    # error along their own channels, which no number of antennas averages out.
+    if (seen.data.sum(0) * seen.pilot_power.sum(0)).any():
+        values = noise.values.minimum((floor + len(seen.y) * estimate.error.mean()).to(noise.values))
+        lowered = Noise(values, noise.whitening * (noise.values / values).sqrt()[:, None])
+        yield Series([estimate._replace(noise=lowered)])
 
 
 def _still(statistics: Statistics) -> Statistics:

@@ -156,10 +156,8 @@ def _fitted(
     root = (weight[:, symbols] / n0 + NEGLIGIBLE**2).sqrt()
     y, x = ((part.index_select(2, symbols) * root).view(len(part), seen.windows, -1) for part in (seen.y, x))
     posterior, residual = regress(terms, symbols * seen.varies, y.transpose(0, 1), x, offset)
-    error, used = (
-        posterior.error.view(len(x), len(n0), -1, weight.shape[2]).to(n0),
-        (1 - posterior.variance).sum((0, 1)),
-    )
+    error = posterior.error.view(len(x), len(n0), -1, weight.shape[2]).to(n0)
+    used = (1 - posterior.variance).sum((0, 1))  # degrees of freedom, in each window
 
     residual = residual.transpose(0, 1).reshape(antennas, len(n0), -1).movedim(0, 2)
     scatter, count = n0 * scatter_of(residual) + extra, weight.sum((1, 2)).view(seen.windows, -1)

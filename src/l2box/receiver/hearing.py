@@ -98,8 +98,10 @@ def findings(seen: Observed, first: Estimate, before: Equalised, after: Equalise
     # Beside a far stronger user, the debt is too high. It is waived where the data end on the constellation by over a
     # nat a symbol. Wrong pilots can bring that about too, but only with a channel that jumps by right angles.
     lower, upper = (each.flatten(1) for each in (start[..., :-6], start[..., 6:]))
-    sizes = (torch.linalg.vecdot(each, each).real for each in (lower, upper))
-    is_smooth = torch.linalg.vecdot(lower, upper).abs().square() > SMOOTH**2 * math.prod(sizes)
+    lower, upper = lower * (upper != 0), upper * (lower != 0)  # an allocation's edge is no jump
+    is_smooth = torch.linalg.vecdot(lower, upper).abs() >= SMOOTH * math.prod(
+        torch.linalg.vecdot(each, each).real.sqrt() for each in (lower, upper)
+    )
     borne_out = before.discrete.minimum(after.discrete - after.symbols).minimum(gain) - SURE
     presence = presence.maximum(borne_out).where(is_smooth, presence)
     # Another port's cover code reads as a shift to the very edge, and turns the symbols onto other points.
