@@ -13,7 +13,7 @@
 %            Such a vector's outputs are 0. Unless status is asked for, it raises an error.
 %
 %   'effort' 'fast', 'normal' or 'best'. The default is the model's.
-%   'qam'    an order for each user, of which the highest must be the model's
+%   'qam'    an order for each user, none of which may be above the model's
 %   'prior'  a decoder's LLRs, with the shape and sign of llr, which is then extrinsic
 %
 %   Arrays are single or double. The outputs are single if y and H both are, and that is faster.
