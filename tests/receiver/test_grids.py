@@ -362,3 +362,10 @@ def test_clean_data_vouch_for_a_small_allocation_beside_a_wide_one(rng):
 def test_clean_data_vouch_for_a_block_with_no_spare_pilot():
     sent = l2box.Link(32, 6, 4, slot="block:pilots=6:data=100").draw_slots(4, 10)
     assert l2box.load("receiver", 4, fading="block")(*sent[:3]).users.heard.all()
+
+
+def test_data_between_boosted_pilot_subcarriers_are_not_taken_for_guards(rng):
+    pilots = np.zeros((8, 48, 1))
+    pilots[:, ::4] = 2 * rng.choice([-1, 1], (8, 12, 1))
+    y, sent = transmit(rng, channel(rng, pilots.shape), pilots, pilots == 0)
+    assert errors(receive(y, pilots), sent) == 0

@@ -68,8 +68,8 @@ def data_mask(y: Tensor, has_pilot: Tensor, given: Tensor | None, fading: str) -
         if own[beside].mean() < EMPTY * own[known].mean().minimum(own[~known].mean()):
             free[:, band] &= ~beside
         # So may the subcarriers without any pilot, as Wi-Fi's guards are.
-        later, is_bare = own[~known.any(1) | (len(own) == known.any(1).sum())], ~known.any(0)
-        if later[:, is_bare].mean() < EMPTY * later[:, ~is_bare].mean():
+        is_free, is_bare = free[:, band], ~known.any(0)
+        if own[is_free & is_bare].mean() < EMPTY * own[is_free & ~is_bare].mean():
             free[:, band[is_bare]] = False
     return free[..., None] & present
 
